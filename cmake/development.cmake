@@ -1,0 +1,36 @@
+# What the tests and examples share. None of it reaches a user of specsync::specsync.
+
+option(SPECSYNC_NATIVE "Build the tests and examples for this processor alone" OFF)
+option(SPECSYNC_SANITIZE "Build the tests and examples with ASan and UBSan" OFF)
+option(SPECSYNC_OPENMP "Build the tests and examples with OpenMP, if it is found" ON)
+
+set(CMAKE_CXX_EXTENSIONS OFF)
+set(CMAKE_EXPORT_COMPILE_COMMANDS ON)
+
+# The solver, compiled once for each dimension.
+foreach(d 2 3)
+  file(CONFIGURE OUTPUT solver_${d}d.cpp
+       CONTENT "#include <specsync/instantiate.hpp>\nSPECSYNC_INSTANTIATE(${d});\n")
+  list(APPEND solver_sources ${PROJECT_BINARY_DIR}/solver_${d}d.cpp)
+endforeach()
+add_library(specsync_compiled STATIC EXCLUDE_FROM_ALL ${solver_sources})
+target_link_libraries(specsync_compiled PUBLIC specsync::specsync)
+target_compile_definitions(specsync_compiled PUBLIC SPECSYNC_EXTERN_TEMPLATES)
+
+if(CMAKE_CXX_COMPILER_ID MATCHES "GNU|Clang")
+  target_compile_options(specsync_compiled PUBLIC -Wall -Wextra -Wpedantic)
+endif()
+if(SPECSYNC_NATIVE)
+  target_compile_options(specsync_compiled PUBLIC -march=native)
+endif()
+if(SPECSYNC_SANITIZE)
+  target_compile_options(specsync_compiled PUBLIC -fsanitize=address,undefined -fno-sanitize-recover=all)
+  target_link_options(specsync_compiled PUBLIC -fsanitize=address,undefined)
+endif()
+if(SPECSYNC_OPENMP)
+  find_package(OpenMP QUIET COMPONENTS CXX)
+  if(OpenMP_CXX_FOUND)
+    target_link_libraries(specsync_compiled PUBLIC OpenMP::OpenMP_CXX)
+    target_compile_definitions(specsync_compiled PUBLIC EIGEN_DONT_PARALLELIZE)
+  endif()
+endif()

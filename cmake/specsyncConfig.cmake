@@ -1,0 +1,5 @@
+if(NOT TARGET specsync::specsync)
+  include(${CMAKE_CURRENT_LIST_DIR}/specsyncTargets.cmake)
+  include(${CMAKE_CURRENT_LIST_DIR}/dependencies.cmake)
+  specsync_link_dependencies(specsync::specsync)
+endif()

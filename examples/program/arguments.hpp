@@ -1,0 +1,110 @@
+#pragma once
+
+#include <specsync/graph_file.hpp>
+#include <specsync/options.hpp>
+#include <string>
+
+#include "common/command_line.hpp"
+
+namespace examples {
+
+struct Arguments {
+  std::string graph;
+  std::string output;
+  std::string plot;
+  std::string truth;
+  specsync::ReadOptions reading;
+  specsync::Method method = specsync::Method::spectral;
+  specsync::EigenOptions eigen;
+  specsync::RefineOptions refinement;
+  specsync::RobustOptions robust;
+  int noise_samples = 0;
+  std::uint64_t seed = 1;
+  int threads = 0;
+  bool rotation_averaging = false;
+  bool refine = false;
+  bool certify = false;
+  bool bounds = false;
+  bool json = false;
+
+  specsync::Goal goal() const {
+    if (certify) return specsync::Goal::certified_optimum;
+    return refine ? specsync::Goal::local_minimum : specsync::Goal::initialization;
+  }
+};
+
+inline const std::map<std::string, specsync::Route>& routes() {
+  static const std::map<std::string, specsync::Route> by_name{
+      {"automatic", specsync::Route::automatic},
+      {"factored", specsync::Route::factored},
+      {"matrix-free", specsync::Route::matrix_free}};
+  return by_name;
+}
+
+inline void declare_flags(CLI::App& app, Arguments& to) {
+  using namespace specsync;
+  app.add_option("graph", to.graph, "A g2o, TORO, iSAM or Vertigo file; - reads standard input")
+      ->required()
+      ->type_name("FILE");
+
+  app.option_defaults()->group("Output");
+  app.add_option("-o,--output", to.output, "Write the graph with the estimated poses")
+      ->type_name("FILE");
+  app.add_option("--plot", to.plot, "Draw the trajectory before and after")->type_name("FILE.svg");
+  app.add_flag("--json", to.json, "Print one JSON object instead of the summary");
+
+  app.option_defaults()->group("Solving");
+  add_choice(app, "--method", to.method, methods(), "How to initialize");
+  app.add_flag("--rotation-averaging", to.rotation_averaging, "Ignore the translations");
+  app.add_flag("--refine", to.refine, "Continue to a local minimum");
+  app.add_flag("--certify", to.certify, "Refine, then test global optimality");
+  app.add_option_function<int>(
+      "--max-iterations",
+      [&to](int limit) {
+        to.refinement.max_iterations = limit;
+        to.refine = true;
+      },
+      "Refine by at most this many steps; 2 or 3 make a cheap polish");
+  add_choice(app, "--route", to.eigen.route, routes(), "Whether to factor the matrix");
+  app.add_option("--threads", to.threads, "Upper limit on threads; 0 uses all");
+
+  app.option_defaults()->group("False loop closures");
+  CLI::Option* robust = app.add_flag("--robust", to.robust.enabled, "Reject false loop closures");
+  app.add_option_function<double>(
+         "--threshold", [&to](double cost) { to.robust.threshold = cost; },
+         "The highest cost of an inlier (16.3 in 2D, 22.5 in 3D)")
+      ->needs(robust);
+  add_choice(
+      app, "--trust", to.robust.trust,
+      {{"automatic", Trust::automatic}, {"odometry", Trust::odometry}, {"nothing", Trust::nothing}},
+      "Which edges are never rejected")
+      ->needs(robust);
+
+  app.option_defaults()->group("Guarantees");
+  app.add_flag("--bounds", to.bounds, "Bound the distance to the global optimum");
+  app.add_option("--truth", to.truth, "Evaluate the paper's bounds against this file's vertices")
+      ->type_name("FILE");
+  app.add_option("--noise-samples", to.noise_samples,
+                 "Simulate the noise for a distribution over them");
+  app.add_option("--seed", to.seed, "Of that simulation");
+
+  app.option_defaults()->group("Reading");
+  add_choice(app, "--noise", to.reading.noise,
+             {{"information", Noise::information},
+              {"covariance", Noise::covariance},
+              {"sqrt-information", Noise::sqrt_information}},
+             "What the numbers after a measurement are");
+  add_choice(app, "--rotation-error", to.reading.rotation_error,
+             {{"angle", RotationError::angle}, {"quaternion", RotationError::quaternion}},
+             "What 3D rotation information refers to (g2o itself: quaternion)");
+
+  app.footer(R"(Examples:
+  spectral_init map.g2o -o start.g2o                  a start for your own solver
+  spectral_init map.g2o --certify -o best.g2o         the global optimum, with proof
+  spectral_init map.g2o --robust --refine --plot map.svg
+  zcat map.g2o.gz | spectral_init - --bounds --json
+
+Exit status: 0 done, 1 numerical failure, 2 bad usage or input.)");
+}
+
+}  // namespace examples

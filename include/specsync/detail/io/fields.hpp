@@ -1,0 +1,151 @@
+#pragma once
+
+#include <algorithm>
+#include <array>
+#include <charconv>
+#include <cstdint>
+#include <locale>
+#include <optional>
+#include <sstream>
+#include <string>
+#include <string_view>
+
+#include "specsync/detail/io/text_file.hpp"
+
+namespace specsync::detail {
+
+inline bool is_blank(char c) { return static_cast<unsigned char>(c) <= ' '; }
+inline bool is_digit(char c) { return c >= '0' && c <= '9'; }
+
+/// A field from the file as it may appear in a message: short, and in printable ASCII.
+inline std::string excerpt(std::string_view field) {
+  constexpr std::size_t longest = 40;
+  std::string shown(field.substr(0, longest));
+  std::replace_if(
+      shown.begin(), shown.end(), [](char c) { return c < ' ' || c > '~'; }, '?');
+  return field.size() > longest ? shown + "..." : shown;
+}
+
+/// Any decimal number, "nan" or "inf", whatever the C locale.
+inline std::optional<double> parse_number(std::string_view field) {
+  if (field.size() > 1 && field[0] == '+' && field[1] != '-') field.remove_prefix(1);
+  double value = 0;
+#ifdef __cpp_lib_to_chars
+  const auto [end, error] = std::from_chars(field.data(), field.data() + field.size(), value);
+  if (end != field.data() + field.size()) return std::nullopt;
+  if (error == std::errc{}) return value;
+#endif
+  // For libraries without that from_chars; a stream also lets 1e-999 underflow to zero.
+  std::istringstream stream{std::string(field)};
+  stream.imbue(std::locale::classic());
+  if (stream >> value && stream.eof()) return value;
+  return std::nullopt;
+}
+
+/// Walks the blank-separated fields of one line. A blank or NUL must follow the line in memory.
+class FieldCursor {
+ public:
+  explicit FieldCursor(std::string_view line) : at_(line.data()), end_(at_ + line.size()) {}
+
+  bool done() {
+    while (at_ != end_ && is_blank(*at_)) ++at_;
+    return at_ == end_;
+  }
+
+  std::string_view word() {
+    done();
+    const char* start = at_;
+    while (!is_blank(*at_) && at_ != end_) ++at_;
+    return {start, static_cast<std::size_t>(at_ - start)};
+  }
+
+  /// Takes the next field if it is a short plain decimal, as nearly all are. Up to 15 digits and
+  /// their power of ten are exact doubles, so that one division rounds correctly.
+  bool plain_decimal(double& value) {
+    static constexpr std::array<double, 16> powers{1e0, 1e1, 1e2,  1e3,  1e4,  1e5,  1e6,  1e7,
+                                                   1e8, 1e9, 1e10, 1e11, 1e12, 1e13, 1e14, 1e15};
+    const bool negative = *at_ == '-';
+    const char* first = at_ + (negative ? 1 : 0);
+    const char* next = first;
+    std::uint64_t mantissa = 0;
+    const auto take_digits = [&] {
+      const char* start = next;
+      for (; is_digit(*next); ++next) mantissa = 10 * mantissa + static_cast<unsigned>(*next - '0');
+      return next - start;
+    };
+    const auto whole = take_digits();
+    std::ptrdiff_t decimals = 0;
+    if (*next == '.') {
+      ++next;
+      decimals = take_digits();
+    }
+    if (!is_blank(*next) || whole == 0 || whole + decimals > 15) return false;
+    value = static_cast<double>(static_cast<std::int64_t>(mantissa));
+    if (decimals > 0) value /= powers[decimals];
+    if (negative) value = -value;
+    at_ = next;
+    return true;
+  }
+
+ private:
+  const char* at_;
+  const char* end_;
+};
+
+/// Whether the line has only ASCII fields between blanks, and no comment.
+inline bool is_plain(std::string_view line) {
+  unsigned char odd = 0;
+  for (const char c : line) {  // without branches, so that it vectorizes
+    odd |= static_cast<unsigned char>(static_cast<int>(c == ',') | static_cast<int>(c == ';') |
+                                      static_cast<int>(c == '"') | static_cast<int>(c == '#') |
+                                      (static_cast<unsigned char>(c) & 0x80U));
+  }
+  return odd == 0;
+}
+
+/// Commas separate fields if one follows the tag, or if nothing else does.
+inline bool is_comma_separated(std::string_view line) {
+  const std::size_t other = line.find_first_of(" \t;\xA0");
+  const bool tagged = line.find_first_not_of("\"+-0123456789") < line.find(',');
+  return other == std::string_view::npos || (tagged && line.find(',') < other);
+}
+
+struct PlainLine {
+  std::string text;
+  bool ambiguous_comma = false;  ///< such as 1,000 beside 0.5
+};
+
+/// Drops the comment, and undoes what spreadsheets, editors and locales do to separators and signs.
+inline PlainLine make_plain(std::string_view line) {
+  line = line.substr(0, line.find('#'));
+  while (!line.empty() && is_blank(line.back())) line.remove_suffix(1);
+  while (!line.empty() && is_blank(line.front())) line.remove_prefix(1);
+  const bool commas_separate = is_comma_separated(line);
+  const auto digit_at = [&](std::size_t at) { return at < line.size() && is_digit(line[at]); };
+  const bool has_points = line.find('.') != std::string_view::npos;
+
+  PlainLine plain;
+  bool quoted = false;
+  for (std::size_t at = 0; at < line.size(); ++at) {
+    char c = line[at];
+    const std::string_view rest = line.substr(at);
+    if (c == '"') quoted = !quoted;
+    if (c == ',' && (quoted || !commas_separate) && digit_at(at + 1)) {
+      c = '.';
+      plain.ambiguous_comma |=
+          has_points && digit_at(at + 2) && digit_at(at + 3) && !digit_at(at + 4);
+    } else if (c == ',' || c == ';' || c == '"' || c == '\xA0') {
+      c = ' ';
+    } else if (starts_with(rest, "\xE2\x88\x92")) {  // a typeset minus
+      c = '-';
+      at += 2;
+    } else if (starts_with(rest, "\xC2\xA0") || starts_with(rest, "\xEF\xBB\xBF")) {
+      at += c == '\xC2' ? 1 : 2;  // a no-break space, or the mark of a file that was appended
+      c = ' ';
+    }
+    plain.text += c;
+  }
+  return plain;
+}
+
+}  // namespace specsync::detail

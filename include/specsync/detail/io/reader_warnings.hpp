@@ -1,0 +1,76 @@
+#pragma once
+
+#include <algorithm>
+#include <map>
+#include <string>
+#include <string_view>
+#include <vector>
+
+#include "specsync/detail/io/fields.hpp"
+#include "specsync/diagnostics.hpp"
+
+namespace specsync::detail {
+
+/// Counts a file's oddities, so that each kind makes one warning.
+class ReaderWarnings {
+ public:
+  void note(WarningKind kind, std::size_t line) {
+    ++by_kind_.try_emplace(kind, Warning{kind, 0, line, {}}).first->second.count;
+  }
+
+  void note_skipped_tag(std::string_view tag, std::size_t line) {
+    constexpr std::size_t most_listed = 30;
+    note(WarningKind::skipped_tags, line);
+    std::string name = excerpt(tag);
+    if (skipped_.size() >= most_listed && skipped_.count(name) == 0) name = "others";
+    ++skipped_[name];
+  }
+
+  std::vector<Warning> list() const {
+    std::vector<Warning> warnings;
+    for (auto [kind, warning] : by_kind_) {
+      warning.message = text(describe(kind), " (", counted(warning.count, "line"),
+                             ", first at line ", warning.first_line, ")");
+      warnings.push_back(warning);
+    }
+    return warnings;
+  }
+
+ private:
+  std::string describe(WarningKind kind) const {
+    switch (kind) {
+      case WarningKind::missing_information:
+        return "edges without information take the identity";
+      case WarningKind::zero_information:
+        return "an information block with a diagonal entry of zero or less gets weight 0";
+      case WarningKind::weightless_edge:
+        return "skipped edges whose information gives neither rotation nor translation a weight";
+      case WarningKind::damaged_information:
+        return "an information block that is not positive definite takes the file's median weight";
+      case WarningKind::ambiguous_order:
+        return "the information fits g2o's order no better than TORO's; it is read in g2o's";
+      case WarningKind::ambiguous_noise:
+        return "ODOMETRY is read as information, but GTSAM writes a covariance there and iSAM a "
+               "square root: choose with --noise (ReadOptions::noise)";
+      case WarningKind::stray_numbers:
+        return "skipped lines of leftover numbers";
+      case WarningKind::self_loop:
+        return "skipped self loops";
+      case WarningKind::negative_id:
+        return "skipped records with a negative id";
+      case WarningKind::unused_vertex:
+        return "vertices that no usable edge touches keep their values";
+      default:
+        break;
+    }
+    std::string listed;
+    for (const auto& [tag, count] : skipped_)
+      listed += text(listed.empty() ? "" : ", ", tag, " x", count);
+    return "skipped records that are no pose edges: " + listed;
+  }
+
+  std::map<WarningKind, Warning> by_kind_;
+  std::map<std::string, std::size_t> skipped_;
+};
+
+}  // namespace specsync::detail

@@ -1,0 +1,184 @@
+#pragma once
+
+#include <array>
+#include <charconv>
+#include <cmath>
+#include <string>
+#include <string_view>
+#include <vector>
+
+#include "specsync/detail/io/fields.hpp"
+#include "specsync/detail/io/tags.hpp"
+#include "specsync/types.hpp"
+
+namespace specsync::detail {
+
+enum class LineKind { blank, stray_numbers, unknown_tag, known_tag };
+
+/// One line, or an edge together with the lines that continue it.
+struct Record {
+  LineKind kind = LineKind::blank;
+  std::size_t line = 0;
+  std::string_view source;
+  std::string_view word;  ///< the first field
+  const Tag* tag = nullptr;
+  std::vector<Id> ids;
+  bool negative_id = false;
+  std::array<double, 43> numbers{};  ///< room for a quaternion pose and a 6 x 6 matrix
+  int count = 0;                     ///< of the numbers, even those beyond the room
+  bool plain = true;                 ///< spelled the way g2o needs it
+
+  bool is(Role role) const { return kind == LineKind::known_tag && tag->role == role; }
+  int noise_fields() const { return count - tag->pose_fields(); }
+  const double* noise() const { return numbers.data() + tag->pose_fields(); }
+};
+
+/// Splits decoded text into records, and refuses those that are malformed.
+class RecordScanner {
+ public:
+  RecordScanner(const std::string& text, const std::string& name) : rest_(text), name_(name) {}
+
+  const Record& record() const { return record_; }
+
+  /// False at the end of the text.
+  bool next() {
+    if (rest_.empty()) return false;
+    record_.plain = true;
+    record_.source = take_line();
+    record_.line = line_;
+    FieldCursor fields = fields_of(record_.source, first_line_);
+    record_.word = fields.word();
+    record_.tag = find_tag(record_.word);
+    if (record_.tag != nullptr) {
+      record_.kind = LineKind::known_tag;
+      record_.plain = record_.plain && record_.word == record_.tag->name;
+      parse_known(fields);
+    } else if (record_.word.empty()) {
+      record_.kind = LineKind::blank;
+    } else {
+      record_.kind = parse_number(record_.word) ? LineKind::stray_numbers : LineKind::unknown_tag;
+    }
+    return true;
+  }
+
+ private:
+  template <class... Parts>
+  [[noreturn]] void refuse(const Parts&... cause) const {
+    refuse_line(name_, line_, cause...);
+  }
+
+  std::string_view take_line() {
+    std::string_view line = rest_.substr(0, rest_.find('\n'));
+    rest_.remove_prefix(std::min(rest_.size(), line.size() + 1));
+    ++line_;
+    if (line.size() > max_line_bytes) refuse_long_line(name_, line_);
+    if (!line.empty() && line.back() == '\r') line.remove_suffix(1);
+    return line;
+  }
+
+  FieldCursor fields_of(std::string_view line, PlainLine& storage) {
+    storage.ambiguous_comma = false;
+    if (is_plain(line)) return FieldCursor(line);
+    storage = make_plain(line);
+    record_.plain = record_.plain && is_plain(line.substr(0, line.find('#')));
+    return FieldCursor(storage.text);
+  }
+
+  void parse_known(FieldCursor& fields) {
+    const Tag* named = record_.tag;
+    record_.ids.clear();
+    record_.negative_id = false;
+    record_.count = 0;
+    if (named->role == Role::fix) {
+      while (!fields.done()) parse_id(fields.word());
+      return;
+    }
+    for (int k = 0; k < named->id_fields() && !fields.done(); ++k) parse_id(fields.word());
+    parse_numbers(fields, first_line_);
+    record_.tag = tag_taking(named, record_.count);
+    if (named->role == Role::edge && (record_.tag == nullptr || record_.noise_fields() == 0)) {
+      join_continuation(named);
+    }
+    if (record_.tag != nullptr) return;
+    const int bare = named->id_fields() + named->pose_fields();
+    refuse(named->name, " has ", record_.ids.size() + record_.count, " fields, but takes ", bare,
+           named->role == Role::edge
+               ? text(", or ", bare + named->triangle_fields(), " with its information")
+               : "");
+  }
+
+  void parse_id(std::string_view field) {
+    std::string_view digits = field.substr(field[0] == '-' || field[0] == '+' ? 1 : 0);
+    Id id = 0;
+    const auto [end, error] = std::from_chars(digits.data(), digits.data() + digits.size(), id);
+    digits.remove_prefix(end - digits.data());
+    const bool whole = digits.empty() || (digits[0] == '.' && digits.find_first_not_of('0', 1) ==
+                                                                  std::string_view::npos);
+    if (error != std::errc{} || !whole) {
+      refuse("the id '", excerpt(field), "' is not a whole number from 0 to 2^64 - 1");
+    }
+    record_.plain = record_.plain && digits.empty();
+    if (field[0] == '-' && id != 0) {
+      // Only a pose's id matters: an unassigned switch leaves the edge usable.
+      record_.negative_id = record_.negative_id || record_.ids.size() < 2;
+      if (record_.tag->role == Role::fix) return;
+    }
+    record_.ids.push_back(id);
+  }
+
+  void parse_numbers(FieldCursor& fields, const PlainLine& line) {
+    if (line.ambiguous_comma) {
+      refuse("has both a decimal point and a comma that may group thousands; remove the grouping");
+    }
+    while (!fields.done()) {
+      double value = 0;
+      if (!fields.plain_decimal(value)) {
+        const std::string_view field = fields.word();
+        const auto number = parse_number(field);
+        if (!number || !std::isfinite(*number))
+          refuse("'", excerpt(field), "' is not a finite number");
+        value = *number;
+      }
+      if (record_.count < static_cast<int>(record_.numbers.size()))
+        record_.numbers[record_.count] = value;
+      ++record_.count;
+    }
+  }
+
+  /// Joins as many of the following lines of numbers as make a whole record, perhaps none.
+  void join_continuation(const Tag* named) {
+    struct Position {
+      std::string_view rest;
+      std::size_t line;
+      int count;
+    };
+    Position whole{rest_, line_, record_.count};
+    const bool plain = record_.plain;
+    PlainLine storage;
+    while (!rest_.empty() && record_.count < static_cast<int>(record_.numbers.size())) {
+      const std::string_view line = take_line();
+      FieldCursor fields = fields_of(line, storage);
+      if (fields.done()) continue;
+      if (!parse_number(FieldCursor(fields).word())) break;
+      parse_numbers(fields, storage);
+      const Tag* tag = tag_taking(named, record_.count);
+      if (tag == nullptr || (record_.tag != nullptr && tag != record_.tag)) continue;
+      whole = {rest_, line_, record_.count};
+      record_.tag = tag;
+      const char* start = record_.source.data();
+      record_.source = {start, static_cast<std::size_t>(line.data() + line.size() - start)};
+    }
+    rest_ = whole.rest;
+    line_ = whole.line;
+    record_.count = whole.count;
+    record_.plain = plain && line_ == record_.line;
+  }
+
+  std::string_view rest_;
+  const std::string& name_;
+  std::size_t line_ = 0;
+  PlainLine first_line_;
+  Record record_;
+};
+
+}  // namespace specsync::detail

@@ -1,0 +1,83 @@
+#pragma once
+
+#include <Eigen/OrderingMethods>
+#include <Eigen/SparseCore>
+#include <algorithm>
+#include <utility>
+#include <vector>
+
+#include "specsync/detail/graph/adjacency.hpp"
+
+namespace specsync::detail {
+
+/// Eigen's approximate minimum degree order: the node to eliminate at each step.
+inline Eigen::VectorXi minimum_degree_order(const Adjacency& graph) {
+  const int n = graph.size();
+  Eigen::Index entries = n;
+  for (int node = 0; node < n; ++node) entries += graph.degree(node);
+  // The public AMDOrdering would first symmetrize the pattern, which takes as long as ordering it.
+  Eigen::SparseMatrix<signed char> pattern(n, n);
+  pattern.resizeNonZeros(entries);
+  std::fill_n(pattern.valuePtr(), entries, 1);
+  int* next = pattern.innerIndexPtr();
+  for (int node = 0; node < n; ++node) {
+    *next++ = node;
+    next = std::copy(graph[node].begin(), graph[node].end(), next);
+    pattern.outerIndexPtr()[node + 1] = static_cast<int>(next - pattern.innerIndexPtr());
+  }
+  Eigen::PermutationMatrix<Eigen::Dynamic, Eigen::Dynamic, int> permutation;
+  Eigen::internal::minimum_degree_ordering(pattern, permutation);
+  return permutation.indices();
+}
+
+/// A fill-reducing elimination order. Most poses of a trajectory lie on chains between junctions.
+/// Those go first, in sequence, which keeps memory access linear and leaves a small graph to order.
+inline std::vector<int> elimination_order(const Adjacency& graph) {
+  constexpr int on_chain = -1;
+  constexpr int eliminated = -2;
+  std::vector<int> order;
+  order.reserve(graph.size());
+  std::vector<int> junctions;
+  std::vector<int> role(graph.size(), on_chain);  // or the node's number as a junction
+  std::vector<Link> links;
+
+  const auto make_junction = [&](int node) {
+    role[node] = static_cast<int>(junctions.size());
+    junctions.push_back(node);
+  };
+  const auto follow_chains = [&](int junction) {
+    for (int node : graph[junction]) {
+      if (role[node] > role[junction]) links.push_back({role[junction], role[node]});
+      if (role[node] != on_chain) continue;
+      const auto chain_start = static_cast<std::ptrdiff_t>(order.size());
+      for (int previous = junction; role[node] == on_chain;) {
+        role[node] = eliminated;
+        order.push_back(node);
+        const int* ends = graph[node].begin();
+        if (graph.degree(node) == 2)
+          previous = std::exchange(node, ends[ends[0] == previous ? 1 : 0]);
+      }
+      if (role[node] == eliminated) {
+        std::reverse(order.begin() + chain_start, order.end());  // from its loose end: no fill
+      } else if (node != junction) {
+        links.push_back({role[junction], role[node]});
+      }
+    }
+  };
+
+  for (int node = 0; node < graph.size(); ++node) {
+    if (graph.degree(node) > 2) make_junction(node);
+  }
+  for (const int junction : junctions) follow_chains(junction);
+  for (int node = 0; node < graph.size(); ++node) {
+    if (role[node] != on_chain) continue;
+    make_junction(node);  // a bare path or cycle has none of its own
+    follow_chains(node);
+  }
+  if (junctions.empty()) return order;
+  const Adjacency reduced(static_cast<int>(junctions.size()), links);
+  for (const int junction : minimum_degree_order(reduced)) order.push_back(junctions[junction]);
+  return order;
+}
+
+}  // namespace specsync::detail

@@ -1,0 +1,86 @@
+#pragma once
+
+#include <Eigen/Core>
+#include <algorithm>
+#include <vector>
+
+#include "specsync/detail/linalg/ordering.hpp"
+
+namespace specsync::detail {
+
+/// The symbolic analysis of a Cholesky factor with one block for each node and each link. It serves
+/// every block size, and every matrix on a subset of the links.
+class Pattern {
+ public:
+  explicit Pattern(Adjacency graph)
+      : graph_(std::move(graph)),
+        order_(elimination_order(graph_)),
+        position_(size()),
+        parent_(size(), none),
+        start_(size() + 1) {
+    for (int k = 0; k < size(); ++k) position_[order_[k]] = k;
+    for_each_entry([&](int row, int column) {
+      if (parent_[column] == none) parent_[column] = row;
+      ++start_[column + 1];
+    });
+    for (int k = 0; k < size(); ++k) {
+      const auto below = static_cast<double>(start_[k + 1]);
+      work_ += below * (below + 1) / 2;
+      start_[k + 1] += start_[k] + 1;
+    }
+  }
+
+  int size() const { return graph_.size(); }
+  int node_at(int position) const { return order_[position]; }
+  int position_of(int node) const { return position_[node]; }
+
+  /// The number of blocks in the factor, and of block products that computing it takes.
+  Eigen::Index blocks() const { return start_.back(); }
+  double work() const { return work_; }
+
+  /// Column k holds the blocks starts()[k] to starts()[k + 1], its diagonal block first.
+  const std::vector<Eigen::Index>& starts() const { return start_; }
+
+  /// The row of each block. Listed on first use, since a heavy factor may never be computed.
+  const std::vector<int>& rows() const {
+    if (rows_.empty()) {
+      rows_.resize(blocks());
+      std::vector<Eigen::Index> last(start_);
+      for (int k = 0; k < size(); ++k) rows_[last[k]] = k;
+      for_each_entry([&](int row, int column) { rows_[++last[column]] = row; });
+    }
+    return rows_;
+  }
+
+  Eigen::Index block_index(int row, int column) const {
+    const auto first = rows().begin();
+    return std::lower_bound(first + start_[column] + 1, first + start_[column + 1], row) - first;
+  }
+
+ private:
+  static constexpr int none = -1;
+
+  /// Visits the entries below the diagonal row by row, by climbing the elimination tree.
+  template <class Visitor>
+  void for_each_entry(const Visitor& visit) const {
+    std::vector<int> last_row(size(), none);
+    for (int row = 0; row < size(); ++row) {
+      for (const int neighbour : graph_[order_[row]]) {
+        for (int k = position_[neighbour]; k < row && last_row[k] != row; k = parent_[k]) {
+          last_row[k] = row;
+          visit(row, k);
+        }
+      }
+    }
+  }
+
+  Adjacency graph_;
+  std::vector<int> order_;
+  std::vector<int> position_;
+  std::vector<int> parent_;
+  std::vector<Eigen::Index> start_;
+  mutable std::vector<int> rows_;
+  double work_ = 0;
+};
+
+}  // namespace specsync::detail

@@ -1,0 +1,45 @@
+#pragma once
+
+#include <Eigen/Core>
+#include <algorithm>
+
+#ifdef _OPENMP
+#include <omp.h>
+#endif
+
+namespace specsync::detail {
+
+struct Chunk {
+  Eigen::Index number;
+  Eigen::Index begin;
+  Eigen::Index end;
+};
+
+inline constexpr Eigen::Index chunk_length = 4096;
+
+inline Eigen::Index chunk_count(Eigen::Index size) {
+  return (size + chunk_length - 1) / chunk_length;
+}
+
+/// Runs `body`, which must not throw, over [0, size). The chunks do not depend on the number of
+/// threads, so neither does a sum that is added up chunk by chunk.
+template <class Body>
+void for_each_chunk(Eigen::Index size, [[maybe_unused]] int threads, const Body& body) {
+  const Eigen::Index chunks = chunk_count(size);
+  const auto run = [&](Eigen::Index k) {
+    body(Chunk{k, k * chunk_length, std::min(size, (k + 1) * chunk_length)});
+  };
+#ifdef _OPENMP
+  constexpr Eigen::Index chunks_worth_a_thread = 8;
+  const int limit = threads > 0 ? std::min(threads, omp_get_num_procs()) : omp_get_max_threads();
+  const int team = static_cast<int>(std::min<Eigen::Index>(limit, chunks / chunks_worth_a_thread));
+  if (team > 1) {
+#pragma omp parallel for schedule(static) num_threads(team)
+    for (Eigen::Index k = 0; k < chunks; ++k) run(k);
+    return;
+  }
+#endif
+  for (Eigen::Index k = 0; k < chunks; ++k) run(k);
+}
+
+}  // namespace specsync::detail

@@ -1,0 +1,176 @@
+#pragma once
+
+#include <algorithm>
+#include <cmath>
+#include <memory>
+#include <vector>
+
+#include "specsync/detail/solve/initializers.hpp"
+#include "specsync/detail/solve/trust_region.hpp"
+
+namespace specsync::detail {
+
+/// The 99.9% quantile of chi-squared with a measurement's degrees of freedom.
+template <int d>
+double default_threshold(bool has_translations) {
+  if (has_translations) return d == 2 ? 16.3 : 22.5;
+  return d == 2 ? 10.8 : 16.3;
+}
+
+struct Rejection {
+  std::vector<bool> rejected;  ///< for each edge of the network
+  std::size_t candidates = 0;  ///< the edges that were not trusted
+  bool settled = true;
+};
+
+/// Graduated non-convexity on the truncated quadratic min(cost, threshold), for a connected
+/// network. Each round solves a weighted problem from scratch, so no guess is needed.
+template <int d>
+class OutlierRejection {
+ public:
+  /// `options.trusted` is sorted.
+  OutlierRejection(Problem<d>& problem, const RobustOptions& options, Monitor& monitor)
+      : problem_(problem),
+        edges_(problem.network().edges),
+        monitor_(monitor),
+        threshold_(options.threshold.value_or(default_threshold<d>(problem.has_translations()))),
+        states_(edges_.size()),
+        pattern_(problem.pattern()) {
+    const bool trust_odometry = options.trust == Trust::odometry ||
+                                (options.trust == Trust::automatic && problem.has_translations());
+    const std::vector<Id>& ids = problem.network().ids;
+    for (std::size_t e = 0; e < edges_.size(); ++e) {
+      const auto [low, high] = std::minmax(ids[edges_[e].from], ids[edges_[e].to]);
+      states_[e].trusted = (trust_odometry && high - low == 1) ||
+                           std::binary_search(options.trusted.begin(), options.trusted.end(),
+                                              static_cast<std::size_t>(edges_[e].measurement));
+    }
+  }
+
+  /// `estimate` is from all edges. If every one fits it, there is nothing more to do.
+  Rejection run(const Stack<d>& estimate) {
+    constexpr int max_rounds = 100;
+    rotations_ = estimate;
+    bool settled = measure(problem_) <= threshold_;
+    if (!settled) {
+      const double worst = polish(problem_);
+      settled = worst <= threshold_;
+      double mu = threshold_ / (2 * worst - threshold_);  // where the surrogate is still convex
+      for (int round = 0;
+           !settled && round < max_rounds && monitor_.proceed(Stage::rejection, round);
+           ++round, mu *= 2) {
+        settled = reweigh(mu);
+        if (!settled) solve_weighted();
+      }
+    }
+    Rejection rejection{{}, 0, settled};
+    for (const State& state : states_) {
+      rejection.rejected.push_back(!monitor_.cancelled() && state.weight < 0.5);
+      rejection.candidates += state.trusted ? 0 : 1;
+    }
+    return rejection;
+  }
+
+ private:
+  struct State {
+    double weight = 1;
+    double cost = 0;  ///< unweighted, at the current poses
+    bool trusted = false;
+    bool in_pattern = true;
+    bool scaffold = false;  ///< rejected, but used to keep the graph in one piece
+  };
+
+  /// Updates the edges' costs, and returns the highest among those not trusted.
+  double measure(const Problem<d>& solved) {
+    const Stack<d> translations = solved.translations(rotations_);
+    double worst = 0;
+    for (std::size_t e = 0; e < edges_.size(); ++e) {
+      states_[e].cost = edge_cost(edges_[e], rotations_, translations);
+      if (!states_[e].trusted) worst = std::max(worst, states_[e].cost);
+    }
+    return worst;
+  }
+
+  double polish(Problem<d>& weighted) {
+    RefineOptions steps;
+    steps.max_iterations = 2;
+    steps.tolerance = 1e-4;
+    Monitor silent;
+    rotations_ = refine_rotations(weighted, rotations_, steps, silent).point;
+    return measure(weighted);
+  }
+
+  /// True once the weights are all 0 or 1 and stay so.
+  bool reweigh(double mu) {
+    bool settled = true;
+    DisjointSets supported(problem_.network().size());
+    // Scaffolding fits by construction, so it comes last and counts only if other edges bear it
+    // out.
+    for (const bool scaffold : {false, true}) {
+      for (std::size_t e = 0; e < edges_.size(); ++e) {
+        State& state = states_[e];
+        const Edge<d>& edge = edges_[e];
+        if (state.scaffold != scaffold) continue;
+        double weight =
+            std::clamp(std::sqrt(threshold_ * mu * (mu + 1) / state.cost) - mu, 0.0, 1.0);
+        if (state.trusted) weight = 1;
+        if (scaffold && supported.find(edge.from) != supported.find(edge.to)) weight = 0;
+        if (weight > 0) supported.join(edge.from, edge.to);
+        settled = settled && weight == state.weight && (weight == 0 || weight == 1);
+        state.weight = weight;
+      }
+    }
+    erect_scaffolding(supported);
+    return settled;
+  }
+
+  void erect_scaffolding(DisjointSets& sets) {
+    std::vector<std::size_t> crossing;
+    for (std::size_t e = 0; e < edges_.size(); ++e) {
+      states_[e].scaffold = false;
+      if (sets.find(edges_[e].from) != sets.find(edges_[e].to)) crossing.push_back(e);
+    }
+    std::stable_sort(crossing.begin(), crossing.end(), [&](std::size_t a, std::size_t b) {
+      return states_[a].cost < states_[b].cost;
+    });
+    for (const std::size_t e : crossing)
+      states_[e].scaffold = sets.join(edges_[e].from, edges_[e].to);
+  }
+
+  void solve_weighted() {
+    Network<d> network{problem_.network().ids, {}};
+    network.edges.reserve(edges_.size());
+    std::size_t idle = 0;
+    bool covered = true;
+    const auto used = [](const State& state) { return state.weight > 0 || state.scaffold; };
+    for (std::size_t e = 0; e < edges_.size(); ++e) {
+      const State& state = states_[e];
+      idle += state.in_pattern && !used(state) ? 1 : 0;
+      if (!used(state)) continue;
+      covered = covered && state.in_pattern;
+      const double weight = state.scaffold ? 1 : state.weight;
+      network.edges.push_back(edges_[e]);
+      network.edges.back().weights = {weight * edges_[e].weights.kappa,
+                                      weight * edges_[e].weights.tau};
+    }
+    // False closures are long-range, so even a few of them cause much of the fill.
+    if (!covered || 500 * idle > edges_.size()) {
+      pattern_ = analyse(network);
+      for (State& state : states_) state.in_pattern = used(state);
+    }
+    Problem<d> weighted(network, pattern_, problem_.settings());
+    Stack<d> fresh = initialize(weighted, Method::rotation_only).rotations;
+    if (weighted.cost(fresh) < weighted.cost(rotations_)) rotations_ = std::move(fresh);
+    polish(weighted);
+  }
+
+  Problem<d>& problem_;
+  const std::vector<Edge<d>>& edges_;
+  Monitor& monitor_;
+  double threshold_;
+  std::vector<State> states_;
+  std::shared_ptr<const Pattern> pattern_;
+  Stack<d> rotations_;
+};
+
+}  // namespace specsync::detail

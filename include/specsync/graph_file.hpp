@@ -1,0 +1,50 @@
+#pragma once
+
+#include <cstddef>
+#include <string>
+#include <variant>
+#include <vector>
+
+#include "specsync/pose_graph.hpp"
+
+namespace specsync {
+
+/// What the numbers after a measurement are. A file does not say.
+enum class Noise {
+  information,
+  covariance,
+  sqrt_information,  ///< S, with the information S^T S
+};
+
+/// What the rotation block of a quaternion edge's information refers to. A file does not say.
+enum class RotationError {
+  angle,       ///< the rotation vector, as GTSAM, Ceres and SE-Sync read it
+  quaternion,  ///< the quaternion's vector part, as g2o does: a quarter of the weight
+};
+
+struct ReadOptions {
+  Noise noise = Noise::information;
+  RotationError rotation_error = RotationError::angle;
+};
+
+/// A file's usable pose edges, and all that it takes to write the file back whole.
+template <int d>
+struct GraphFile {
+  PoseGraph<d> graph;
+  std::vector<std::size_t> lines;  ///< of each measurement, counted from 1
+  std::vector<Warning> warnings;
+  std::string name;
+  std::string text;  ///< as UTF-8
+  ReadOptions options;
+};
+
+using AnyGraphFile = std::variant<GraphFile<2>, GraphFile<3>>;
+
+struct WriteOptions {
+  /// Measurements to turn into comments, as indices into the graph: Result::rejected.
+  std::vector<std::size_t> rejected = {};
+  /// Leaves the vertices' positions as they are, since rotation averaging estimates none.
+  bool keep_positions = false;
+};
+
+}  // namespace specsync

@@ -1,0 +1,9 @@
+#pragma once
+
+#include "specsync/specsync.hpp"
+
+/// Compiles the solver for one dimension. Write it in one source file, outside any namespace, and
+/// define SPECSYNC_EXTERN_TEMPLATES for all files, which then no longer compile the solver.
+#define SPECSYNC_INSTANTIATE(d)           \
+  template class specsync::DataMatrix<d>; \
+  template specsync::Result<d> specsync::spectral_init(const PoseGraph<d>&, const Options<d>&)

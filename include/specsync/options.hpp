@@ -1,0 +1,119 @@
+#pragma once
+
+#include <cstddef>
+#include <cstdint>
+#include <functional>
+#include <optional>
+#include <vector>
+
+#include "specsync/types.hpp"
+
+namespace specsync {
+
+enum class Method {
+  spectral,       ///< the paper's estimator: eigenvectors of the whole data matrix Q
+  rotation_only,  ///< eigenvectors of the rotation connection Laplacian
+  unweighted,     ///< the same with every kappa equal to 1 (Moreira et al.)
+  chordal,        ///< linear least squares on the rotations, with the lowest id held fixed
+  odometry,       ///< chains consecutive ids, with a spanning tree where the chain is broken
+};
+
+enum class Objective {
+  poses,      ///< pose-graph SLAM
+  rotations,  ///< rotation averaging: translations are in neither the matrix nor the cost
+};
+
+enum class Route {
+  automatic,    ///< decided from the symbolic analysis, before any factor is paid for
+  factored,     ///< shift-invert through a Cholesky factor: for trajectories and surfaces
+  matrix_free,  ///< products with Q alone: for lattices and view graphs, whose factor fills in
+};
+
+enum class Eigensolver {
+  block_lanczos,  ///< all d vectors at once; hands over to Spectra what it cannot resolve
+  spectra,        ///< Spectra alone, one deflated pair at a time: slower, but needs less memory
+};
+
+struct EigenOptions {
+  /// A matrix-free iteration that stalls falls back to the factor, even if it was forced.
+  Route route = Route::automatic;
+  Eigensolver solver = Eigensolver::block_lanczos;
+  /// The relative residual of an eigenpair. The cost is far more accurate than this.
+  double tolerance = 1e-6;
+  /// Products with the matrix or its inverse, for each attempt.
+  int max_products = 3000;
+};
+
+enum class Goal {
+  initialization,     ///< stop at the method's estimate
+  local_minimum,      ///< continue by the Riemannian trust-region method
+  certified_optimum,  ///< and then test global optimality
+};
+
+struct RefineOptions {
+  /// Trust-region steps from each start. Two or three make a cheap polish.
+  int max_iterations = 500;
+  /// Stops when a step promises less than this share of the cost.
+  double tolerance = 1e-10;
+  /// Certified means that no estimate is better by more than this share of the cost.
+  double certificate_tolerance = 1e-5;
+  /// Where the eigenvectors localize or the certificate fails, try other starts and a higher rank.
+  /// Turn it off to study one start on its own.
+  bool escape_local_minima = true;
+};
+
+template <int d>
+struct BoundsOptions {
+  bool enabled = false;
+  /// The true poses, which the paper's bounds need. Giving them enables the bounds.
+  std::optional<PoseMap<d>> truth = std::nullopt;
+  /// How often to simulate the noise for a distribution over the paper's bounds. More than 0
+  /// enables the bounds.
+  int noise_samples = 0;
+  std::uint64_t seed = 1;
+};
+
+enum class Trust {
+  automatic,  ///< odometry where there are translations, nothing in rotation averaging
+  odometry,   ///< edges between consecutive ids
+  nothing,
+};
+
+struct RobustOptions {
+  bool enabled = false;
+  /// The highest cost of an inlier. The default is the 99.9% quantile of chi-squared: 16.3 for
+  /// poses in 2D and 22.5 in 3D, 10.8 and 16.3 for rotations. Raise it if the information is
+  /// overconfident.
+  std::optional<double> threshold = std::nullopt;
+  Trust trust = Trust::automatic;
+  /// Further measurements that are never rejected, as indices into the graph.
+  std::vector<std::size_t> trusted = {};
+};
+
+enum class Stage { initialization, rejection, refinement, certificate, bounds };
+
+struct Progress {
+  Stage stage = Stage::initialization;
+  int iteration = 0;           ///< within the stage
+  std::optional<double> cost;  ///< of the component in hand, where one is known
+};
+
+/// The defaults give exactly the paper's estimator.
+template <int d>
+struct Options {
+  Method method = Method::spectral;
+  Objective objective = Objective::poses;
+  Goal goal = Goal::initialization;
+  /// The caller's own poses, in place of the method's estimate. Only their rotations matter.
+  std::optional<PoseMap<d>> start = std::nullopt;
+  EigenOptions eigen = {};
+  RefineOptions refine = {};
+  BoundsOptions<d> bounds = {};
+  RobustOptions robust = {};
+  /// An upper limit, in programs built with OpenMP; 0 leaves it to OpenMP.
+  int threads = 0;
+  /// Called on the calling thread before each stage and step. Return false to cancel.
+  std::function<bool(const Progress&)> progress = nullptr;
+};
+
+}  // namespace specsync

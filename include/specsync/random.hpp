@@ -1,0 +1,81 @@
+#pragma once
+
+#include <cmath>
+#include <cstdint>
+#include <random>
+
+#include "specsync/diagnostics.hpp"
+#include "specsync/types.hpp"
+
+namespace specsync {
+
+/// A seeded source of random numbers. The standard fixes the engine's output but not that of its
+/// distributions, so these are our own: a seed gives the same values with every standard library.
+class Random {
+ public:
+  explicit Random(std::uint64_t seed) : engine_(seed) {}
+
+  /// Uniform on [0, 1).
+  double uniform() { return static_cast<double>(engine_() >> 11U) * 0x1p-53; }
+
+  /// Standard normal, by Marsaglia's polar method.
+  double normal() {
+    while (true) {
+      const double x = 2 * uniform() - 1;
+      const double y = 2 * uniform() - 1;
+      const double square = x * x + y * y;
+      if (square > 0 && square < 1) return x * std::sqrt(-2 * std::log(square) / square);
+    }
+  }
+
+  template <int size>
+  Eigen::Matrix<double, size, 1> normal_vector() {
+    Eigen::Matrix<double, size, 1> vector;
+    for (int k = 0; k < size; ++k) vector[k] = normal();
+    return vector;
+  }
+
+ private:
+  std::mt19937_64 engine_;
+};
+
+/// An exact sample of the Langevin density exp(kappa tr R) on SO(d); kappa = 0 is uniform.
+///
+/// In unit quaternions (w, v), or half angles in the plane, the density is exp(-4 kappa |v|^2).
+/// It is sampled by rejection from a normalized Gaussian that is narrower in v.
+template <int d>
+Rotation<d> sample_langevin(double kappa, Random& random) {
+  static_assert(d == 2 || d == 3, "specsync works in the plane (d = 2) and in space (d = 3) only");
+  detail::require(kappa >= 0 && kappa < 1e100, "kappa", kappa, "finite and not negative");
+  constexpr int q = d == 2 ? 2 : 4;
+  // Any b in (0, q] gives a valid envelope; the root of b^2 + (8 kappa - q) b = 8 kappa is best.
+  const double slope = 8 * kappa - q;
+  const double root = std::sqrt(slope * slope + 32 * kappa);
+  const double b = slope > 0 ? 16 * kappa / (root + slope) : (root - slope) / 2;
+  while (true) {
+    Eigen::Matrix<double, q, 1> unit = random.normal_vector<q>();
+    unit.template tail<q - 1>() /= std::sqrt(1 + 8 * kappa / b);
+    unit.normalize();
+    const double energy = 4 * kappa * unit.template tail<q - 1>().squaredNorm();
+    const double log_ratio = (q - b) / 2 - energy + q / 2.0 * std::log((b + 2 * energy) / q);
+    if (random.uniform() >= std::exp(log_ratio)) continue;
+    if constexpr (d == 2) {
+      return Eigen::Rotation2Dd(2 * std::atan2(unit[1], unit[0])).toRotationMatrix();
+    } else {
+      return Eigen::Quaterniond(unit[0], unit[1], unit[2], unit[3]).toRotationMatrix();
+    }
+  }
+}
+
+namespace detail {
+
+/// The paper's generative model. A part with zero weight carries no information and stays exact.
+template <int d, class Measured>
+void add_noise(Measured& measurement, Random& random) {
+  const auto [kappa, tau] = measurement.weights;
+  if (kappa > 0) measurement.rotation *= sample_langevin<d>(kappa, random);
+  if (tau > 0) measurement.translation += random.normal_vector<d>() / std::sqrt(tau);
+}
+
+}  // namespace detail
+}  // namespace specsync

@@ -1,0 +1,55 @@
+#pragma once
+
+#include <algorithm>
+#include <optional>
+#include <utility>
+
+#include "specsync/detail/solve/component_solver.hpp"
+#include "specsync/detail/solve/validation.hpp"
+#include "specsync/options.hpp"
+#include "specsync/pose_graph.hpp"
+#include "specsync/result.hpp"
+
+namespace specsync {
+
+/// Estimates poses from their relative measurements, with no initial guess.
+///
+/// With default options this is the paper's estimator, for each connected component: take the d
+/// smallest eigenvectors of the data matrix Q, round their blocks to rotations (both in
+/// detail::spectral_estimate), and solve for the translations. Options add outlier rejection,
+/// refinement, a certificate of optimality and error bounds.
+///
+/// Throws InputError for an empty graph or an invalid option. Numerical trouble is a status in the
+/// result. Calls share no state, so they may run concurrently.
+template <int d>
+Result<d> spectral_init(const PoseGraph<d>& graph, const Options<d>& options = {}) {
+  detail::Monitor monitor(options.progress);
+  detail::validate(graph, options);
+  const bool averaging = options.objective == Objective::rotations;
+  detail::Network<d> network =
+      detail::make_network(graph, averaging ? Terms::rotation : Terms::all);
+  if (network.edges.empty()) throw InputError("no measurement has a positive weight in the cost");
+
+  std::optional<RobustOptions> screening;
+  if (options.robust.enabled) {
+    screening = options.robust;
+    std::sort(screening->trusted.begin(), screening->trusted.end());
+  }
+
+  detail::ResultBuilder<d> builder(network.ids);
+  const auto solve = [&](const detail::Network<d>& part,
+                         const std::optional<RobustOptions>& robust) {
+    return detail::ComponentSolver<d>(part, options, monitor, builder).solve(robust);
+  };
+  for (const auto& component : detail::split_components(std::move(network))) {
+    for (const auto& inliers : solve(component, screening)) solve(inliers, std::nullopt);
+  }
+  return builder.finish(options.goal, monitor);
+}
+
+#ifdef SPECSYNC_EXTERN_TEMPLATES
+extern template Result<2> spectral_init(const PoseGraph<2>&, const Options<2>&);
+extern template Result<3> spectral_init(const PoseGraph<3>&, const Options<3>&);
+#endif
+
+}  // namespace specsync
