@@ -30,16 +30,16 @@ enum class Route {
 };
 
 enum class Eigensolver {
-  block_lanczos,  ///< all d vectors at once; hands over to Spectra what it cannot resolve
+  block,  ///< all d vectors at once; hands over to Spectra what it cannot resolve
   spectra,        ///< Spectra alone, one deflated pair at a time: slower, but needs less memory
 };
 
 struct EigenOptions {
   /// A matrix-free iteration that stalls falls back to the factor, even if it was forced.
   Route route = Route::automatic;
-  Eigensolver solver = Eigensolver::block_lanczos;
+  Eigensolver solver = Eigensolver::block;
   /// The relative residual of an eigenpair. The cost is far more accurate than this.
-  double tolerance = 1e-6;
+  double tolerance = 1e-5;
   /// Products with the matrix or its inverse, for each attempt.
   int max_products = 3000;
 };

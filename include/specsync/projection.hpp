@@ -3,8 +3,9 @@
 #include <Eigen/Eigenvalues>
 #include <Eigen/SVD>
 #include <algorithm>
+#include <array>
 #include <cmath>
-#include <limits>
+
 
 #include "specsync/detail/parallel.hpp"
 #include "specsync/diagnostics.hpp"
@@ -21,28 +22,34 @@ Rotation<d> project_by_svd(const Rotation<d>& matrix) {
   return left * svd.matrixV().transpose();
 }
 
-/// The determinant times the inverse transpose.
-inline Rotation<3> cofactors(const Rotation<3>& matrix) {
-  Rotation<3> result;
-  for (int k = 0; k < 3; ++k) {
-    result.col(k) = matrix.col((k + 1) % 3).cross(matrix.col((k + 2) % 3));
-  }
-  return result;
-}
-
 /// With signed singular values s, adding the cofactors maps s_i to s_i + c s_j s_k and keeps the
 /// singular vectors. Repeated, it drives all three to 1, quadratically at the end, and unlike
 /// Newton's polar iteration it reaches a proper rotation from a singular or reflected block too.
 template <int d>
 Rotation<d> project_by_cofactors(const Rotation<d>& matrix) {
-  Rotation<d> current = matrix;
+  // Plain scalars: Eigen's packets straddle the columns of a 3 x 3 matrix, which is slower here.
+  std::array<double, 9> current;
+  std::copy_n(matrix.data(), 9, current.data());
+  const auto at = [&](int row, int col) { return current[row % 3 + col % 3 * 3]; };
   for (int step = 0; step < 12; ++step) {
-    const double scale = std::sqrt(3 / current.squaredNorm());
-    const Rotation<d> partner = scale * scale * cofactors(current);
-    current *= scale;
-    const double change = (partner - current).squaredNorm();
-    current = 0.5 * (current + partner);
-    if (change < 1e-16) return current;
+    std::array<double, 9> cofactors;
+    std::array<double, 3> squares{};
+    for (int col = 0; col < 3; ++col) {
+      for (int row = 0; row < 3; ++row) {
+        cofactors[row + col * 3] = at(row + 1, col + 1) * at(row + 2, col + 2) - at(row + 2, col + 1) * at(row + 1, col + 2);
+        squares[col] += at(row, col) * at(row, col);
+      }
+    }
+    const double square = 3 / (squares[0] + squares[1] + squares[2]);
+    const double scale = std::sqrt(square);
+    double change = 0;
+    for (int k = 0; k < 9; ++k) {
+      const double own = 0.5 * scale * current[k];
+      const double partner = 0.5 * square * cofactors[k];
+      change += (partner - own) * (partner - own);
+      current[k] = own + partner;
+    }
+    if (change < 1e-16) return Rotation<d>(current.data());
   }
   return project_by_svd<d>(matrix);  // the nearest rotation is all but ambiguous
 }
@@ -61,9 +68,18 @@ double smallest_block_singular_value(const Stack<d>& stack) {
   double least = smallest_singular_value<d>(block_at<d>(stack, 0));
   for (Eigen::Index i = 1; i < stack.cols() / d; ++i) {
     const Rotation<d> block = block_at<d>(stack, i);
-    const Rotation<d> margin = block.transpose() * block - least * least * Rotation<d>::Identity();
-    const bool larger = margin(0, 0) > 0 && margin.determinant() > 0 &&
-                        margin.template topLeftCorner<2, 2>().determinant() > 0;
+    const auto margin = [&](int a, int b) {
+      double product = a == b ? -least * least : 0;
+      for (int row = 0; row < d; ++row) product += block(row, a) * block(row, b);
+      return product;
+    };
+    // Sylvester's criterion on block^T block - least^2 I spares most blocks the eigenvalues.
+    const double minor = margin(0, 0) * margin(1, 1) - margin(0, 1) * margin(0, 1);
+    bool larger = margin(0, 0) > 0 && minor > 0;
+    if constexpr (d == 3) {
+      const double cross = margin(0, 0) * margin(1, 2) - margin(0, 1) * margin(0, 2);
+      larger = larger && minor * (margin(0, 0) * margin(2, 2) - margin(0, 2) * margin(0, 2)) > cross * cross;
+    }
     if (!larger) least = std::min(least, smallest_singular_value<d>(block));
   }
   return least;

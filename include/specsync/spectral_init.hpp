@@ -1,7 +1,6 @@
 #pragma once
 
-#include <algorithm>
-#include <optional>
+
 #include <utility>
 
 #include "specsync/detail/solve/component_solver.hpp"
@@ -30,19 +29,9 @@ Result<d> spectral_init(const PoseGraph<d>& graph, const Options<d>& options = {
       detail::make_network(graph, averaging ? Terms::rotation : Terms::all);
   if (network.edges.empty()) throw InputError("no measurement has a positive weight in the cost");
 
-  std::optional<RobustOptions> screening;
-  if (options.robust.enabled) {
-    screening = options.robust;
-    std::sort(screening->trusted.begin(), screening->trusted.end());
-  }
-
   detail::ResultBuilder<d> builder(network.ids);
-  const auto solve = [&](const detail::Network<d>& part,
-                         const std::optional<RobustOptions>& robust) {
-    return detail::ComponentSolver<d>(part, options, monitor, builder).solve(robust);
-  };
   for (const auto& component : detail::split_components(std::move(network))) {
-    for (const auto& inliers : solve(component, screening)) solve(inliers, std::nullopt);
+    detail::solve_component(component, options, monitor, builder);
   }
   return builder.finish(options.goal, monitor);
 }

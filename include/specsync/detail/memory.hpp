@@ -1,8 +1,9 @@
 #pragma once
 
-#include <Eigen/Core>
 #include <cstddef>
 #include <cstdint>
+#include <new>
+#include <vector>
 
 #ifdef __linux__
 #include <sys/mman.h>
@@ -10,16 +11,15 @@
 
 namespace specsync::detail {
 
-/// Asks for huge pages under memory that is about to be filled. On large graphs, faulting in small
-/// pages one by one costs as much as the arithmetic.
-inline void prefer_huge_pages([[maybe_unused]] const void* start,
-                              [[maybe_unused]] std::size_t bytes) {
+inline constexpr std::size_t huge_page = std::size_t{1} << 21U;
+
+/// Asks for huge pages under memory that is about to be filled. Faulting in small pages one by one
+/// can cost as much as the arithmetic.
+inline void prefer_huge_pages([[maybe_unused]] void* start, [[maybe_unused]] std::size_t bytes) {
 #if defined(__linux__) && defined(MADV_HUGEPAGE)
-  constexpr std::size_t page = std::size_t{1} << 21U;
-  const std::size_t lead = (page - reinterpret_cast<std::uintptr_t>(start) % page) % page;
-  if (bytes < lead + page) return;
-  madvise(static_cast<char*>(const_cast<void*>(start)) + lead, (bytes - lead) / page * page,
-          MADV_HUGEPAGE);
+  const std::size_t lead = (0 - reinterpret_cast<std::uintptr_t>(start)) % huge_page;
+  if (bytes < lead + huge_page) return;
+  madvise(static_cast<char*>(start) + lead, (bytes - lead) / huge_page * huge_page, MADV_HUGEPAGE);
 #endif
 }
 
@@ -29,33 +29,50 @@ void reserve_large(Container& container, std::size_t count) {
   prefer_huge_pages(container.data(), count * sizeof(*container.data()));
 }
 
-/// Uninitialized numbers that start on a cache line, so that no block straddles two needlessly.
-class Buffer {
- public:
-  /// The contents are lost if it has to grow.
-  double* ensure(Eigen::Index count) {
-    if (storage_.size() < count + slack) {
-      storage_.resize(count + slack);
-      prefer_huge_pages(storage_.data(), sizeof(double) * static_cast<std::size_t>(count));
-      const std::size_t address = reinterpret_cast<std::uintptr_t>(storage_.data());
-      start_ = storage_.data() + (line - address % line) % line / sizeof(double);
-    }
-    return start_;
+/// An uninitialized Eigen matrix that is about to be filled.
+template <class Matrix>
+Matrix large_matrix(std::ptrdiff_t rows, std::ptrdiff_t cols) {
+  Matrix matrix(rows, cols);
+  prefer_huge_pages(matrix.data(), sizeof(double) * static_cast<std::size_t>(matrix.size()));
+  return matrix;
+}
+
+/// Starts an array on a cache line, and a large one on huge pages. Numbers are left uninitialized.
+template <class T>
+struct WorkspaceAllocator {
+  using value_type = T;
+
+  WorkspaceAllocator() = default;
+  template <class Other>
+  explicit WorkspaceAllocator(const WorkspaceAllocator<Other>& /*stateless*/) {}
+
+  static std::size_t alignment(std::size_t count) {
+    return count * sizeof(T) >= huge_page / 8 ? huge_page : 64;
   }
 
-  double* data() const { return start_; }
+  T* allocate(std::size_t count) {
+    if (count > PTRDIFF_MAX / 2 / sizeof(T)) throw std::bad_alloc();
+const std::size_t unit = alignment(count);
+    const std::size_t bytes = (count * sizeof(T) + unit - 1) / unit * unit;
+    void* start = ::operator new(bytes, std::align_val_t{unit});
+    prefer_huge_pages(start, bytes);
+    return static_cast<T*>(start);
+  }
 
-  Buffer() = default;
-  Buffer(const Buffer&) = delete;
-  Buffer& operator=(const Buffer&) = delete;
-  ~Buffer() = default;
+  void deallocate(T* start, std::size_t count) {
+    ::operator delete(start, std::align_val_t{alignment(count)});
+  }
 
- private:
-  static constexpr std::size_t line = 64;
-  static constexpr Eigen::Index slack = line / sizeof(double);
+  template <class Element>
+  void construct(Element* place) {
+    ::new (static_cast<void*>(place)) Element;
+  }
 
-  Eigen::VectorXd storage_;
-  double* start_ = nullptr;
+  bool operator==(const WorkspaceAllocator& /*stateless*/) const { return true; }
+  bool operator!=(const WorkspaceAllocator& /*stateless*/) const { return false; }
 };
+
+template <class T>
+using Workspace = std::vector<T, WorkspaceAllocator<T>>;
 
 }  // namespace specsync::detail

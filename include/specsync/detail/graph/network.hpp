@@ -24,7 +24,7 @@ struct Edge {
 template <int d>
 struct Network {
   std::vector<Id> ids;
-  std::vector<Edge<d>> edges;
+  Workspace<Edge<d>> edges;
 
   int size() const { return static_cast<int>(ids.size()); }
 };
@@ -42,7 +42,7 @@ template <int d>
 Network<d> make_network(const PoseGraph<d>& graph, Terms terms) {
   const IdIndex index(graph);
   Network<d> network{index.ids(), {}};
-  reserve_large(network.edges, graph.size());
+  network.edges.reserve(graph.size());
   for (std::size_t k = 0; k < graph.size(); ++k) {
     const Measurement<d>& given = graph.measurements()[k];
     const Weights weights{terms == Terms::translation ? 0 : given.weights.kappa,

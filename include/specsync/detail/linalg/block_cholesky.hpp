@@ -4,6 +4,8 @@
 #include <algorithm>
 #include <array>
 #include <cmath>
+#include <cstdint>
+#include <utility>
 #include <vector>
 
 #include "specsync/detail/linalg/kernels.hpp"
@@ -18,17 +20,15 @@ template <int size>
 class BlockCholesky {
  public:
   using Block = Eigen::Matrix<double, size, size>;
+ using BlockView = Eigen::Map<Block, Eigen::Unaligned, Eigen::OuterStride<padded<size>>>;
 
-  /// Starts as the zero matrix.
-  explicit BlockCholesky(const Pattern& pattern) : pattern_(pattern), rows_(pattern.rows().data()) {
-    values_.ensure(pattern.blocks() * area);
-    set_zero();
-  }
+  /// The entries are undefined until set_zero().
+explicit BlockCholesky(const Pattern& pattern) : pattern_(pattern), rows_(pattern.rows().data()), values_(pattern.blocks() * area) {}
 
   void set_zero() { std::fill_n(values_.data(), pattern_.blocks() * area, 0.0); }
 
-  Eigen::Map<Block> diagonal(int node) {
-    return Eigen::Map<Block>(block(pattern_.starts()[pattern_.position_of(node)]));
+  BlockView diagonal(int node) {
+    return BlockView(block(pattern_.starts()[pattern_.position_of(node)]));
   }
 
   /// Adds `value` at (row_node, column_node), and so its transpose at the mirrored place.
@@ -36,9 +36,9 @@ class BlockCholesky {
     const int row = pattern_.position_of(row_node);
     const int column = pattern_.position_of(column_node);
     if (row > column) {
-      Eigen::Map<Block>(block(pattern_.block_index(row, column))) += value;
+      BlockView(block(pattern_.block_index(row, column))) += value;
     } else {
-      Eigen::Map<Block>(block(pattern_.block_index(column, row))) += value.transpose();
+      BlockView(block(pattern_.block_index(column, row))) += value.transpose();
     }
   }
 
@@ -57,48 +57,20 @@ class BlockCholesky {
   /// x <- x A^-1 for `count` row vectors at once. x is count x (size n), in elimination order.
   template <int count>
   void solve(double* x) const {
-    constexpr Eigen::Index stride = Eigen::Index{count} * size;
-    const Eigen::Index* start = pattern_.starts().data();
-    const int* rows = rows_;
-    const double* values = values_.data();
-    const int n = pattern_.size();
-    vectorized([=] {
-      alignas(32) std::array<double, stride> own;
-      for (int k = 0; k < n; ++k) {
-        multiply<count, size, size, Store::assign, Right::transposed>(own.data(), x + k * stride,
-                                                                      values + start[k] * area);
-        for (Eigen::Index p = start[k] + 1, end = start[k + 1]; p < end; ++p) {
-          multiply<count, size, size, Store::subtract, Right::transposed>(
-              x + rows[p] * stride, own.data(), values + p * area);
-        }
-        scale<count, size, Store::assign>(x + k * stride, own.data(), 1);
-      }
-      for (int k = n - 1; k >= 0; --k) {
-        // Two partial sums halve the chain of dependent additions.
-        alignas(32) std::array<double, stride> other{};
-        own = {};
-        Eigen::Index p = start[k + 1] - 1;
-        for (const Eigen::Index end = start[k] + 1; p > end; p -= 2) {
-          multiply<count, size, size, Store::subtract>(other.data(), x + rows[p] * stride,
-                                                       values + p * area);
-          multiply<count, size, size, Store::subtract>(own.data(), x + rows[p - 1] * stride,
-                                                       values + (p - 1) * area);
-        }
-        if (p > start[k]) {
-          multiply<count, size, size, Store::subtract>(own.data(), x + rows[p] * stride,
-                                                       values + p * area);
-        }
-        scale<count, size, Store::add>(own.data(), other.data(), 1);
-        scale<count, size, Store::add>(own.data(), x + k * stride, 1);
-        multiply<count, size, size, Store::assign>(x + k * stride, own.data(),
-                                                   values + start[k] * area);
-      }
+    vectorized([&] {
+      const Layout layout = this->layout();
+      double* const unknowns = x;
+      const int n = pattern_.size();
+      for (int k = 0; k < n; ++k) forward<count>(layout, k, unknowns);
+      for (int k = n - 1; k >= 0; --k) backward<count>(layout, k, unknowns);
     });
   }
 
  private:
-  static constexpr Eigen::Index area = Eigen::Index{size} * size;
+  static constexpr int height = padded<size>;  // a column of a block fills its registers
+ static constexpr Eigen::Index area = Eigen::Index{height} * size;
   static constexpr int none = -1;
+static constexpr int panel = Pattern::panel_width;
 
   /// Each finished column waits in the list of the next row in which it has a block.
   struct Schedule {
@@ -108,37 +80,131 @@ class BlockCholesky {
     std::vector<int> offset_of_row;  ///< within the column being computed
   };
 
-  double* block(Eigen::Index index) const { return values_.data() + index * area; }
+  /// Plain pointers, which the compiler can keep in registers.
+  struct Layout {
+    const Eigen::Index* start;
+    const int* rows;
+    const std::int8_t* panels;
+    const double* values;
+
+    /// The blocks below a panel are left to its last column, which takes all its columns at once.
+    bool ends_panel(int k) const { return panels[k] == 0; }
+    Eigen::Index own_end(int k) const { return panels[k] > 0 ? start[k] + 1 + panels[k] : start[k + 1]; }
+
+    /// For `width` columns that end at k: where each has its share of the last `length` rows.
+    template <int width>
+    std::array<const double*, width> tails(int k, Eigen::Index length) const {
+      std::array<const double*, width> pointers;
+      for (int j = 0; j < width; ++j) pointers[j] = values + (start[k + 2 - width + j] - length) * area;
+      return pointers;
+    }
+  };
+
+  template <int rows, Store store, Right form = Right::plain>
+  static void times(double* out, const double* left, const double* block) {
+    multiply<rows, size, size, store, form, height>(out, left, block);
+  }
+
+  Layout layout() const { return {pattern_.starts().data(), rows_, pattern_.panels().data(), values_.data()}; }
+  double* block(Eigen::Index index) { return values_.data() + index * area; }
+
+  template <int count>
+  static void forward(const Layout& layout, int k, double* x) {
+    constexpr Eigen::Index stride = Eigen::Index{count} * size;
+    const Eigen::Index first = layout.start[k] + 1;
+    alignas(32) std::array<double, stride * panel> known;
+    times<count, Store::assign, Right::transposed>(known.data(), x + k * stride, layout.values + (first - 1) * area);
+    scale<count, size, Store::assign>(x + k * stride, known.data(), 1);
+    if (!layout.ends_panel(k)) {
+      for (Eigen::Index p = first, end = layout.own_end(k); p < end; ++p) {
+        times<count, Store::subtract, Right::transposed>(x + layout.rows[p] * stride, known.data(), layout.values + p * area);
+      }
+      return;
+    }
+    const Eigen::Index length = layout.start[k + 1] - first;
+    const auto columns = layout.template tails<panel>(k, length);
+    scale<count, size * panel, Store::assign>(known.data(), x + (k + 1 - panel) * stride, 1);
+    for (Eigen::Index q = 0; q < length; ++q) {
+      double* target = x + layout.rows[first + q] * stride;
+      alignas(32) std::array<double, stride> sum;
+      scale<count, size, Store::assign>(sum.data(), target, 1);
+      for (int j = 0; j < panel; ++j) {
+        times<count, Store::subtract, Right::transposed>(sum.data(), known.data() + j * stride, columns[j] + q * area);
+      }
+      scale<count, size, Store::assign>(target, sum.data(), 1);
+    }
+  }
+
+  template <int count>
+  static void backward(const Layout& layout, int k, double* x) {
+    constexpr Eigen::Index stride = Eigen::Index{count} * size;
+    const Eigen::Index first = layout.start[k] + 1;
+    if (layout.ends_panel(k)) {
+      const Eigen::Index length = layout.start[k + 1] - first;
+      const auto columns = layout.template tails<panel>(k, length);
+      alignas(32) std::array<double, stride * panel> sums{};
+      for (Eigen::Index q = 0; q < length; ++q) {
+        for (int j = 0; j < panel; ++j) {
+          times<count, Store::add>(sums.data() + j * stride, x + layout.rows[first + q] * stride, columns[j] + q * area);
+        }
+      }
+      scale<count, size * panel, Store::subtract>(x + (k + 1 - panel) * stride, sums.data(), 1);
+    }
+    alignas(32) std::array<double, stride> own;
+    scale<count, size, Store::assign>(own.data(), x + k * stride, 1);
+    // The nearest row was solved last, so it is needed last.
+    for (Eigen::Index p = layout.ends_panel(k) ? first : layout.own_end(k); p-- > first;) {
+      times<count, Store::subtract>(own.data(), x + layout.rows[p] * stride, layout.values + p * area);
+    }
+    times<count, Store::assign>(x + k * stride, own.data(), layout.values + (first - 1) * area);
+  }
+
+  /// Subtracts from the target column the products of `width` columns with their own first blocks.
+  template <int width, class Offset>
+  static void update(double* target, const std::array<const double*, width> columns, Eigen::Index length, const Offset& offset_of) {
+    alignas(32) std::array<double, area * width> pivot_row;
+    for (int j = 0; j < width; ++j) scale<height, size, Store::assign>(pivot_row.data() + j * area, columns[j], 1);
+    for (Eigen::Index q = 0; q < length; ++q) {
+      double* place = target + offset_of(q) * area;
+      alignas(32) std::array<double, area> sum;
+      scale<height, size, Store::assign>(sum.data(), place, 1);
+      for (int j = 0; j < width; ++j) {
+        times<height, Store::subtract, Right::transposed>(sum.data(), columns[j] + q * area, pivot_row.data() + j * area);
+      }
+      scale<height, size, Store::assign>(place, sum.data(), 1);
+    }
+  }
 
   bool eliminate(int k, Schedule& schedule) {
-    const Eigen::Index* start = pattern_.starts().data();
-    const int* rows = rows_;
+    const Layout layout = this->layout();
+    const Eigen::Index* start = layout.start;
     int* offset = schedule.offset_of_row.data();
-    double* values = values_.data();
     const auto wait = [&](int column, Eigen::Index p) {
-      if (p == start[column + 1]) return;
+      if (p == layout.own_end(column)) return;
       schedule.next_block[column] = p;
-      schedule.next_waiting[column] = std::exchange(schedule.first_waiting[rows[p]], column);
+      schedule.next_waiting[column] = std::exchange(schedule.first_waiting[layout.rows[p]], column);
     };
 
-    double* target = values + start[k] * area;
+    double* target = block(start[k]);
     const auto length = static_cast<int>(start[k + 1] - start[k]);
-    for (int q = 0; q < length; ++q) offset[rows[start[k] + q]] = q;
+    for (int q = 0; q < length; ++q) offset[layout.rows[start[k] + q]] = q;
     for (int column = schedule.first_waiting[k]; column != none;) {
       const Eigen::Index first = schedule.next_block[column];
-      const Eigen::Index end = start[column + 1];
-      std::array<double, area> pivot_row;
-      std::copy_n(values + first * area, area, pivot_row.data());
-      for (Eigen::Index p = first; p < end; ++p) {
-        multiply<size, size, size, Store::subtract, Right::transposed>(
-            target + offset[rows[p]] * area, values + p * area, pivot_row.data());
+      const Eigen::Index shared = start[column + 1] - first;
+      const auto scattered = [offset, rows = layout.rows + first](Eigen::Index q) { return offset[rows[q]]; };
+      if (!layout.ends_panel(column)) {
+        update<1>(target, layout.template tails<1>(column, shared), shared, scattered);
+      } else if (size == 1 && shared == length) {  // scalars vectorize only down the column
+        update<panel>(target, layout.template tails<panel>(column, shared), shared, [](Eigen::Index q) { return q; });
+      } else {
+        update<panel>(target, layout.template tails<panel>(column, shared), shared, scattered);
       }
       wait(std::exchange(column, schedule.next_waiting[column]), first + 1);
     }
 
     if (!invert_cholesky_factor(target)) return false;
     for (int q = 1; q < length; ++q) {
-      multiply<size, size, size, Store::assign, Right::transposed>(target + q * area,
+      times<height, Store::assign, Right::transposed>(target + q * area,
                                                                    target + q * area, target);
     }
     wait(k, start[k] + 1);
@@ -147,7 +213,7 @@ class BlockCholesky {
 
   /// Replaces a block by the inverse of its lower Cholesky factor.
   static bool invert_cholesky_factor(double* pivot) {
-    Block lower = Eigen::Map<Block>(pivot);
+    Block lower = BlockView(pivot);
     Block inverse = Block::Identity();
     for (int j = 0; j < size; ++j) {
       if (!(lower(j, j) > 0)) return false;
@@ -160,13 +226,13 @@ class BlockCholesky {
       const double root = std::sqrt(reciprocal);
       for (int c = 0; c <= j; ++c) inverse(j, c) *= root;
     }
-    std::copy_n(inverse.data(), area, pivot);
+    BlockView{pivot} = inverse;
     return true;
   }
 
   const Pattern& pattern_;
   const int* rows_;
-  Buffer values_;
+  Workspace<double> values_;
 };
 
 }  // namespace specsync::detail

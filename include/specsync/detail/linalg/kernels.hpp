@@ -1,6 +1,9 @@
 #pragma once
 
-#include <cstring>
+#include <algorithm>
+#include <cstddef>
+
+
 
 // A default x86-64 build has SSE2 only, and a header must not ask for more: mixing -march flags
 // across object files crashes Eigen code. So the hot loops are compiled twice and chosen at run
@@ -37,7 +40,8 @@ void vectorized(const Body& body) {
 template <int rows>
 inline constexpr int padded = rows == 3 ? 4 : rows;
 
-/// A type that holds `width` doubles in one register.
+/// A type that holds `width` doubles in one register, and may point into any array of doubles.
+/// Loading it by memcpy instead would go through the stack in halves.
 template <int width>
 struct Register {
   using Type = double;
@@ -46,12 +50,12 @@ struct Register {
 #ifdef __GNUC__
 template <>
 struct Register<2> {
-  using Type = double __attribute__((vector_size(16)));
+  using Type __attribute__((vector_size(16), aligned(8), may_alias)) = double;
 };
 
 template <>
 struct Register<4> {
-  using Type = double __attribute__((vector_size(32)));
+  using Type __attribute__((vector_size(32), aligned(8), may_alias)) = double;
 };
 #endif
 
@@ -60,38 +64,32 @@ enum class Right { plain, transposed };
 
 /// out = left * right (or +=, -=) on column-major blocks: left is rows x inner, out rows x cols.
 /// `out` may be `left`.
-template <int rows, int inner, int cols, Store store, Right form = Right::plain>
+template <int rows, int inner, int cols, Store store, Right form = Right::plain, int right_stride = form == Right::plain ? inner : cols, int row = 0>
 SPECSYNC_DETAIL_INLINE void multiply(double* out, const double* left, const double* right) {
-  using Lanes = typename Register<rows % 4 == 0 ? 4 : 2 - rows % 2>::Type;
-  constexpr int width = sizeof(Lanes) / sizeof(out[0]);
-  for (int row = 0; row < rows; row += width) {
-    // std::array would drop the vector attribute.
-    Lanes columns[inner];  // NOLINT(modernize-avoid-c-arrays)
-    for (int k = 0; k < inner; ++k) std::memcpy(&columns[k], left + k * rows + row, sizeof(Lanes));
-    for (int col = 0; col < cols; ++col) {
-      Lanes sum{};
-      if constexpr (store != Store::assign) std::memcpy(&sum, out + col * rows + row, sizeof sum);
-      for (int k = 0; k < inner; ++k) {
-        const double factor = right[form == Right::plain ? col * inner + k : k * cols + col];
-        if constexpr (store == Store::subtract) {
-          sum -= columns[k] * factor;
-        } else if (store == Store::assign && k == 0) {
-          sum = columns[k] * factor;
-        } else {
-          sum += columns[k] * factor;
-        }
-      }
-      std::memcpy(out + col * rows + row, &sum, sizeof sum);
+  constexpr int remaining = rows - row;
+  using Lanes = typename Register<(remaining >= 4 ? 4 : std::min(remaining, 2))>::Type;
+  // std::array and auto would drop the attributes of Lanes.
+  Lanes columns[inner];  // NOLINT(modernize-avoid-c-arrays)
+  for (std::ptrdiff_t k = 0; k < inner; ++k) columns[k] = *reinterpret_cast<const Lanes*>(left + k * rows + row);
+  for (std::ptrdiff_t col = 0; col < cols; ++col) {
+    Lanes* const place = reinterpret_cast<Lanes*>(out + col * rows + row);  // NOLINT(modernize-use-auto)
+    const auto factor = [&](std::ptrdiff_t k) { return right[form == Right::plain ? col * right_stride + k : k * right_stride + col]; };
+    Lanes sum = columns[0] * factor(0);
+    if constexpr (store == Store::add) sum = *place + sum;
+    if constexpr (store == Store::subtract) sum = *place - sum;
+    for (int k = 1; k < inner; ++k) {
+      sum = store == Store::subtract ? sum - columns[k] * factor(k) : sum + columns[k] * factor(k);
     }
+    *place = sum;
   }
+  constexpr int next = row + static_cast<int>(sizeof(Lanes) / sizeof(out[0]));
+  if constexpr (next < rows) multiply<rows, inner, cols, store, form, right_stride, next>(out, left, right);
 }
 
 /// out = factor * in (or +=, -=) on a rows x cols block.
 template <int rows, int cols, Store store>
 SPECSYNC_DETAIL_INLINE void scale(double* out, const double* in, double factor) {
-  for (int col = 0; col < cols; ++col) {
-    multiply<rows, 1, 1, store>(out + col * rows, in + col * rows, &factor);
-  }
+  for (std::ptrdiff_t col = 0; col < cols; ++col) multiply<rows, 1, 1, store>(out + col * rows, in + col * rows, &factor);
 }
 
 }  // namespace specsync::detail

@@ -9,10 +9,7 @@ namespace specsync::detail {
 /// out = in A for a symmetric A, on a fixed number of row vectors stored column by column.
 using RowOperator = std::function<void(const double* in, double* out)>;
 
-/// The largest residual |x A - value x| at which an eigenpair counts as found.
-using ResidualLimit = std::function<double(double value)>;
-
-/// Approximate eigenpairs of an operator, largest first. The vectors are rows.
+/// Approximate eigenpairs of an operator, the most wanted first. The vectors are rows.
 struct RitzPairs {
   Eigen::VectorXd values;
   Eigen::VectorXd residuals;

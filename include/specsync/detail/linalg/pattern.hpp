@@ -2,9 +2,11 @@
 
 #include <Eigen/Core>
 #include <algorithm>
+#include <cstdint>
 #include <vector>
 
 #include "specsync/detail/linalg/ordering.hpp"
+#include "specsync/detail/memory.hpp"
 
 namespace specsync::detail {
 
@@ -26,8 +28,8 @@ class Pattern {
     for (int k = 0; k < size(); ++k) {
       const auto below = static_cast<double>(start_[k + 1]);
       work_ += below * (below + 1) / 2;
-      start_[k + 1] += start_[k] + 1;
-    }
+      start_[k + 1] += start_[k] + 1; }
+find_panels();
   }
 
   int size() const { return graph_.size(); }
@@ -41,8 +43,14 @@ class Pattern {
   /// Column k holds the blocks starts()[k] to starts()[k + 1], its diagonal block first.
   const std::vector<Eigen::Index>& starts() const { return start_; }
 
+  /// A panel is panel_width neighbouring columns that have the same rows below it, and so can be
+  /// applied in one pass. For each column: the number of later columns in its panel, or no_panel.
+  const std::vector<std::int8_t>& panels() const { return panels_; }
+  static constexpr int panel_width = 4;
+  static constexpr std::int8_t no_panel = -1;
+
   /// The row of each block. Listed on first use, since a heavy factor may never be computed.
-  const std::vector<int>& rows() const {
+  const Workspace<int>& rows() const {
     if (rows_.empty()) {
       rows_.resize(blocks());
       std::vector<Eigen::Index> last(start_);
@@ -59,6 +67,17 @@ class Pattern {
 
  private:
   static constexpr int none = -1;
+
+  void find_panels() {
+    panels_.assign(size(), no_panel);
+    const auto length = [&](int k) { return start_[k + 1] - start_[k]; };
+    for (int k = 0, run = 0; k < size(); ++k) {
+      run = run > 0 && parent_[k - 1] == k && length(k - 1) == length(k) + 1 ? run + 1 : 1;
+      if (run < panel_width) continue;
+      for (std::int8_t later = 0; later < panel_width; ++later) panels_[k - later] = later;
+      run = 0;
+    }
+  }
 
   /// Visits the entries below the diagonal row by row, by climbing the elimination tree.
   template <class Visitor>
@@ -79,8 +98,9 @@ class Pattern {
   std::vector<int> position_;
   std::vector<int> parent_;
   std::vector<Eigen::Index> start_;
-  mutable std::vector<int> rows_;
-  double work_ = 0;
+  mutable Workspace<int> rows_;
+  std::vector<std::int8_t> panels_;
+double work_ = 0;
 };
 
 }  // namespace specsync::detail

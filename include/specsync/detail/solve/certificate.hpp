@@ -57,7 +57,7 @@ class Certifier {
     const double tolerance = margin_ / (4 * ceiling);
     if (tolerance < 100 * epsilon ||
         !append_dominant_pair(flipped, problem_.size(), tolerance,
-                              2 * problem_.matrix_free_budget(), pair)) {
+                              problem_.settings().eigen.max_products, pair)) {
       return std::nullopt;
     }
     return from_eigenvalue(ceiling - pair.values[0] - pair.residuals[0], pair);

@@ -12,6 +12,8 @@
 
 namespace specsync::detail {
 
+enum class Screening { pending, done };
+
 /// Takes one connected network through the stages that the options ask for.
 template <int d>
 class ComponentSolver {
@@ -26,17 +28,16 @@ class ComponentSolver {
     monitor.book(&Timings::analysis);
   }
 
-  /// Adds the solution to the builder. If `screening` rejects edges, it returns the components of
+  /// Adds the solution to the builder. If screening for outliers rejects edges, it returns the components of
   /// the rest instead, to be solved in their turn.
-  std::vector<Network<d>> solve(const std::optional<RobustOptions>& screening) {
+  std::vector<Network<d>> solve(Screening screening) {
     if (network_.edges.empty()) {
       placement_ = {Rotation<d>::Identity(), Translation<d>::Zero()};
       report_.certified = options_.goal == Goal::certified_optimum;
     } else {
       try {
         estimate_rotations();
-        if (screening && !monitor_.cancelled()) {
-          auto parts = reject_outliers(*screening);
+        if (screening == Screening::pending && !monitor_.cancelled()) { auto parts = reject_outliers();
           if (!parts.empty()) return parts;
         }
         if (options_.goal != Goal::initialization) refine();
@@ -65,9 +66,9 @@ class ComponentSolver {
     monitor_.book(&Timings::initialization);
   }
 
-  std::vector<Network<d>> reject_outliers(const RobustOptions& robust) {
+  std::vector<Network<d>> reject_outliers() {
     const Rejection rejection =
-        OutlierRejection<d>(problem_, robust, monitor_).run(placement_.rotations);
+        OutlierRejection<d>(problem_, options_.robust, monitor_).run(placement_.rotations);
     monitor_.book(&Timings::rejection);
     builder_.count_candidates(rejection.candidates);
     if (!rejection.settled && !monitor_.cancelled()) builder_.count_unsettled();
@@ -147,5 +148,14 @@ class ComponentSolver {
   Component report_;
   std::optional<double> initial_cost_;
 };
+
+template <int d>
+void solve_component(const Network<d>& network, const Options<d>& options, Monitor& monitor, ResultBuilder<d>& builder) {
+  const Screening screening = options.robust.enabled ? Screening::pending : Screening::done;
+  const auto remainder = ComponentSolver<d>(network, options, monitor, builder).solve(screening);
+  for (const Network<d>& inliers : remainder) {
+    ComponentSolver<d>(inliers, options, monitor, builder).solve(Screening::done);
+  }
+}
 
 }  // namespace specsync::detail

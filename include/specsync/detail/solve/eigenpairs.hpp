@@ -6,7 +6,9 @@
 #include <optional>
 
 #include "specsync/detail/linalg/block_lanczos.hpp"
+#include "specsync/detail/linalg/lobpcg.hpp"
 #include "specsync/detail/linalg/spectra_lanczos.hpp"
+#include "specsync/detail/solve/polynomial_inverse.hpp"
 #include "specsync/detail/solve/problem.hpp"
 #include "specsync/result.hpp"
 
@@ -43,17 +45,32 @@ class SpectralTransform {
     return inverted_ ? problem_.unit() / value - problem_.shift() : ceiling_ * (1 - value);
   }
 
-  /// Without the inverse a residual is mostly rough error, which overstates the vector's by far.
-  double residual_limit(double value) const {
-    const double tolerance = problem_.settings().eigen.tolerance;
-    if (inverted_) return tolerance * value;
-    return std::max(100 * tolerance * std::max(1 - value, 1e-7), 100 * epsilon);
+  /// The d largest pairs, by the block method that suits the route; none if it stalls.
+  RitzPairs block_iteration(int max_products) const {
+    const auto& [options, threads] = problem_.settings();
+    if (inverted_) {
+      return BlockLanczos<d>(problem_.size(), threads).largest(on<padded<d>>(), options.tolerance, max_products);
+    }
+    PolynomialInverse<d, padded<d>> preconditioner(problem_, problem_.unit());
+    const RowOperator precondition = [&](const double* in, double* out) {
+      preconditioner.adapt();
+      preconditioner.apply(in, out);
+    };
+    const RowOperator product = [&](const double* in, double* out) { problem_.template multiply_by<padded<d>>(in, out); };
+    // Here a residual is mostly rough error, which overstates that of the vector by far.
+    RitzPairs pairs = Lobpcg<d>(problem_.size(), threads)
+                          .smallest(product, precondition, 10 * options.tolerance, residual_floor() * ceiling_, max_products);
+    pairs.values = 1 - pairs.values.array() / ceiling_;
+    pairs.residuals /= ceiling_;
+    return pairs;
   }
 
-  /// The same for Spectra, which takes one relative tolerance before it knows the value.
-  double relative_tolerance() const { return residual_limit(inverted_ ? 1 : 1 - 1e-6); }
+  /// The relative residual to ask of Spectra.
+  double tolerance() const { return inverted_ ? problem_.settings().eigen.tolerance : residual_floor(); }
 
  private:
+  double residual_floor() const { return std::max(1e-5 * problem_.settings().eigen.tolerance, 100 * epsilon); }
+
   Problem<d>& problem_;
   bool inverted_;
   double ceiling_ = 0;
@@ -74,24 +91,20 @@ std::optional<Eigenpairs> iterate_eigenpairs(Problem<d>& problem, int count) {
   const SpectralTransform<d> transform(problem);
   const EigenOptions& options = problem.settings().eigen;
   const bool factored = problem.route() == Route::factored;
-  const int budget = factored ? options.max_products : problem.matrix_free_budget();
   RitzPairs pairs;
-  if (options.solver == Eigensolver::block_lanczos) {
-    pairs = BlockLanczos<padded<d>>(problem.size(), problem.settings().threads)
-                .largest(
-                    transform.template on<padded<d>>(), std::min(count, d),
-                    [&](double value) { return transform.residual_limit(value); }, budget);
-    if (!factored && pairs.products >= budget && pairs.count() == 0) return std::nullopt;
+  if (options.solver == Eigensolver::block) {
+    pairs = transform.block_iteration(factored ? options.max_products : problem.matrix_free_budget());
+    if (!factored && pairs.count() == 0) return std::nullopt;
     // Beside a near-zero eigenvalue of Q the inverse resolves the others only once it is deflated.
-    const Eigen::Index resolved =
-        pairs.count() > 0 ? (pairs.values.array() > 1e-4 * pairs.values[0]).count() : 0;
+    Eigen::Index resolved = std::min<Eigen::Index>(pairs.count(), count);
+    while (factored && resolved > 1 && pairs.values[resolved - 1] < 1e-4 * pairs.values[0]) --resolved;
     pairs.values.conservativeResize(resolved);
     pairs.residuals.conservativeResize(resolved);
     pairs.vectors.conservativeResize(resolved, Eigen::NoChange);
   }
   const RowOperator apply = transform.template on<1>();
   while (pairs.count() < count) {
-    if (!append_dominant_pair(apply, problem.size(), transform.relative_tolerance(), budget,
+    if (!append_dominant_pair(apply, problem.size(), transform.tolerance(), options.max_products,
                               pairs)) {
       return std::nullopt;
     }

@@ -70,7 +70,8 @@ class JointFactor {
     constexpr Eigen::Index joint = Eigen::Index{rows} * size;
     constexpr Eigen::Index own = Eigen::Index{rows} * d;
     const Pattern& pattern = *form_.pattern();
-    double* work = work_.ensure(joint * pattern.size());
+    work_.resize(std::max<std::size_t>(work_.size(), joint * pattern.size()));
+double* work = work_.data();
     vectorized([&] {
       for (int k = 0; k < pattern.size(); ++k) {
         scale<rows, d, Store::assign>(work + k * joint, in + pattern.node_at(k) * own, factor);
@@ -88,7 +89,7 @@ class JointFactor {
   const QuadraticForm<d>& form_;
   std::optional<BlockCholesky<d + 1>> with_translations_;
   std::optional<BlockCholesky<d>> rotations_alone_;
-  Buffer work_;
+  Workspace<double> work_;
 };
 
 }  // namespace specsync::detail

@@ -28,7 +28,7 @@ struct Rejection {
 template <int d>
 class OutlierRejection {
  public:
-  /// `options.trusted` is sorted.
+  
   OutlierRejection(Problem<d>& problem, const RobustOptions& options, Monitor& monitor)
       : problem_(problem),
         edges_(problem.network().edges),
@@ -41,9 +41,13 @@ class OutlierRejection {
     const std::vector<Id>& ids = problem.network().ids;
     for (std::size_t e = 0; e < edges_.size(); ++e) {
       const auto [low, high] = std::minmax(ids[edges_[e].from], ids[edges_[e].to]);
-      states_[e].trusted = (trust_odometry && high - low == 1) ||
-                           std::binary_search(options.trusted.begin(), options.trusted.end(),
-                                              static_cast<std::size_t>(edges_[e].measurement));
+      states_[e].trusted = trust_odometry && high - low == 1;
+    }
+    for (const std::size_t index : options.trusted) {
+      const auto precedes = [](const Edge<d>& edge, int measurement) { return edge.measurement < measurement; };
+      const auto found = std::lower_bound(edges_.begin(), edges_.end(), static_cast<int>(index), precedes);
+      if (found == edges_.end() || found->measurement != static_cast<int>(index)) continue;
+      states_[found - edges_.begin()].trusted = true;
     }
   }
 
@@ -165,7 +169,7 @@ class OutlierRejection {
   }
 
   Problem<d>& problem_;
-  const std::vector<Edge<d>>& edges_;
+  const Workspace<Edge<d>>& edges_;
   Monitor& monitor_;
   double threshold_;
   std::vector<State> states_;

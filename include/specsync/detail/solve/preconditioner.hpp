@@ -4,12 +4,13 @@
 
 #include "specsync/detail/solve/gauss_newton_factor.hpp"
 #include "specsync/detail/solve/local_model.hpp"
+#include "specsync/detail/solve/polynomial_inverse.hpp"
 #include "specsync/detail/solve/problem.hpp"
 
 namespace specsync::detail {
 
 /// An approximate inverse of the Hessian. It starts as what is at hand: the eigensolver's factor,
-/// or a diagonal on the matrix-free route. Once conjugate gradients have spent on that what a
+/// or a polynomial on the matrix-free route. Once conjugate gradients have spent on that what a
 /// better one would cost, it changes to the better one.
 template <int d, int rows>
 class Preconditioner {
@@ -19,7 +20,9 @@ class Preconditioner {
   /// Call at each new point.
   void update(const LocalModel<d, rows>& model) {
     if (problem_.route() == Route::matrix_free) {
-      if (uses_ > problem_.matrix_free_budget()) problem_.fall_back_to_factor();
+      if (!polynomial_) polynomial_.emplace(problem_, problem_.unit());
+polynomial_->adapt();
+if (uses_ > problem_.matrix_free_budget()) problem_.fall_back_to_factor();
     } else if constexpr (rows == padded<d>) {
       if (uses_ < GaussNewtonFactor<d>::price_in_solves(problem_)) return;
       uses_ = 0;
@@ -31,13 +34,9 @@ class Preconditioner {
   void apply(const LocalModel<d, rows>& model, const Stack<rows>& in, Stack<rows>& out) {
     ++uses_;
     if (problem_.route() == Route::matrix_free) {
-      if (diagonal_.size() == 0) {
-        diagonal_ = problem_.dominating_diagonal().cwiseMax(1e-10 * problem_.unit());
-      }
-      for (Eigen::Index i = 0; i < diagonal_.size(); ++i) {
-        block_at<d>(out, i) = block_at<d>(in, i) * (2 / diagonal_[i]);
-      }
-      return;
+      polynomial_->apply(in.data(), out.data());
+model.project(out);
+return;
     }
     out = in;
     remove_gauge(model.point(), out);
@@ -73,7 +72,7 @@ class Preconditioner {
 
   Problem<d>& problem_;
   int uses_ = 0;
-  Eigen::VectorXd diagonal_;
+  std::optional<PolynomialInverse<d, rows>> polynomial_;
   std::optional<GaussNewtonFactor<d>> gauss_newton_;
 };
 

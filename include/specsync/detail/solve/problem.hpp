@@ -42,7 +42,7 @@ class Problem : public QuadraticForm<d> {
   int matrix_free_budget() const {
     const double limit = settings_.eigen.max_products;
     if (settings_.eigen.route == Route::matrix_free) return static_cast<int>(limit);
-    return static_cast<int>(std::min(limit, 3 * factor_price()));
+    return static_cast<int>(std::min(limit, 4 * factor_price()));
   }
 
   /// The factor of Q + shift() I, computed on first use.
@@ -71,16 +71,15 @@ class Problem : public QuadraticForm<d> {
 
  private:
   /// What a well-connected graph takes without the factor.
-  static constexpr double products_to_converge = 120;
+  static constexpr double products_to_converge = 50;
 
-  /// The factorization's time in matrix-free Lanczos steps, from costs measured in nanoseconds.
+  /// The factorization's time in matrix-free steps, from costs measured in nanoseconds.
   double factor_price() const {
     const Pattern& pattern = *this->pattern();
     const double block = this->has_translations() ? d + 1 : d;
     const double solve = this->has_translations() ? static_cast<double>(pattern.blocks()) : 0;
     const double edges = static_cast<double>(this->network().edges.size());
-    return 0.25 * block * block * pattern.work() /
-           (1.5 * solve + 12 * edges + 80.0 * pattern.size());
+    return 0.3 * block * block * pattern.work() / (solve + 150 * edges + 250.0 * pattern.size());
   }
 
   Settings settings_;

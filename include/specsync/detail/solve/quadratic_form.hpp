@@ -57,6 +57,7 @@ class QuadraticForm {
   const BlockCholesky<1>& translation_factor() const {
     if (!translation_factor_) {
       auto factor = std::make_unique<BlockCholesky<1>>(*pattern_);
+factor->set_zero();
       for (const auto& edge : network_.edges) {
         const Eigen::Matrix<double, 1, 1> tau(edge.weights.tau);
         factor->diagonal(edge.from) += tau;
@@ -76,7 +77,7 @@ class QuadraticForm {
   Stack<rows> translations(const Stack<rows>& rotations) const {
     if (!has_translations()) return Stack<rows>::Zero(rows, network_.size());
     const Stack<rows> permuted = permuted_translations<rows>(rotations.data());
-    Stack<rows> result(rows, network_.size());
+    auto result = large_matrix<Stack<rows>>(rows, network_.size());
     for (int i = 0; i < network_.size(); ++i)
       result.col(i) = permuted.col(pattern_->position_of(i));
     return result;

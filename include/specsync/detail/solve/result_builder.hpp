@@ -7,6 +7,7 @@
 #include <vector>
 
 #include "specsync/detail/graph/network.hpp"
+#include "specsync/detail/linalg/kernels.hpp"
 #include "specsync/detail/solve/monitor.hpp"
 #include "specsync/result.hpp"
 
@@ -72,8 +73,16 @@ class ResultBuilder {
   static void move_first_to_identity(Placement<d>& placement) {
     const Rotation<d> turn = block_at<d>(placement.rotations, 0).transpose();
     const Translation<d> origin = placement.translations.col(0);
-    for (auto column : placement.rotations.colwise()) column = turn * column;
-    for (auto column : placement.translations.colwise()) column = turn * (column - origin);
+    const auto apply = [](const Rotation<d>& left, Stack<d>& columns) {
+      for (Eigen::Index k = 0; k < columns.cols(); ++k) {
+        Translation<d> turned;
+        multiply<d, d, 1, Store::assign>(turned.data(), left.data(), &columns(0, k));
+        scale<d, 1, Store::assign>(&columns(0, k), turned.data(), 1);
+      }
+    };
+    placement.translations.colwise() -= origin;
+    apply(turn, placement.rotations);
+    apply(turn, placement.translations);
     block_at<d>(placement.rotations, 0).setIdentity();
   }
 
