@@ -34,3 +34,11 @@ if(SPECSYNC_OPENMP)
     target_compile_definitions(specsync_compiled PUBLIC EIGEN_DONT_PARALLELIZE)
   endif()
 endif()
+
+if(SPECSYNC_BUILD_EXAMPLES)  # the program writes JSON, and its tests read it
+  find_package(nlohmann_json QUIET)
+  if(NOT TARGET nlohmann_json::nlohmann_json)
+    specsync_download_headers(nlohmann_json::nlohmann_json json https://github.com/nlohmann/json.git
+                              v3.11.2 include)
+  endif()
+endif()

@@ -30,8 +30,8 @@ enum class Route {
 };
 
 enum class Eigensolver {
-  block,  ///< all d vectors at once; hands over to Spectra what it cannot resolve
-  spectra,        ///< Spectra alone, one deflated pair at a time: slower, but needs less memory
+  block,    ///< all d vectors at once; hands over to Spectra what it cannot resolve
+  spectra,  ///< Spectra alone, one deflated pair at a time: slower, but needs less memory
 };
 
 struct EigenOptions {

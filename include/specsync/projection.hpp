@@ -6,7 +6,6 @@
 #include <array>
 #include <cmath>
 
-
 #include "specsync/detail/parallel.hpp"
 #include "specsync/diagnostics.hpp"
 #include "specsync/types.hpp"
@@ -36,7 +35,8 @@ Rotation<d> project_by_cofactors(const Rotation<d>& matrix) {
     std::array<double, 3> squares{};
     for (int col = 0; col < 3; ++col) {
       for (int row = 0; row < 3; ++row) {
-        cofactors[row + col * 3] = at(row + 1, col + 1) * at(row + 2, col + 2) - at(row + 2, col + 1) * at(row + 1, col + 2);
+        cofactors[row + col * 3] = at(row + 1, col + 1) * at(row + 2, col + 2) -
+                                   at(row + 2, col + 1) * at(row + 1, col + 2);
         squares[col] += at(row, col) * at(row, col);
       }
     }
@@ -78,7 +78,8 @@ double smallest_block_singular_value(const Stack<d>& stack) {
     bool larger = margin(0, 0) > 0 && minor > 0;
     if constexpr (d == 3) {
       const double cross = margin(0, 0) * margin(1, 2) - margin(0, 1) * margin(0, 2);
-      larger = larger && minor * (margin(0, 0) * margin(2, 2) - margin(0, 2) * margin(0, 2)) > cross * cross;
+      larger = larger &&
+               minor * (margin(0, 0) * margin(2, 2) - margin(0, 2) * margin(0, 2)) > cross * cross;
     }
     if (!larger) least = std::min(least, smallest_singular_value<d>(block));
   }

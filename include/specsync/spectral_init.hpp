@@ -1,6 +1,5 @@
 #pragma once
 
-
 #include <utility>
 
 #include "specsync/detail/solve/component_solver.hpp"

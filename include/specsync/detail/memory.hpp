@@ -52,15 +52,15 @@ struct WorkspaceAllocator {
 
   T* allocate(std::size_t count) {
     if (count > PTRDIFF_MAX / 2 / sizeof(T)) throw std::bad_alloc();
-const std::size_t unit = alignment(count);
+    const std::size_t unit = alignment(count);
     const std::size_t bytes = (count * sizeof(T) + unit - 1) / unit * unit;
-    void* start = ::operator new(bytes, std::align_val_t{unit});
+    void* start = ::operator new (bytes, std::align_val_t{unit});
     prefer_huge_pages(start, bytes);
     return static_cast<T*>(start);
   }
 
   void deallocate(T* start, std::size_t count) {
-    ::operator delete(start, std::align_val_t{alignment(count)});
+    ::operator delete (start, std::align_val_t{alignment(count)});
   }
 
   template <class Element>

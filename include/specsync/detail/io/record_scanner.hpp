@@ -96,7 +96,9 @@ class RecordScanner {
     for (int k = 0; k < named->id_fields() && !fields.done(); ++k) parse_id(fields.word());
     parse_numbers(fields, first_line_);
     record_.tag = tag_taking(named, record_.count);
-    if (named->role == Role::edge && (record_.tag == nullptr || record_.noise_fields() == 0)) {
+    const bool has_ids = static_cast<int>(record_.ids.size()) == named->id_fields();
+    if (named->role == Role::edge && has_ids &&
+        (record_.tag == nullptr || record_.noise_fields() == 0)) {
       join_continuation(named);
     }
     if (record_.tag != nullptr) return;

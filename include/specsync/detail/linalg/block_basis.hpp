@@ -43,10 +43,12 @@ class BlockBasis {
       const Eigen::Index at = chunk.begin * width;
       const Eigen::Index length = chunk.end - chunk.begin;
       for (int k = 0; k < parts.cols() / width; ++k) {
-        mix<Store::subtract>((*this)[target] + at, parts.data() + k * area, (*this)[first_part + k] + at, length);
+        mix<Store::subtract>((*this)[target] + at, parts.data() + k * area,
+                             (*this)[first_part + k] + at, length);
       }
       for (int b = first; b < last; ++b) {
-        correlate(&partial(0, chunk.number * span + Eigen::Index{width} * (b - first)), (*this)[target] + at, (*this)[b] + at, length);
+        correlate(&partial(0, chunk.number * span + Eigen::Index{width} * (b - first)),
+                  (*this)[target] + at, (*this)[b] + at, length);
       }
     });
     Squares sum = partial.leftCols(span);
@@ -73,7 +75,8 @@ class BlockBasis {
         for (Eigen::Index b = 0; b < mixing.cols() / width; ++b) {
           for (Eigen::Index k = 0; k < count; ++k) {
             const Square part = mixing.template block<width, width>(k * width, b * width);
-            mix<Store::add>(sums[k].data(), part.data(), (*this)[first] + (b * size_ + at) * width, length);
+            mix<Store::add>(sums[k].data(), part.data(), (*this)[first] + (b * size_ + at) * width,
+                            length);
           }
         }
         for (int k = 0; k < count; ++k) {
@@ -107,7 +110,8 @@ class BlockBasis {
       alignas(32) std::array<double, area> odd{};
       const double* a = left;
       const double* b = right;
-      for (Eigen::Index pairs = length / 2; pairs > 0; --pairs, a += 2 * area / width, b += 2 * area / width) {
+      for (Eigen::Index pairs = length / 2; pairs > 0;
+           --pairs, a += 2 * area / width, b += 2 * area / width) {
         multiply<width, 1, width, Store::add>(even.data(), a, b);
         multiply<width, 1, width, Store::add>(odd.data(), a + width, b + width);
       }

@@ -20,10 +20,11 @@ template <int size>
 class BlockCholesky {
  public:
   using Block = Eigen::Matrix<double, size, size>;
- using BlockView = Eigen::Map<Block, Eigen::Unaligned, Eigen::OuterStride<padded<size>>>;
+  using BlockView = Eigen::Map<Block, Eigen::Unaligned, Eigen::OuterStride<padded<size>>>;
 
   /// The entries are undefined until set_zero().
-explicit BlockCholesky(const Pattern& pattern) : pattern_(pattern), rows_(pattern.rows().data()), values_(pattern.blocks() * area) {}
+  explicit BlockCholesky(const Pattern& pattern)
+      : pattern_(pattern), rows_(pattern.rows().data()), values_(pattern.blocks() * area) {}
 
   void set_zero() { std::fill_n(values_.data(), pattern_.blocks() * area, 0.0); }
 
@@ -68,9 +69,9 @@ explicit BlockCholesky(const Pattern& pattern) : pattern_(pattern), rows_(patter
 
  private:
   static constexpr int height = padded<size>;  // a column of a block fills its registers
- static constexpr Eigen::Index area = Eigen::Index{height} * size;
+  static constexpr Eigen::Index area = Eigen::Index{height} * size;
   static constexpr int none = -1;
-static constexpr int panel = Pattern::panel_width;
+  static constexpr int panel = Pattern::panel_width;
 
   /// Each finished column waits in the list of the next row in which it has a block.
   struct Schedule {
@@ -89,13 +90,16 @@ static constexpr int panel = Pattern::panel_width;
 
     /// The blocks below a panel are left to its last column, which takes all its columns at once.
     bool ends_panel(int k) const { return panels[k] == 0; }
-    Eigen::Index own_end(int k) const { return panels[k] > 0 ? start[k] + 1 + panels[k] : start[k + 1]; }
+    Eigen::Index own_end(int k) const {
+      return panels[k] > 0 ? start[k] + 1 + panels[k] : start[k + 1];
+    }
 
     /// For `width` columns that end at k: where each has its share of the last `length` rows.
     template <int width>
     std::array<const double*, width> tails(int k, Eigen::Index length) const {
       std::array<const double*, width> pointers;
-      for (int j = 0; j < width; ++j) pointers[j] = values + (start[k + 2 - width + j] - length) * area;
+      for (int j = 0; j < width; ++j)
+        pointers[j] = values + (start[k + 2 - width + j] - length) * area;
       return pointers;
     }
   };
@@ -105,7 +109,9 @@ static constexpr int panel = Pattern::panel_width;
     multiply<rows, size, size, store, form, height>(out, left, block);
   }
 
-  Layout layout() const { return {pattern_.starts().data(), rows_, pattern_.panels().data(), values_.data()}; }
+  Layout layout() const {
+    return {pattern_.starts().data(), rows_, pattern_.panels().data(), values_.data()};
+  }
   double* block(Eigen::Index index) { return values_.data() + index * area; }
 
   template <int count>
@@ -113,11 +119,13 @@ static constexpr int panel = Pattern::panel_width;
     constexpr Eigen::Index stride = Eigen::Index{count} * size;
     const Eigen::Index first = layout.start[k] + 1;
     alignas(32) std::array<double, stride * panel> known;
-    times<count, Store::assign, Right::transposed>(known.data(), x + k * stride, layout.values + (first - 1) * area);
+    times<count, Store::assign, Right::transposed>(known.data(), x + k * stride,
+                                                   layout.values + (first - 1) * area);
     scale<count, size, Store::assign>(x + k * stride, known.data(), 1);
     if (!layout.ends_panel(k)) {
       for (Eigen::Index p = first, end = layout.own_end(k); p < end; ++p) {
-        times<count, Store::subtract, Right::transposed>(x + layout.rows[p] * stride, known.data(), layout.values + p * area);
+        times<count, Store::subtract, Right::transposed>(x + layout.rows[p] * stride, known.data(),
+                                                         layout.values + p * area);
       }
       return;
     }
@@ -129,7 +137,8 @@ static constexpr int panel = Pattern::panel_width;
       alignas(32) std::array<double, stride> sum;
       scale<count, size, Store::assign>(sum.data(), target, 1);
       for (int j = 0; j < panel; ++j) {
-        times<count, Store::subtract, Right::transposed>(sum.data(), known.data() + j * stride, columns[j] + q * area);
+        times<count, Store::subtract, Right::transposed>(sum.data(), known.data() + j * stride,
+                                                         columns[j] + q * area);
       }
       scale<count, size, Store::assign>(target, sum.data(), 1);
     }
@@ -145,7 +154,8 @@ static constexpr int panel = Pattern::panel_width;
       alignas(32) std::array<double, stride * panel> sums{};
       for (Eigen::Index q = 0; q < length; ++q) {
         for (int j = 0; j < panel; ++j) {
-          times<count, Store::add>(sums.data() + j * stride, x + layout.rows[first + q] * stride, columns[j] + q * area);
+          times<count, Store::add>(sums.data() + j * stride, x + layout.rows[first + q] * stride,
+                                   columns[j] + q * area);
         }
       }
       scale<count, size * panel, Store::subtract>(x + (k + 1 - panel) * stride, sums.data(), 1);
@@ -154,22 +164,26 @@ static constexpr int panel = Pattern::panel_width;
     scale<count, size, Store::assign>(own.data(), x + k * stride, 1);
     // The nearest row was solved last, so it is needed last.
     for (Eigen::Index p = layout.ends_panel(k) ? first : layout.own_end(k); p-- > first;) {
-      times<count, Store::subtract>(own.data(), x + layout.rows[p] * stride, layout.values + p * area);
+      times<count, Store::subtract>(own.data(), x + layout.rows[p] * stride,
+                                    layout.values + p * area);
     }
     times<count, Store::assign>(x + k * stride, own.data(), layout.values + (first - 1) * area);
   }
 
   /// Subtracts from the target column the products of `width` columns with their own first blocks.
   template <int width, class Offset>
-  static void update(double* target, const std::array<const double*, width> columns, Eigen::Index length, const Offset& offset_of) {
+  static void update(double* target, const std::array<const double*, width> columns,
+                     Eigen::Index length, const Offset& offset_of) {
     alignas(32) std::array<double, area * width> pivot_row;
-    for (int j = 0; j < width; ++j) scale<height, size, Store::assign>(pivot_row.data() + j * area, columns[j], 1);
+    for (int j = 0; j < width; ++j)
+      scale<height, size, Store::assign>(pivot_row.data() + j * area, columns[j], 1);
     for (Eigen::Index q = 0; q < length; ++q) {
       double* place = target + offset_of(q) * area;
       alignas(32) std::array<double, area> sum;
       scale<height, size, Store::assign>(sum.data(), place, 1);
       for (int j = 0; j < width; ++j) {
-        times<height, Store::subtract, Right::transposed>(sum.data(), columns[j] + q * area, pivot_row.data() + j * area);
+        times<height, Store::subtract, Right::transposed>(sum.data(), columns[j] + q * area,
+                                                          pivot_row.data() + j * area);
       }
       scale<height, size, Store::assign>(place, sum.data(), 1);
     }
@@ -191,11 +205,14 @@ static constexpr int panel = Pattern::panel_width;
     for (int column = schedule.first_waiting[k]; column != none;) {
       const Eigen::Index first = schedule.next_block[column];
       const Eigen::Index shared = start[column + 1] - first;
-      const auto scattered = [offset, rows = layout.rows + first](Eigen::Index q) { return offset[rows[q]]; };
+      const auto scattered = [offset, rows = layout.rows + first](Eigen::Index q) {
+        return offset[rows[q]];
+      };
       if (!layout.ends_panel(column)) {
         update<1>(target, layout.template tails<1>(column, shared), shared, scattered);
       } else if (size == 1 && shared == length) {  // scalars vectorize only down the column
-        update<panel>(target, layout.template tails<panel>(column, shared), shared, [](Eigen::Index q) { return q; });
+        update<panel>(target, layout.template tails<panel>(column, shared), shared,
+                      [](Eigen::Index q) { return q; });
       } else {
         update<panel>(target, layout.template tails<panel>(column, shared), shared, scattered);
       }
@@ -204,8 +221,7 @@ static constexpr int panel = Pattern::panel_width;
 
     if (!invert_cholesky_factor(target)) return false;
     for (int q = 1; q < length; ++q) {
-      times<height, Store::assign, Right::transposed>(target + q * area,
-                                                                   target + q * area, target);
+      times<height, Store::assign, Right::transposed>(target + q * area, target + q * area, target);
     }
     wait(k, start[k] + 1);
     return true;

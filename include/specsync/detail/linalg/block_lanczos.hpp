@@ -38,7 +38,8 @@ class BlockLanczos {
       leftover.rightCols(coupled.cols()) += coupled;
       projected.block(order - width, 0, width, order) = leftover;
 
-      const Eigen::SelfAdjointEigenSolver<Eigen::MatrixXd> ritz(Eigen::MatrixXd(projected.topLeftCorner(order, order)));
+      const Eigen::SelfAdjointEigenSolver<Eigen::MatrixXd> ritz(
+          Eigen::MatrixXd(projected.topLeftCorner(order, order)));
       const Eigen::VectorXd values = ritz.eigenvalues().reverse();
       const Eigen::MatrixXd mixing = ritz.eigenvectors().rowwise().reverse().transpose();
       const Square tails = mixing.template topRightCorner<width, width>();
@@ -78,9 +79,12 @@ class BlockLanczos {
       const Square axes = spread.eigenvectors();
       const double top = squares[width - 1];
       if (!(top > 0)) return false;
-      basis_.transform(block, squares.cwiseMax(1e-15 * top).cwiseSqrt().cwiseInverse().asDiagonal() * axes.transpose());
+      basis_.transform(
+          block,
+          squares.cwiseMax(1e-15 * top).cwiseSqrt().cwiseInverse().asDiagonal() * axes.transpose());
       if (squares[0] > 1e-6 * top) return true;
-      gram = basis_.overlaps(block, block, block + 1, block > 0 ? basis_.overlaps(block, 0, block) : Squares());
+      gram = basis_.overlaps(block, block, block + 1,
+                             block > 0 ? basis_.overlaps(block, 0, block) : Squares());
     }
     return false;
   }
@@ -90,7 +94,8 @@ class BlockLanczos {
   Eigen::MatrixXd purified(const Eigen::MatrixXd& mixing, const Eigen::VectorXd& values) {
     Eigen::MatrixXd extended = Eigen::MatrixXd::Zero(width, mixing.cols() + width);
     extended.leftCols(mixing.cols()) = mixing.topRows(width);
-    for (int k = 0; k < count; ++k) extended.row(k).tail(width) = mixing.row(k).tail(width) / values[k];
+    for (int k = 0; k < count; ++k)
+      extended.row(k).tail(width) = mixing.row(k).tail(width) / values[k];
     basis_.template recombine<1>(0, extended);
     return basis_.template rows_of<count>(0);
   }

@@ -3,8 +3,6 @@
 #include <algorithm>
 #include <cstddef>
 
-
-
 // A default x86-64 build has SSE2 only, and a header must not ask for more: mixing -march flags
 // across object files crashes Eigen code. So the hot loops are compiled twice and chosen at run
 // time.
@@ -64,16 +62,21 @@ enum class Right { plain, transposed };
 
 /// out = left * right (or +=, -=) on column-major blocks: left is rows x inner, out rows x cols.
 /// `out` may be `left`.
-template <int rows, int inner, int cols, Store store, Right form = Right::plain, int right_stride = form == Right::plain ? inner : cols, int row = 0>
+template <int rows, int inner, int cols, Store store, Right form = Right::plain,
+          int right_stride = form == Right::plain ? inner : cols, int row = 0>
 SPECSYNC_DETAIL_INLINE void multiply(double* out, const double* left, const double* right) {
   constexpr int remaining = rows - row;
   using Lanes = typename Register<(remaining >= 4 ? 4 : std::min(remaining, 2))>::Type;
   // std::array and auto would drop the attributes of Lanes.
   Lanes columns[inner];  // NOLINT(modernize-avoid-c-arrays)
-  for (std::ptrdiff_t k = 0; k < inner; ++k) columns[k] = *reinterpret_cast<const Lanes*>(left + k * rows + row);
+  for (std::ptrdiff_t k = 0; k < inner; ++k)
+    columns[k] = *reinterpret_cast<const Lanes*>(left + k * rows + row);
   for (std::ptrdiff_t col = 0; col < cols; ++col) {
-    Lanes* const place = reinterpret_cast<Lanes*>(out + col * rows + row);  // NOLINT(modernize-use-auto)
-    const auto factor = [&](std::ptrdiff_t k) { return right[form == Right::plain ? col * right_stride + k : k * right_stride + col]; };
+    Lanes* const place =
+        reinterpret_cast<Lanes*>(out + col * rows + row);  // NOLINT(modernize-use-auto)
+    const auto factor = [&](std::ptrdiff_t k) {
+      return right[form == Right::plain ? col * right_stride + k : k * right_stride + col];
+    };
     Lanes sum = columns[0] * factor(0);
     if constexpr (store == Store::add) sum = *place + sum;
     if constexpr (store == Store::subtract) sum = *place - sum;
@@ -83,13 +86,15 @@ SPECSYNC_DETAIL_INLINE void multiply(double* out, const double* left, const doub
     *place = sum;
   }
   constexpr int next = row + static_cast<int>(sizeof(Lanes) / sizeof(out[0]));
-  if constexpr (next < rows) multiply<rows, inner, cols, store, form, right_stride, next>(out, left, right);
+  if constexpr (next < rows)
+    multiply<rows, inner, cols, store, form, right_stride, next>(out, left, right);
 }
 
 /// out = factor * in (or +=, -=) on a rows x cols block.
 template <int rows, int cols, Store store>
 SPECSYNC_DETAIL_INLINE void scale(double* out, const double* in, double factor) {
-  for (std::ptrdiff_t col = 0; col < cols; ++col) multiply<rows, 1, 1, store>(out + col * rows, in + col * rows, &factor);
+  for (std::ptrdiff_t col = 0; col < cols; ++col)
+    multiply<rows, 1, 1, store>(out + col * rows, in + col * rows, &factor);
 }
 
 }  // namespace specsync::detail

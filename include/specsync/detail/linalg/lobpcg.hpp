@@ -66,13 +66,16 @@ class Lobpcg {
 
     // An orthonormal basis of their span, without the directions that are all but dependent.
     const Eigen::VectorXd unit = gram.diagonal().cwiseMax(1e-280).cwiseSqrt().cwiseInverse();
-    const Eigen::SelfAdjointEigenSolver<Eigen::MatrixXd> spread(Eigen::MatrixXd(unit.asDiagonal() * gram * unit.asDiagonal()));
+    const Eigen::SelfAdjointEigenSolver<Eigen::MatrixXd> spread(
+        Eigen::MatrixXd(unit.asDiagonal() * gram * unit.asDiagonal()));
     const Eigen::Index rank = (spread.eigenvalues().array() > 1e-10).count();
     if (rank < width) return {};
-    const Eigen::MatrixXd frame = unit.asDiagonal() * spread.eigenvectors().rightCols(rank) *
-                                  spread.eigenvalues().tail(rank).cwiseSqrt().cwiseInverse().asDiagonal();
+    const Eigen::MatrixXd frame =
+        unit.asDiagonal() * spread.eigenvectors().rightCols(rank) *
+        spread.eigenvalues().tail(rank).cwiseSqrt().cwiseInverse().asDiagonal();
     const Eigen::MatrixXd half = projected.lazyProduct(frame);
-    const Eigen::SelfAdjointEigenSolver<Eigen::MatrixXd> ritz(Eigen::MatrixXd(frame.transpose().lazyProduct(half)));
+    const Eigen::SelfAdjointEigenSolver<Eigen::MatrixXd> ritz(
+        Eigen::MatrixXd(frame.transpose().lazyProduct(half)));
 
     Eigen::MatrixXd mixing(2 * width, order);
     mixing.topRows(width) = frame.lazyProduct(ritz.eigenvectors().leftCols(width)).transpose();

@@ -28,8 +28,9 @@ class Pattern {
     for (int k = 0; k < size(); ++k) {
       const auto below = static_cast<double>(start_[k + 1]);
       work_ += below * (below + 1) / 2;
-      start_[k + 1] += start_[k] + 1; }
-find_panels();
+      start_[k + 1] += start_[k] + 1;
+    }
+    find_panels();
   }
 
   int size() const { return graph_.size(); }
@@ -100,7 +101,7 @@ find_panels();
   std::vector<Eigen::Index> start_;
   mutable Workspace<int> rows_;
   std::vector<std::int8_t> panels_;
-double work_ = 0;
+  double work_ = 0;
 };
 
 }  // namespace specsync::detail

@@ -28,8 +28,8 @@ class ComponentSolver {
     monitor.book(&Timings::analysis);
   }
 
-  /// Adds the solution to the builder. If screening for outliers rejects edges, it returns the components of
-  /// the rest instead, to be solved in their turn.
+  /// Adds the solution to the builder. If screening for outliers rejects edges, it returns the
+  /// components of the rest instead, to be solved in their turn.
   std::vector<Network<d>> solve(Screening screening) {
     if (network_.edges.empty()) {
       placement_ = {Rotation<d>::Identity(), Translation<d>::Zero()};
@@ -37,7 +37,8 @@ class ComponentSolver {
     } else {
       try {
         estimate_rotations();
-        if (screening == Screening::pending && !monitor_.cancelled()) { auto parts = reject_outliers();
+        if (screening == Screening::pending && !monitor_.cancelled()) {
+          auto parts = reject_outliers();
           if (!parts.empty()) return parts;
         }
         if (options_.goal != Goal::initialization) refine();
@@ -150,7 +151,8 @@ class ComponentSolver {
 };
 
 template <int d>
-void solve_component(const Network<d>& network, const Options<d>& options, Monitor& monitor, ResultBuilder<d>& builder) {
+void solve_component(const Network<d>& network, const Options<d>& options, Monitor& monitor,
+                     ResultBuilder<d>& builder) {
   const Screening screening = options.robust.enabled ? Screening::pending : Screening::done;
   const auto remainder = ComponentSolver<d>(network, options, monitor, builder).solve(screening);
   for (const Network<d>& inliers : remainder) {

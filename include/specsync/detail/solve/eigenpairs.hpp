@@ -49,27 +49,35 @@ class SpectralTransform {
   RitzPairs block_iteration(int max_products) const {
     const auto& [options, threads] = problem_.settings();
     if (inverted_) {
-      return BlockLanczos<d>(problem_.size(), threads).largest(on<padded<d>>(), options.tolerance, max_products);
+      return BlockLanczos<d>(problem_.size(), threads)
+          .largest(on<padded<d>>(), options.tolerance, max_products);
     }
     PolynomialInverse<d, padded<d>> preconditioner(problem_, problem_.unit());
     const RowOperator precondition = [&](const double* in, double* out) {
       preconditioner.adapt();
       preconditioner.apply(in, out);
     };
-    const RowOperator product = [&](const double* in, double* out) { problem_.template multiply_by<padded<d>>(in, out); };
+    const RowOperator product = [&](const double* in, double* out) {
+      problem_.template multiply_by<padded<d>>(in, out);
+    };
     // Here a residual is mostly rough error, which overstates that of the vector by far.
     RitzPairs pairs = Lobpcg<d>(problem_.size(), threads)
-                          .smallest(product, precondition, 10 * options.tolerance, residual_floor() * ceiling_, max_products);
+                          .smallest(product, precondition, 10 * options.tolerance,
+                                    residual_floor() * ceiling_, max_products);
     pairs.values = 1 - pairs.values.array() / ceiling_;
     pairs.residuals /= ceiling_;
     return pairs;
   }
 
   /// The relative residual to ask of Spectra.
-  double tolerance() const { return inverted_ ? problem_.settings().eigen.tolerance : residual_floor(); }
+  double tolerance() const {
+    return inverted_ ? problem_.settings().eigen.tolerance : residual_floor();
+  }
 
  private:
-  double residual_floor() const { return std::max(1e-5 * problem_.settings().eigen.tolerance, 100 * epsilon); }
+  double residual_floor() const {
+    return std::max(1e-5 * problem_.settings().eigen.tolerance, 100 * epsilon);
+  }
 
   Problem<d>& problem_;
   bool inverted_;
@@ -93,11 +101,13 @@ std::optional<Eigenpairs> iterate_eigenpairs(Problem<d>& problem, int count) {
   const bool factored = problem.route() == Route::factored;
   RitzPairs pairs;
   if (options.solver == Eigensolver::block) {
-    pairs = transform.block_iteration(factored ? options.max_products : problem.matrix_free_budget());
+    pairs =
+        transform.block_iteration(factored ? options.max_products : problem.matrix_free_budget());
     if (!factored && pairs.count() == 0) return std::nullopt;
     // Beside a near-zero eigenvalue of Q the inverse resolves the others only once it is deflated.
     Eigen::Index resolved = std::min<Eigen::Index>(pairs.count(), count);
-    while (factored && resolved > 1 && pairs.values[resolved - 1] < 1e-4 * pairs.values[0]) --resolved;
+    while (factored && resolved > 1 && pairs.values[resolved - 1] < 1e-4 * pairs.values[0])
+      --resolved;
     pairs.values.conservativeResize(resolved);
     pairs.residuals.conservativeResize(resolved);
     pairs.vectors.conservativeResize(resolved, Eigen::NoChange);

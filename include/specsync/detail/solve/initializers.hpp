@@ -23,7 +23,7 @@ template <int d>
 Estimate<d> spectral_estimate(Problem<d>& q) {
   const Eigenpairs pairs = smallest_eigenpairs(q, d);
   auto y = large_matrix<Stack<d>>(d, q.size());
-y = std::sqrt(q.network().size()) * Eigen::Map<const Stack<d>>(pairs.vectors.data(), d, q.size());
+  y = std::sqrt(q.network().size()) * Eigen::Map<const Stack<d>>(pairs.vectors.data(), d, q.size());
   const double localization = smallest_block_singular_value<d>(y);
   Stack<d> rotations = round_to_rotations<d>(std::move(y), q.settings().threads);
   return {std::move(rotations),

@@ -71,7 +71,7 @@ class JointFactor {
     constexpr Eigen::Index own = Eigen::Index{rows} * d;
     const Pattern& pattern = *form_.pattern();
     work_.resize(std::max<std::size_t>(work_.size(), joint * pattern.size()));
-double* work = work_.data();
+    double* work = work_.data();
     vectorized([&] {
       for (int k = 0; k < pattern.size(); ++k) {
         scale<rows, d, Store::assign>(work + k * joint, in + pattern.node_at(k) * own, factor);

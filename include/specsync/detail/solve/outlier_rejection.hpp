@@ -28,7 +28,6 @@ struct Rejection {
 template <int d>
 class OutlierRejection {
  public:
-  
   OutlierRejection(Problem<d>& problem, const RobustOptions& options, Monitor& monitor)
       : problem_(problem),
         edges_(problem.network().edges),
@@ -44,8 +43,11 @@ class OutlierRejection {
       states_[e].trusted = trust_odometry && high - low == 1;
     }
     for (const std::size_t index : options.trusted) {
-      const auto precedes = [](const Edge<d>& edge, int measurement) { return edge.measurement < measurement; };
-      const auto found = std::lower_bound(edges_.begin(), edges_.end(), static_cast<int>(index), precedes);
+      const auto precedes = [](const Edge<d>& edge, int measurement) {
+        return edge.measurement < measurement;
+      };
+      const auto found =
+          std::lower_bound(edges_.begin(), edges_.end(), static_cast<int>(index), precedes);
       if (found == edges_.end() || found->measurement != static_cast<int>(index)) continue;
       states_[found - edges_.begin()].trusted = true;
     }

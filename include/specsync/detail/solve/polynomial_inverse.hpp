@@ -8,7 +8,8 @@
 namespace specsync::detail {
 
 /// A positive definite approximation of Q^-1 that needs no factor: a few Chebyshev steps on the
-/// connection Laplacian, whose products are far cheaper than those of Q. At first it only divides by the diagonal, which is all that a dense view graph needs.
+/// connection Laplacian, whose products are far cheaper than those of Q. At first it only divides
+/// by the diagonal, which is all that a dense view graph needs.
 template <int d, int rows>
 class PolynomialInverse {
  public:
@@ -19,7 +20,8 @@ class PolynomialInverse {
         step_(rows, form.size()),
         image_(rows, form.size()) {
     // The Laplacian resembles Q only down to the level of the translational terms.
-    const double share = form.dominating_diagonal().sum() / (2 / inverse_diagonal_.array()).sum() - 1;
+    const double share =
+        form.dominating_diagonal().sum() / (2 / inverse_diagonal_.array()).sum() - 1;
     full_degree_ = static_cast<int>(std::clamp(2 / std::sqrt(std::max(share, 1e-4)), 2.0, 12.0));
   }
 
@@ -59,7 +61,8 @@ class PolynomialInverse {
   template <class Body>
   void for_each_pose(const Body& body) const {
     vectorized([&] {
-      for (Eigen::Index i = 0; i < inverse_diagonal_.size(); ++i) body(i * rows * d, inverse_diagonal_[i]);
+      for (Eigen::Index i = 0; i < inverse_diagonal_.size(); ++i)
+        body(i * rows * d, inverse_diagonal_[i]);
     });
   }
 
@@ -69,8 +72,8 @@ class PolynomialInverse {
   Stack<rows> step_;
   Stack<rows> image_;
   int uses_ = 0;
-int degree_ = 1;
-int full_degree_ = 1;
+  int degree_ = 1;
+  int full_degree_ = 1;
 };
 
 }  // namespace specsync::detail

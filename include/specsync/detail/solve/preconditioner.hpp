@@ -21,8 +21,8 @@ class Preconditioner {
   void update(const LocalModel<d, rows>& model) {
     if (problem_.route() == Route::matrix_free) {
       if (!polynomial_) polynomial_.emplace(problem_, problem_.unit());
-polynomial_->adapt();
-if (uses_ > problem_.matrix_free_budget()) problem_.fall_back_to_factor();
+      polynomial_->adapt();
+      if (uses_ > problem_.matrix_free_budget()) problem_.fall_back_to_factor();
     } else if constexpr (rows == padded<d>) {
       if (uses_ < GaussNewtonFactor<d>::price_in_solves(problem_)) return;
       uses_ = 0;
@@ -35,8 +35,8 @@ if (uses_ > problem_.matrix_free_budget()) problem_.fall_back_to_factor();
     ++uses_;
     if (problem_.route() == Route::matrix_free) {
       polynomial_->apply(in.data(), out.data());
-model.project(out);
-return;
+      model.project(out);
+      return;
     }
     out = in;
     remove_gauge(model.point(), out);

@@ -57,7 +57,7 @@ class QuadraticForm {
   const BlockCholesky<1>& translation_factor() const {
     if (!translation_factor_) {
       auto factor = std::make_unique<BlockCholesky<1>>(*pattern_);
-factor->set_zero();
+      factor->set_zero();
       for (const auto& edge : network_.edges) {
         const Eigen::Matrix<double, 1, 1> tau(edge.weights.tau);
         factor->diagonal(edge.from) += tau;

@@ -1,0 +1,48 @@
+find_package(GTest QUIET)
+if(NOT TARGET GTest::gmock)
+  set(INSTALL_GTEST OFF)
+  specsync_download(googletest https://github.com/google/googletest.git release-1.12.1 . unused)
+endif()
+find_package(Threads REQUIRED)
+include(GoogleTest)
+
+# Eigen and GoogleTest take most of a test file's compile time, so the files share them.
+function(specsync_add_tests name)
+  add_executable(${name} ${ARGN})
+  set_target_properties(${name} PROPERTIES UNITY_BUILD ON)
+  target_link_libraries(${name} PRIVATE specsync_compiled GTest::gmock GTest::gtest_main Threads::Threads)
+  # The library under test is optimized; the tests' own code need not be.
+  target_compile_options(${name} PRIVATE $<$<CXX_COMPILER_ID:GNU,Clang>:-O1>)
+  gtest_discover_tests(${name} DISCOVERY_TIMEOUT 60)
+endfunction()
+
+specsync_add_tests(specsync_stage_tests pose_graph_test.cpp geometry_test.cpp data_matrix_test.cpp
+                   simulation_test.cpp bounds_test.cpp)
+specsync_add_tests(specsync_solver_tests spectral_init_test.cpp refinement_test.cpp robust_test.cpp)
+specsync_add_tests(specsync_file_tests reader_test.cpp writer_test.cpp datasets_test.cpp)
+
+if(SPECSYNC_BUILD_EXAMPLES)
+  target_sources(specsync_file_tests PRIVATE program_test.cpp)
+  target_link_libraries(specsync_file_tests PRIVATE nlohmann_json::nlohmann_json)
+  target_compile_definitions(specsync_file_tests PRIVATE
+                             SPECSYNC_PROGRAMS="$<TARGET_FILE_DIR:specsync_spectral_init>")
+  add_dependencies(specsync_file_tests specsync_spectral_init specsync_minimal specsync_make_cube
+                   specsync_paper_table specsync_outlier_sweep)
+endif()
+
+add_custom_target(specsync_tests DEPENDS specsync_stage_tests specsync_solver_tests specsync_file_tests)
+
+if(TARGET specsync_ceres_handoff)
+  find_package(Ceres QUIET)
+  specsync_add_tests(specsync_ceres_tests ceres_test.cpp)
+  target_include_directories(specsync_ceres_tests PRIVATE ${PROJECT_SOURCE_DIR}/examples)
+  target_link_libraries(specsync_ceres_tests PRIVATE Ceres::ceres)
+  add_dependencies(specsync_tests specsync_ceres_tests)
+endif()
+
+if(CMAKE_CXX_COMPILER_ID STREQUAL "Clang")
+  add_executable(specsync_reader_fuzzer EXCLUDE_FROM_ALL fuzz/reader_fuzzer.cpp)
+  set(fuzzing -fsanitize=fuzzer,address,undefined -fno-sanitize-recover=all)
+  target_compile_options(specsync_reader_fuzzer PRIVATE ${fuzzing} -O1 -g)
+  target_link_libraries(specsync_reader_fuzzer PRIVATE specsync::specsync ${fuzzing})
+endif()

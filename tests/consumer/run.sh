@@ -1,0 +1,43 @@
+#!/usr/bin/env bash
+# Builds and runs the README's code against the last commit, in each way that a user can get specsync.
+set -euo pipefail
+root=$(cd "$(dirname "$0")/../.." && pwd)
+work=$(mktemp -d)
+trap 'rm -rf "$work"' EXIT
+
+sed -n '/^```cpp/,/^```$/{/^```/!p}' "$root/README.md" >"$work/main.cpp"
+printf '#include <specsync/io.hpp>\n#include <specsync/simulation.hpp>\n' >>"$work/main.cpp"
+
+# consume NAME CMAKE_OPTION...
+consume() {
+  if {
+    cmake -S "$root/tests/consumer" -B "$work/$1" -DMAIN="$work/main.cpp" "${@:2}" \
+      -DCMAKE_DISABLE_FIND_PACKAGE_GTest=ON -DCMAKE_DISABLE_FIND_PACKAGE_CLI11=ON &&
+      cmake --build "$work/$1" --parallel 2 &&
+      ctest --test-dir "$work/$1" --output-on-failure --no-tests=error
+  } >"$work/$1.log" 2>&1; then
+    echo "consumer ok: $1"
+  else
+    cat "$work/$1.log"
+    return 1
+  fi
+}
+
+cmake -S "$root" -B "$work/package" -DSPECSYNC_BUILD_TESTS=OFF -DSPECSYNC_BUILD_EXAMPLES=OFF >/dev/null
+cmake --install "$work/package" --prefix "$work/prefix" >/dev/null
+(cd "$work/package" && cpack >/dev/null)
+mkdir "$work/unpacked"
+tar -xf "$work"/package/specsync-*.tar.gz -C "$work/unpacked" --strip-components 1
+
+fetch=(-DREPOSITORY="file://$root" -DREVISION="$(git -C "$root" rev-parse HEAD)")
+eigen=${EIGEN_INCLUDE:-/usr/include/eigen3}
+mkdir -p "$work/spectra/include"
+cp -r "${SPECTRA_INCLUDE:-/usr/include}/Spectra" "$work/spectra/include"
+
+consume fetch_content "${fetch[@]}"
+consume installed -DCMAKE_PREFIX_PATH="$work/prefix" -DINSTANTIATE_ONCE=ON
+rm -r "$work/prefix" "$work/package"
+consume archive -DCMAKE_PREFIX_PATH="$work/unpacked" -DCMAKE_CXX_STANDARD=20
+consume own_eigen "${fetch[@]}" -DOWN_EIGEN="$eigen" -DCMAKE_DISABLE_FIND_PACKAGE_Eigen3=ON
+consume downloads "${fetch[@]}" -DCMAKE_DISABLE_FIND_PACKAGE_Eigen3=ON -DCMAKE_DISABLE_FIND_PACKAGE_Spectra=ON \
+  -DFETCHCONTENT_SOURCE_DIR_SPECSYNC_EIGEN="$eigen" -DFETCHCONTENT_SOURCE_DIR_SPECSYNC_SPECTRA="$work/spectra"

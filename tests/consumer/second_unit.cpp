@@ -1,0 +1,9 @@
+// Every public header in a second translation unit, so that a missing `inline` fails to link.
+
+#include <specsync/instantiate.hpp>
+#include <specsync/io.hpp>
+#include <specsync/simulation.hpp>
+
+#ifdef SPECSYNC_EXTERN_TEMPLATES
+SPECSYNC_INSTANTIATE(2);
+#endif

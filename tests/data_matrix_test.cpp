@@ -1,0 +1,88 @@
+#include "support.hpp"
+
+namespace specsync::testing {
+namespace {
+
+SUITE_IN_2D_AND_3D(Matrices);
+
+TYPED_TEST(Matrices, MatchTheDenseOracle) {
+  constexpr int d = TypeParam::value;
+  for (const Shape shape : shapes) {
+    const PoseGraph<d> graph = noisy_scene<d>(shape, 21, 1).graph;
+    const Oracle<d> oracle(graph);
+    EXPECT_TRUE(MatrixXd(connection_laplacian(graph)).isApprox(oracle.connection));
+    EXPECT_TRUE(MatrixXd(rotation_weight_laplacian(graph)).isApprox(oracle.kappa_laplacian));
+    EXPECT_TRUE(MatrixXd(translation_weight_laplacian(graph)).isApprox(oracle.tau_laplacian));
+    EXPECT_TRUE(DataMatrix<d>(graph).dense().isApprox(oracle.q, 1e-10));
+    EXPECT_TRUE(DataMatrix<d>(graph, Terms::rotation).dense().isApprox(oracle.connection));
+    EXPECT_LT((DataMatrix<d>(graph, Terms::translation).dense() - oracle.q_tau).norm(), 1e-8);
+  }
+}
+
+TYPED_TEST(Matrices, TheTraceIsTheEdgewiseCostAtTheBestTranslations) {
+  constexpr int d = TypeParam::value;
+  auto [graph, poses] = noisy_scene<d>(Shape::loopy, 30, 2);
+  const DataMatrix<d> q(graph);
+  const Stack<d> rotations = rotations_of(poses);
+  const Stack<d> translations = q.translations(rotations);
+  for (auto& [id, pose] : poses) pose.translation() = translations.col(id);
+  const double cost = cost_of(graph, poses);
+  EXPECT_NEAR((q.multiply(rotations) * rotations.transpose()).trace(), cost, 1e-9 * cost);
+  EXPECT_NEAR((rotations * Oracle<d>(graph).q * rotations.transpose()).trace(), cost, 1e-9 * cost);
+  EXPECT_NEAR(q.cost(rotations), cost, 1e-12 * cost);
+  EXPECT_REFUSED(InputError, q.cost(translations), "number of columns is 30");
+}
+
+// Trees and exact data give a d-fold zero, the plane doubles every eigenvalue of the connection
+// Laplacian, and equal weights on a star or a complete graph repeat the rest many times.
+TYPED_TEST(Matrices, NoSolverMissesARepeatedEigenvalue) {
+  constexpr int d = TypeParam::value;
+  for (std::uint64_t seed = 0; seed < 144; ++seed) {
+    const Shape shape = shapes[seed % 6];
+    const Id n = 3 + seed * 7 % 32;
+    const PoseGraph<d> graph = seed / 6 % 2 == 0 ? exact_scene<d>(shape, n, seed, {3, 2}, 0).graph
+                                                 : noisy_scene<d>(shape, n, seed).graph;
+    const bool full = seed / 12 % 2 == 0;
+    const MatrixXd dense = full ? Oracle<d>(graph).q : Oracle<d>(graph).connection;
+    const VectorXd expected = eigenvalues_of(dense).head(d + 2);
+    const DataMatrix<d> q(graph, full ? Terms::all : Terms::rotation);
+    for (const Route route : {Route::factored, Route::matrix_free}) {
+      for (const Eigensolver solver : {Eigensolver::block, Eigensolver::spectra}) {
+        SCOPED_TRACE(::testing::Message()
+                     << "seed " << seed << ", route " << static_cast<int>(route) << ", solver "
+                     << static_cast<int>(solver));
+        const Eigenpairs pairs = q.smallest_eigenpairs(d + 2, {route, solver});
+        const double scale = expected[d + 1];
+        ASSERT_LT((pairs.values - expected).norm(), 1e-5 * scale);
+        ASSERT_TRUE(((pairs.values - pairs.errors - expected).array() < 1e-9 * scale).all());
+        ASSERT_TRUE((pairs.vectors * pairs.vectors.transpose()).isIdentity(1e-6));
+        ASSERT_NEAR((pairs.vectors * dense * pairs.vectors.transpose()).trace(), expected.sum(),
+                    1e-5 * scale);
+      }
+    }
+  }
+}
+
+TEST(Eigenpairs, FindsTheZerosOfEveryComponent) {
+  PoseGraph<3> graph;
+  for (const Id offset : {0, 100}) {
+    const PoseGraph<3> part = exact_scene<3>(Shape::loopy, 15, offset).graph;
+    for (const auto& edge : part.measurements())
+      graph.add(
+          {edge.from + offset, edge.to + offset, edge.rotation, edge.translation, edge.weights});
+  }
+  const VectorXd values = DataMatrix<3>(graph).smallest_eigenpairs(7).values;
+  EXPECT_LT(values.head(6).norm(), 1e-8);
+  EXPECT_NEAR(values[6], eigenvalues_of(DataMatrix<3>(graph).dense())[6], 1e-6);
+}
+
+TEST(Eigenpairs, AStalledMatrixFreeIterationFallsBackToTheFactor) {
+  const DataMatrix<3> q(noisy_scene<3>(Shape::cycle, 400, 1).graph);
+  const Eigenpairs pairs =
+      q.smallest_eigenpairs(3, {Route::matrix_free, Eigensolver::block, 1e-5, 30});
+  EXPECT_EQ(pairs.route, Route::factored);
+  EXPECT_TRUE(pairs.values.isApprox(q.smallest_eigenpairs(3).values));
+}
+
+}  // namespace
+}  // namespace specsync::testing

@@ -1,0 +1,40 @@
+// Any bytes are either refused with a FileError, or are written to a file that reads back to the
+// same edges. docs/contributing.md has the command.
+
+#include <cstdint>
+#include <cstdlib>
+#include <specsync/io.hpp>
+
+namespace {
+
+template <int d>
+void check_round_trip(const specsync::GraphFile<d>& file) {
+  specsync::PoseMap<d> poses;
+  for (const auto& edge : file.graph.measurements())
+    poses[edge.from] = poses[edge.to] = specsync::Pose<d>::Identity();
+  const auto again = std::get<specsync::GraphFile<d>>(
+      specsync::parse_graph(specsync::format_graph(file, poses), "written"));
+  const auto same = [](const auto& a, const auto& b) {
+    return a.from == b.from && a.to == b.to && a.translation == b.translation &&
+           a.rotation.isApprox(b.rotation, 1e-9);
+  };
+  const auto& before = file.graph.measurements();
+  const auto& after = again.graph.measurements();
+  if (!std::equal(before.begin(), before.end(), after.begin(), after.end(), same)) std::abort();
+  if (specsync::information_matrices(file).size() != before.size()) std::abort();
+}
+
+}  // namespace
+
+// NOLINTNEXTLINE(readability-identifier-naming): libFuzzer's entry point
+extern "C" int LLVMFuzzerTestOneInput(const std::uint8_t* data, std::size_t size) {
+  specsync::AnyGraphFile file;
+  try {
+    file = specsync::parse_graph({reinterpret_cast<const char*>(data), size}, "fuzz",
+                                 {static_cast<specsync::Noise>(size % 3)});
+  } catch (const specsync::FileError&) {
+    return 0;
+  }
+  std::visit([](const auto& graph) { check_round_trip(graph); }, file);
+  return 0;
+}

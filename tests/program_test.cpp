@@ -1,0 +1,88 @@
+#include <sys/wait.h>
+
+#include <cstdlib>
+#include <nlohmann/json.hpp>
+
+#include "file_support.hpp"
+
+namespace specsync::testing {
+namespace {
+
+using ::testing::HasSubstr;
+
+class Program : public ::testing::Test {
+ protected:
+  /// Runs a shell command in the scratch folder, with the example programs on the path.
+  int run(const std::string& command) const {
+    const std::string line = "cd '" + scratch.path("") +
+                             "' && export PATH='" SPECSYNC_PROGRAMS "':\"$PATH\" && (" + command +
+                             ") >out 2>err";
+    const int status = std::system(line.c_str());
+    return WIFEXITED(status) ? WEXITSTATUS(status) : -1;
+  }
+
+  nlohmann::json report(const std::string& command) const {
+    EXPECT_EQ(run(command + " --json"), 0) << scratch.read("err");
+    return nlohmann::json::parse(scratch.read("out"));
+  }
+
+  void SetUp() override {
+    ASSERT_EQ(run("make_cube --side 4 --loop-closure-probability 0.8 -o cube.g2o"), 0);
+  }
+
+  const Scratch scratch;
+};
+
+TEST_F(Program, ReportsTheCostOfThePosesThatItWritesOverItsInput) {
+  const auto json =
+      report("spectral_init cube.g2o --certify --truth cube.g2o --noise-samples 3 -o cube.g2o");
+  const GraphFile<3> file = read_graph<3>(scratch.path("cube.g2o"));
+  EXPECT_NEAR(json["cost"].get<double>(), cost_of(file.graph, vertices(file)), 1e-6);
+  EXPECT_TRUE(json["certified"] == true && json["poses"] == 64 && json["dimension"] == 3);
+  EXPECT_LT(json["bounds"]["error"], json["bounds"]["optimum_to_truth"]);
+  EXPECT_GT(json["bounds"]["simulated"]["median"], 0);
+}
+
+TEST_F(Program, ReadsStandardInputAndListsRejectedLines) {
+  scratch.write("false", "EDGE_SE3:QUAT 0 50 9 9 9 1 0 0 0\n");
+  const auto json =
+      report("cat false cube.g2o | spectral_init - --robust --threshold 40 -o kept.g2o");
+  EXPECT_EQ(json["rejected_lines"], nlohmann::json::array({1}));
+  EXPECT_THAT(scratch.read("kept.g2o"), HasSubstr("# rejected: EDGE_SE3:QUAT 0 50"));
+}
+
+TEST_F(Program, TheSummaryMarksABoundThatSaysNothing) {
+  ASSERT_EQ(run("make_cube --planar --kappa 5 >flat && spectral_init flat --truth flat"), 0);
+  EXPECT_THAT(scratch.read("out"),
+              ::testing::AllOf(HasSubstr("2D, 100 poses"), HasSubstr("says nothing")));
+}
+
+TEST_F(Program, FailsWithStatusTwoAndWritesNothing) {
+  for (const char* arguments :
+       {"missing.g2o", "cube.g2o --method magic", "cube.g2o --threads -1", "cube.g2o --threshold 3",
+        "cube.g2o --plot none/plot.svg", "cube.g2o --plot cube.g2o", "cube.g2o --truth out"}) {
+    EXPECT_EQ(run(std::string("spectral_init -o new.g2o ") + arguments), 2) << arguments;
+    EXPECT_NE(scratch.read("err"), "");
+    EXPECT_EQ(scratch.files(), 3);
+  }
+}
+
+TEST_F(Program, UsersTextStaysText) {
+  scratch.write("<b>&\xFF.g2o", scratch.read("cube.g2o") + "<tag>\\\xFF 1\n");
+  const auto json = report("spectral_init ./*b\\>*.g2o --plot plot.svg");
+  EXPECT_THAT(json["warnings"][0].get<std::string>(), HasSubstr("<tag>\\? x1"));
+  EXPECT_THAT(scratch.read("plot.svg"), HasSubstr(">&#60;b&#62;&#38;?.g2o</text>"));
+}
+
+TEST_F(Program, TheOtherExamplesRun) {
+  ASSERT_EQ(run("minimal && paper_table cube.g2o && outlier_sweep cube.g2o --groups 1 --trials 1 "
+                "&& spectral_init --help"),
+            0)
+      << scratch.read("err");
+  EXPECT_THAT(scratch.read("out"),
+              ::testing::AllOf(HasSubstr("pose 2 is at"), HasSubstr("| cube | cost |"),
+                               HasSubstr("/ 100.0 /"), HasSubstr("Examples:")));
+}
+
+}  // namespace
+}  // namespace specsync::testing

@@ -1,0 +1,87 @@
+#include <numeric>
+
+#include "support.hpp"
+
+namespace specsync::testing {
+namespace {
+
+SUITE_IN_2D_AND_3D(Robust);
+
+template <int d>
+Options<d> robustly(Goal goal = Goal::initialization) {
+  Options<d> options = with<d>(Method::spectral, goal);
+  options.robust = {true, 40.0};  // so high that no true edge of these graphs exceeds it
+  return options;
+}
+
+TYPED_TEST(Robust, RejectsExactlyTheFalseClosuresAndSolvesTheRest) {
+  constexpr int d = TypeParam::value;
+  const PoseGraph<d> clean = make_cube<d>({d == 2 ? 12 : 5, 0.5, {2000, 400}}).graph;
+  const Options<d> options = robustly<d>(Goal::certified_optimum);
+  const Result<d> expected = spectral_init<d>(clean, options);
+  EXPECT_TRUE(expected.rejected.empty());
+
+  PoseGraph<d> spoiled = clean;
+  Random random(1);
+  for (int k = 0; k < 30; ++k) {
+    const Id from = below(60, random);
+    const Id to = 62 + below(60, random);
+    spoiled.add(from, to, random_pose<d>(random), Weights{2000, 400});
+  }
+  std::vector<std::size_t> added(30);
+  std::iota(added.begin(), added.end(), clean.size());
+  const Result<d> result = spectral_init<d>(spoiled, options);
+  EXPECT_EQ(result.rejected, added);
+  EXPECT_TRUE(result.certified && result.warnings.empty());
+  EXPECT_NEAR(result.cost, expected.cost, 1e-8 * expected.cost);
+}
+
+TEST(Outliers, AViewGraphWithThirtyPercentRandomRotationsStaysAccurate) {
+  for (std::uint64_t seed = 1; seed <= 3; ++seed) {
+    const auto [complete, truth] = noisy_scene<3>(Shape::complete, 80, seed, {200, 0});
+    Random random(seed);
+    PoseGraph<3> clean;
+    PoseGraph<3> spoiled;
+    for (auto edge : complete.measurements()) {
+      if (random.uniform() > 0.2) continue;
+      clean.add(edge);
+      if (random.uniform() < 0.3) edge.rotation = sample_langevin<3>(0, random);
+      spoiled.add(edge);
+    }
+    Options<3> options;
+    options.robust.enabled = true;
+    const auto error = [goal = rotations_of(truth)](const Result<3>& result) {
+      return rotation_orbit_distance<3>(goal, result.rotations).distance;
+    };
+    EXPECT_LT(error(spectral_init<3>(spoiled, options)), 2 * error(spectral_init<3>(clean)));
+    EXPECT_GT(error(spectral_init<3>(spoiled)), 3 * error(spectral_init<3>(clean)));
+  }
+}
+
+TEST(Outliers, TrustDecidesWhatMayBeRejected) {
+  PoseGraph<2> graph = exact_scene<2>(Shape::complete, 10, 1).graph;
+  const std::size_t false_odometry = graph.size();
+  graph.add(4, 5, Pose<2>(Eigen::Translation2d(9, 9)), Weights{50, 20});
+  Options<2> options = robustly<2>();
+  EXPECT_THAT(spectral_init<2>(graph, options).rejected,
+              ::testing::Not(::testing::Contains(false_odometry)));
+  options.robust.trust = Trust::nothing;
+  EXPECT_THAT(spectral_init<2>(graph, options).rejected, ::testing::ElementsAre(false_odometry));
+  options.robust.trusted = {false_odometry};
+  EXPECT_THAT(spectral_init<2>(graph, options).rejected,
+              ::testing::Not(::testing::Contains(false_odometry)));
+}
+
+TEST(Outliers, WarnsWhenMostClosuresGoAndTheGraphSplits) {
+  PoseGraph<2> graph = exact_scene<2>(Shape::chain, 3, 1).graph;
+  for (const double x : {-5, 5})
+    graph.add(0, 10, Pose<2>(Eigen::Translation2d(x, 0)), Weights{50, 20});
+  const Result<2> result = spectral_init<2>(graph, robustly<2>());
+  EXPECT_THAT(result.rejected, ::testing::ElementsAre(2, 3));
+  EXPECT_EQ(result.components.size(), 2U);
+  EXPECT_TRUE(find_warning(result.warnings, WarningKind::rejection_split_graph));
+  EXPECT_TRUE(find_warning(result.warnings, WarningKind::most_rejected));
+}
+
+}  // namespace
+}  // namespace specsync::testing

@@ -1,0 +1,13 @@
+#!/usr/bin/env bash
+# tests/run.sh [DATASET_FOLDER]: builds and runs the tests. Those on the public benchmarks are skipped
+# without a folder.
+set -eo pipefail
+source "$(dirname "$0")/../cmake/setup.sh"
+
+if [[ -n $1 ]]; then
+  SPECSYNC_DATASETS=$(cd "$1" && pwd)
+  export SPECSYNC_DATASETS
+fi
+install_packages "${example_packages[@]}" libgtest-dev libgmock-dev
+build_target specsync_tests -DSPECSYNC_BUILD_TESTS=ON -DSPECSYNC_BUILD_EXAMPLES=ON
+ctest --test-dir "$build" --output-on-failure --no-tests=error --parallel 2
