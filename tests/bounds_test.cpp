@@ -90,7 +90,7 @@ TEST(SimulatedBounds, AreSeededAndBracketTheActualOne) {
   const Simulation<3> cube = make_cube<3>({4, 0.5, {1e4, 100}});
   Options<3> options;
   EXPECT_FALSE(spectral_init<3>(cube.graph, options).components[0].bounds);
-  options.bounds.noise_samples = 40;
+  options.bounds.noise_samples = 200;
   const auto simulate = [&] { return *spectral_init<3>(cube.graph, options).components[0].bounds; };
   const Bounds bounds = simulate();
   const TruthBounds actual = *bounds_for(cube).truth;
@@ -100,7 +100,7 @@ TEST(SimulatedBounds, AreSeededAndBracketTheActualOne) {
   };
   EXPECT_TRUE(brackets(bounds.simulated, actual.full));
   EXPECT_TRUE(brackets(bounds.simulated_rotation_only, actual.rotation_only));
-  EXPECT_EQ(bounds.simulated.quantile(0.5).value, bounds.simulated.samples[19].value);
+  EXPECT_EQ(bounds.simulated.quantile(0.5).value, bounds.simulated.samples[99].value);
   EXPECT_EQ(simulate().simulated.quantile(0.5).value, bounds.simulated.quantile(0.5).value);
   options.bounds.seed = 2;
   EXPECT_NE(simulate().simulated.quantile(0.5).value, bounds.simulated.quantile(0.5).value);

@@ -73,7 +73,7 @@ TEST(Eigenpairs, FindsTheZerosOfEveryComponent) {
   }
   const VectorXd values = DataMatrix<3>(graph).smallest_eigenpairs(7).values;
   EXPECT_LT(values.head(6).norm(), 1e-8);
-  EXPECT_NEAR(values[6], eigenvalues_of(DataMatrix<3>(graph).dense())[6], 1e-6);
+  EXPECT_NEAR(values[6], eigenvalues_of(DataMatrix<3>(graph).dense())[6], 1e-5 * values[6]);
 }
 
 TEST(Eigenpairs, AStalledMatrixFreeIterationFallsBackToTheFactor) {

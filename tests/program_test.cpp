@@ -51,6 +51,12 @@ TEST_F(Program, ReadsStandardInputAndListsRejectedLines) {
   EXPECT_THAT(scratch.read("kept.g2o"), HasSubstr("# rejected: EDGE_SE3:QUAT 0 50"));
 }
 
+TEST_F(Program, WorksAsAFilter) {
+  ASSERT_EQ(run("spectral_init - -o - <cube.g2o"), 0);
+  EXPECT_EQ(vertices(parsed<3>(scratch.read("out"))).size(), 64U);
+  EXPECT_THAT(scratch.read("err"), HasSubstr("lower bound"));
+}
+
 TEST_F(Program, TheSummaryMarksABoundThatSaysNothing) {
   ASSERT_EQ(run("make_cube --planar --kappa 5 >flat && spectral_init flat --truth flat"), 0);
   EXPECT_THAT(scratch.read("out"),

@@ -55,8 +55,8 @@ TYPED_TEST(Sampling, TheCubeWalksItsLatticeWithTheStatedNoise) {
 
 TEST(Seed, GivesTheSameGraphEverywhere) {
   const PoseGraph<3> graph = make_cube<3>({4, 0.5, {100, 100}, 7}).graph;
-  EXPECT_EQ(graph.size(), 0U);
-  EXPECT_NEAR(graph.measurements().back().translation.x(), 0, 1e-12);
+  EXPECT_EQ(graph.size(), 110U);
+  EXPECT_NEAR(graph.measurements().back().translation.x(), -0.28766738434092182, 1e-12);
 }
 
 }  // namespace

@@ -48,7 +48,8 @@ inline void declare_flags(CLI::App& app, Arguments& to) {
       ->type_name("FILE");
 
   app.option_defaults()->group("Output");
-  app.add_option("-o,--output", to.output, "Write the graph with the estimated poses")
+  app.add_option("-o,--output", to.output,
+                 "Write the graph with the estimated poses; - is standard output")
       ->type_name("FILE");
   app.add_option("--plot", to.plot, "Draw the trajectory before and after")->type_name("FILE.svg");
   app.add_flag("--json", to.json, "Print one JSON object instead of the summary");

@@ -51,15 +51,18 @@ void write_files(const Report<d>& report) {
   const specsync::WriteOptions writing{report.result.rejected, arguments.rotation_averaging};
   std::optional<specsync::StagedFile> graph;
   std::optional<specsync::StagedFile> plot;
-  if (!arguments.output.empty()) {
-    graph.emplace(arguments.output,
-                  specsync::format_graph(report.file, report.result.poses(), writing));
-  }
+  const std::string contents =
+      arguments.output.empty()
+          ? ""
+          : specsync::format_graph(report.file, report.result.poses(), writing);
+  if (!arguments.output.empty() && arguments.output != "-")
+    graph.emplace(arguments.output, contents);
   if (!arguments.plot.empty()) {
     plot.emplace(
         arguments.plot,
         plot_svg(report, specsync::in_file_frame(report.file, report.result.poses(), writing)));
   }
+  if (arguments.output == "-") std::cout << contents;
   if (graph) graph->commit();
   if (plot) plot->commit();
 }
@@ -73,10 +76,11 @@ void process(const specsync::GraphFile<d>& file, const Arguments& arguments, dou
   for (const auto& warning : report.warnings()) std::cerr << "warning: " << warning.message << '\n';
   if (!result.ok()) throw specsync::NumericalError(result.message);
   write_files(report);
+  std::ostream& out = arguments.output == "-" ? std::cerr : std::cout;
   if (arguments.json) {
-    print_json(std::cout, report);
+    print_json(out, report);
   } else {
-    print_summary(std::cout, report);
+    print_summary(out, report);
   }
 }
 

@@ -84,7 +84,9 @@ bool append_dominant_pair(const Apply& apply, Eigen::Index size, double toleranc
   found.vectors.conservativeResize(k + 1, size);
   found.values[k] = vector.dot(image);
   found.residuals[k] = (image - found.values[k] * vector).norm();
-  found.vectors.row(k) = vector;
+  // The image is one step better. That matters beside a huge eigenvalue, whose error in the vector
+  // would otherwise leak through the deflation.
+  found.vectors.row(k) = found.values[k] == 0 ? vector : image.normalized();
   return true;
 }
 

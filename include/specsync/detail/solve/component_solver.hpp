@@ -102,7 +102,13 @@ class ComponentSolver {
 
   void recover_translations() {
     placement_.translations = problem_.translations(placement_.rotations);
+    const double claimed = report_.lower_bound.value_or(0);
     settle_cost();
+    const double rounding = 1e-6 * problem_.unit() * static_cast<double>(problem_.size());
+    if (claimed > 1.01 * report_.cost + rounding) {
+      report_.lower_bound.reset();
+      throw NumericalError("the estimate costs less than its eigenvalues allow, so one was missed");
+    }
     monitor_.book(&Timings::translations);
   }
 

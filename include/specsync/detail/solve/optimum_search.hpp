@@ -22,27 +22,27 @@ class OptimumSearch {
   void run(const Stack<d>& start, bool localized, Goal goal) {
     const bool escape = options_.escape_local_minima;
     const bool certifying = goal == Goal::certified_optimum;
-    best_ = {start, problem_.cost(start)};
     std::vector<Method> others{Method::rotation_only, Method::chordal};
+    Stack<d> first = start;
     std::optional<Stack<d>> postponed;
     if (escape && localized) {
       // The cheaper start goes first, since a certificate for it would spare the other.
-      postponed = initialize(problem_, others.back()).rotations;
+      postponed = other_start(others.back());
       others.pop_back();
-      if (const double cost = problem_.cost(*postponed); cost < best_.cost) {
-        std::swap(*postponed, best_.point);
-        best_.cost = cost;
-      }
+      if (postponed && problem_.cost(*postponed) < problem_.cost(first))
+        std::swap(*postponed, first);
     }
-    descend_from(best_.point);
+    descend_from(first);
     if (certifying) certify_best();
     if (!escape || !(certifying || localized) || !best_.converged) return;
 
     const auto open = [&] { return !certified_ && !monitor_.cancelled(); };
-    if (open() && postponed && descend_from(*postponed) && certifying) certify_best();
+    const auto try_start = [&](const std::optional<Stack<d>>& other) {
+      if (other && descend_from(*other) && certifying) certify_best();
+    };
+    if (open()) try_start(postponed);
     for (const Method method : others) {
-      if (open() && descend_from(initialize(problem_, method).rotations) && certifying)
-        certify_best();
+      if (open()) try_start(other_start(method));
     }
     if (open() && certifying) climb_staircase();
   }
@@ -55,13 +55,22 @@ class OptimumSearch {
  private:
   static constexpr int max_rank = 6;
 
+  /// A start that cannot be had is no reason to give up what has been found.
+  std::optional<Stack<d>> other_start(Method method) {
+    try {
+      return initialize(problem_, method).rotations;
+    } catch (const NumericalError&) {
+      return std::nullopt;
+    }
+  }
+
   /// True if it led to a different and better minimum.
   bool descend_from(const Stack<d>& start) {
     Descent<d> descent = refine_rotations(problem_, start, options_, monitor_);
     monitor_.book(&Timings::refinement);
     iterations_ += descent.iterations;
     const bool better = descent.cost < best_.cost * (1 - 100 * options_.tolerance);
-    if (better || !best_.converged) best_ = std::move(descent);
+    if (descent.cost < best_.cost || best_.point.size() == 0) best_ = std::move(descent);
     return better;
   }
 

@@ -6,6 +6,7 @@
 #include <vector>
 
 #include "specsync/detail/solve/initializers.hpp"
+#include "specsync/detail/solve/reseating.hpp"
 #include "specsync/detail/solve/trust_region.hpp"
 
 namespace specsync::detail {
@@ -56,7 +57,7 @@ class OutlierRejection {
   /// `estimate` is from all edges. If every one fits it, there is nothing more to do.
   Rejection run(const Stack<d>& estimate) {
     constexpr int max_rounds = 100;
-    rotations_ = estimate;
+    poses_.rotations = estimate;
     bool settled = measure(problem_) <= threshold_;
     if (!settled) {
       const double worst = polish(problem_);
@@ -66,6 +67,10 @@ class OutlierRejection {
            !settled && round < max_rounds && monitor_.proceed(Stage::rejection, round);
            ++round, mu *= 2) {
         settled = reweigh(mu);
+        if (settled && reseat_outvoted_poses()) {
+          settled = false;
+          reweigh(mu);
+        }
         if (!settled) solve_weighted();
       }
     }
@@ -88,10 +93,14 @@ class OutlierRejection {
 
   /// Updates the edges' costs, and returns the highest among those not trusted.
   double measure(const Problem<d>& solved) {
-    const Stack<d> translations = solved.translations(rotations_);
+    poses_.translations = solved.translations(poses_.rotations);
+    return measure();
+  }
+
+  double measure() {
     double worst = 0;
     for (std::size_t e = 0; e < edges_.size(); ++e) {
-      states_[e].cost = edge_cost(edges_[e], rotations_, translations);
+      states_[e].cost = edge_cost(edges_[e], poses_.rotations, poses_.translations);
       if (!states_[e].trusted) worst = std::max(worst, states_[e].cost);
     }
     return worst;
@@ -102,7 +111,7 @@ class OutlierRejection {
     steps.max_iterations = 2;
     steps.tolerance = 1e-4;
     Monitor silent;
-    rotations_ = refine_rotations(weighted, rotations_, steps, silent).point;
+    poses_.rotations = refine_rotations(weighted, poses_.rotations, steps, silent).point;
     return measure(weighted);
   }
 
@@ -128,6 +137,26 @@ class OutlierRejection {
     }
     erect_scaffolding(supported);
     return settled;
+  }
+
+  /// For the poses that have no trusted edge and have lost most of their others.
+  bool reseat_outvoted_poses() {
+    const int n = problem_.network().size();
+    std::vector<std::vector<const Edge<d>*>> touching(n);
+    std::vector<double> support(n);
+    for (std::size_t e = 0; e < edges_.size(); ++e) {
+      for (const int pose : {edges_[e].from, edges_[e].to}) {
+        touching[pose].push_back(&edges_[e]);
+        support[pose] +=
+            states_[e].trusted ? static_cast<double>(edges_.size()) : states_[e].weight - 0.5;
+      }
+    }
+    bool moved = false;
+    for (int pose = 0; pose < n; ++pose) {
+      if (support[pose] < 0 && reseat(pose, touching[pose], threshold_, poses_)) moved = true;
+    }
+    if (moved) measure();
+    return moved;
   }
 
   void erect_scaffolding(DisjointSets& sets) {
@@ -166,7 +195,7 @@ class OutlierRejection {
     }
     Problem<d> weighted(network, pattern_, problem_.settings());
     Stack<d> fresh = initialize(weighted, Method::rotation_only).rotations;
-    if (weighted.cost(fresh) < weighted.cost(rotations_)) rotations_ = std::move(fresh);
+    if (weighted.cost(fresh) < weighted.cost(poses_.rotations)) poses_.rotations = std::move(fresh);
     polish(weighted);
   }
 
@@ -176,7 +205,7 @@ class OutlierRejection {
   double threshold_;
   std::vector<State> states_;
   std::shared_ptr<const Pattern> pattern_;
-  Stack<d> rotations_;
+  Placement<d> poses_;
 };
 
 }  // namespace specsync::detail
