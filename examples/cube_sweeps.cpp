@@ -51,19 +51,17 @@ std::vector<Sweep> paper_sweeps() {
            }}};
 }
 
-const std::array<Series, 7>& curves() {
-  static const std::array<Series, 7> all{
-      {{"optimum error", {"#999999", 6}},
-       {"rotation-only error", {"#e8890c", 2}},
-       {"spectral error", {"#1f5fbf", 2}},
-       {"rotation-only bound", {"#e8890c", 2, 1, true}},
-       {"spectral bound", {"#1f5fbf", 2, 1, true}},
-       {"ceiling sqrt(2dn)", {"#222222", 1, 1, true}},
-       {"spectral to optimum: data bound", {"#2a9d5c", 2, 1, true}}}};
+const std::array<Series, 6>& curves() {
+  static const std::array<Series, 6> all{{{"optimum error", {"#999999", 6}},
+                                          {"rotation-only error", {"#e8890c", 2}},
+                                          {"spectral error", {"#1f5fbf", 2}},
+                                          {"rotation-only bound", {"#e8890c", 2, 1, true}},
+                                          {"spectral bound", {"#1f5fbf", 2, 1, true}},
+                                          {"ceiling sqrt(2dn)", {"#222222", 1, 1, true}}}};
   return all;
 }
 
-using Values = Eigen::Array<double, 7, 1>;
+using Values = Eigen::Array<double, 6, 1>;
 
 /// One value for each of curves().
 Values measure(const CubeOptions& settings) {
@@ -88,7 +86,7 @@ Values measure(const CubeOptions& settings) {
   values << solve(specsync::Method::spectral, specsync::Goal::certified_optimum).truth->error,
       solve(specsync::Method::rotation_only, specsync::Goal::initialization).truth->error,
       spectral.truth->error, spectral.truth->rotation_only.initialization_to_truth.value,
-      bound.value, bound.ceiling, std::min(spectral.distance_to_optimum.value, bound.ceiling);
+      bound.value, bound.ceiling;
   return values;
 }
 
@@ -120,7 +118,7 @@ void run_sweeps(const std::filesystem::path& folder, int trials) {
   }
   for (int k = 0; k < Values::SizeAtCompileTime; ++k) {
     const auto [column, row] = std::div(k, 3);
-    svg.legend_entry({150 + 230 * column, 700 + 20 * row}, curves()[k].stroke, curves()[k].name);
+    svg.legend_entry({280 + 230 * column, 700 + 20 * row}, curves()[k].stroke, curves()[k].name);
   }
   specsync::StagedFile(folder / "cube_sweeps.csv", csv + '\n').commit();
   specsync::StagedFile(folder / "cube_sweeps.svg", svg.finish()).commit();

@@ -15,10 +15,12 @@ using Eigen::MatrixXd;
 using Eigen::VectorXd;
 using Dimensions = ::testing::Types<std::integral_constant<int, 2>, std::integral_constant<int, 3>>;
 
+// NOLINTBEGIN(bugprone-macro-parentheses): the argument names a class
 #define SUITE_IN_2D_AND_3D(Name)          \
   template <class>                        \
   class Name : public ::testing::Test {}; \
   TYPED_TEST_SUITE(Name, Dimensions, )
+// NOLINTEND(bugprone-macro-parentheses)
 
 #define EXPECT_REFUSED(Error, statement, words) \
   EXPECT_THAT([&] { statement; }, ::testing::ThrowsMessage<Error>(::testing::HasSubstr(words)))

@@ -18,20 +18,24 @@ namespace detail {
 /// k / tr(block^-1). Zero where a diagonal entry is not positive, and nothing where the block is
 /// indefinite all the same.
 template <int k>
-std::optional<double> isotropic_precision(Eigen::Matrix<double, k, k> block) {
+std::optional<double> isotropic_precision(const Eigen::Matrix<double, k, k>& block) {
   if (block.diagonal().minCoeff() <= 0) return 0.0;
   const double scale = block.diagonal().maxCoeff();
-  block /= scale;  // so that the minors cannot overflow
+  const auto at = [&](int a, int b) { return block(a, b) / scale; };  // so that nothing overflows
+  double determinant = 1;
   double minors = 1;
-  if constexpr (k == 2) minors = block.trace();
-  if constexpr (k == 3) {
-    const auto minor_of = [&](int a, int b) {
-      return block(a, a) * block(b, b) - block(a, b) * block(b, a);
-    };
-    if (!(minor_of(0, 1) > 0)) return std::nullopt;
-    minors = minor_of(0, 1) + minor_of(0, 2) + minor_of(1, 2);
+  if constexpr (k >= 2) {
+    determinant = at(0, 0) * at(1, 1) - at(0, 1) * at(0, 1);
+    minors = at(0, 0) + at(1, 1);
   }
-  const double determinant = block.determinant();
+  if constexpr (k == 3) {
+    if (!(determinant > 0)) return std::nullopt;
+    const double x = at(0, 2);
+    const double y = at(1, 2);
+    minors = determinant + minors * at(2, 2) - x * x - y * y;
+    determinant =
+        determinant * at(2, 2) - at(1, 1) * x * x - at(0, 0) * y * y + 2 * at(0, 1) * x * y;
+  }
   if (!(determinant > 0 && minors > 0)) return std::nullopt;
   return scale * (k * determinant / minors);
 }

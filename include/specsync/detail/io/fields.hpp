@@ -96,9 +96,9 @@ class FieldCursor {
 inline bool is_plain(std::string_view line) {
   unsigned char odd = 0;
   for (const char c : line) {  // without branches, so that it vectorizes
-    odd |= static_cast<unsigned char>(static_cast<int>(c == ',') | static_cast<int>(c == ';') |
-                                      static_cast<int>(c == '"') | static_cast<int>(c == '#') |
-                                      (static_cast<unsigned char>(c) & 0x80U));
+    const auto byte = static_cast<unsigned char>(c);
+    odd |= byte >= 0x80 ? 1 : 0;
+    for (const char mark : {',', ';', '"', '#'}) odd |= c == mark ? 1 : 0;
   }
   return odd == 0;
 }

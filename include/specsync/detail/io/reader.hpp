@@ -21,8 +21,9 @@ inline int dimension_of(const std::string& text, const std::string& name) {
     if (line.size() > max_line_bytes)
       refuse_long_line(name, 1 + std::count(text.data(), line.data(), '\n'));
     at += line.size() + 1;
-    const Tag* tag = is_plain(line) ? find_tag(FieldCursor(line).word())
-                                    : find_tag(FieldCursor(make_plain(line).text).word());
+    const std::string_view word = FieldCursor(line).word();
+    const Tag* tag =
+        is_plain(word) ? find_tag(word) : find_tag(FieldCursor(make_plain(line).text).word());
     if (tag == nullptr || tag->role == Role::fix) continue;
     dimension = tag->dimension();
     if (tag->role == Role::edge) break;

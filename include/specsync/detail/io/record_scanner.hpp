@@ -78,7 +78,16 @@ class RecordScanner {
 
   FieldCursor fields_of(std::string_view line, PlainLine& storage) {
     storage.ambiguous_comma = false;
-    if (is_plain(line)) return FieldCursor(line);
+    if (line.data() + line.size() > plain_until_) {
+      constexpr std::size_t stretch = 4096;  // many lines at once are quicker than one by one
+      const std::string_view ahead(line.data(),
+                                   rest_.data() + std::min(stretch, rest_.size()) - line.data());
+      if (line.data() >= mixed_until_)
+        (is_plain(ahead) ? plain_until_ : mixed_until_) = ahead.data() + ahead.size();
+    }
+    const bool known_plain =
+        line.data() >= mixed_until_ && line.data() + line.size() <= plain_until_;
+    if (known_plain || is_plain(line)) return FieldCursor(line);
     storage = make_plain(line);
     record_.plain = record_.plain && is_plain(line.substr(0, line.find('#')));
     return FieldCursor(storage.text);
@@ -178,6 +187,8 @@ class RecordScanner {
 
   std::string_view rest_;
   const std::string& name_;
+  const char* plain_until_ = rest_.data();  ///< everything from mixed_until_ up to here is plain
+  const char* mixed_until_ = rest_.data();
   std::size_t line_ = 0;
   PlainLine first_line_;
   Record record_;

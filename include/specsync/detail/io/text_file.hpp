@@ -111,10 +111,8 @@ struct WideEncoding {
 
 /// Text in UTF-8 (or any code page) without a byte-order mark, whose lines end in LF or CRLF.
 inline std::string decode(std::string bytes, const std::string& name) {
-  for (const char* magic : {"\x1F\x8B", "BZh",
-                            "\xFD"
-                            "7zXZ",
-                            "\x28\xB5\x2F\xFD", "PK\x03\x04", "7z\xBC\xAF"}) {
+  for (const char* magic :
+       {"\x1F\x8B", "BZh", "\xFD\x37zXZ", "\x28\xB5\x2F\xFD", "PK\x03\x04", "7z\xBC\xAF"}) {
     if (starts_with(bytes, magic)) throw FileError(name + ": is compressed; unpack it first");
   }
   for (const WideEncoding wide : {WideEncoding{4, false}, {4, true}, {2, false}, {2, true}}) {

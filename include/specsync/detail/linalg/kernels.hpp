@@ -42,17 +42,20 @@ inline constexpr int padded = rows == 3 ? 4 : rows;
 /// Loading it by memcpy instead would go through the stack in halves.
 template <int width>
 struct Register {
+  static constexpr int lanes = 1;
   using Type = double;
 };
 
 #ifdef __GNUC__
 template <>
 struct Register<2> {
+  static constexpr int lanes = 2;
   using Type __attribute__((vector_size(16), aligned(8), may_alias)) = double;
 };
 
 template <>
 struct Register<4> {
+  static constexpr int lanes = 4;
   using Type __attribute__((vector_size(32), aligned(8), may_alias)) = double;
 };
 #endif
@@ -66,14 +69,15 @@ template <int rows, int inner, int cols, Store store, Right form = Right::plain,
           int right_stride = form == Right::plain ? inner : cols, int row = 0>
 SPECSYNC_DETAIL_INLINE void multiply(double* out, const double* left, const double* right) {
   constexpr int remaining = rows - row;
-  using Lanes = typename Register<(remaining >= 4 ? 4 : std::min(remaining, 2))>::Type;
+  using Chosen = Register<(remaining >= 4 ? 4 : std::min(remaining, 2))>;
+  using Lanes = typename Chosen::Type;
   // std::array and auto would drop the attributes of Lanes.
   Lanes columns[inner];  // NOLINT(modernize-avoid-c-arrays)
   for (std::ptrdiff_t k = 0; k < inner; ++k)
     columns[k] = *reinterpret_cast<const Lanes*>(left + k * rows + row);
   for (std::ptrdiff_t col = 0; col < cols; ++col) {
-    Lanes* const place =
-        reinterpret_cast<Lanes*>(out + col * rows + row);  // NOLINT(modernize-use-auto)
+    // NOLINTNEXTLINE(modernize-use-auto)
+    Lanes* const place = reinterpret_cast<Lanes*>(out + col * rows + row);
     const auto factor = [&](std::ptrdiff_t k) {
       return right[form == Right::plain ? col * right_stride + k : k * right_stride + col];
     };
@@ -85,7 +89,7 @@ SPECSYNC_DETAIL_INLINE void multiply(double* out, const double* left, const doub
     }
     *place = sum;
   }
-  constexpr int next = row + static_cast<int>(sizeof(Lanes) / sizeof(out[0]));
+  constexpr int next = row + Chosen::lanes;
   if constexpr (next < rows)
     multiply<rows, inner, cols, store, form, right_stride, next>(out, left, right);
 }

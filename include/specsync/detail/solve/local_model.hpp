@@ -87,6 +87,7 @@ class LocalModel {
 
  private:
   static constexpr int area = d * d;
+  static constexpr int used_rows = rows > padded<d> ? rows : d;
 
   template <class Body>
   void for_each_block(const Body& body) const {
@@ -100,7 +101,7 @@ class LocalModel {
     for (int a = 0; a < d; ++a) {
       for (int b = a; b < d; ++b) {
         double sum = 0;
-        for (int r = 0; r < (rows == padded<d> ? d : rows); ++r) {
+        for (int r = 0; r < used_rows; ++r) {
           sum += block[a * rows + r] * vector[b * rows + r] +
                  block[b * rows + r] * vector[a * rows + r];
         }

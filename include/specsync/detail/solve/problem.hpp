@@ -78,7 +78,7 @@ class Problem : public QuadraticForm<d> {
     const Pattern& pattern = *this->pattern();
     const double block = this->has_translations() ? d + 1 : d;
     const double solve = this->has_translations() ? static_cast<double>(pattern.blocks()) : 0;
-    const double edges = static_cast<double>(this->network().edges.size());
+    const auto edges = static_cast<double>(this->network().edges.size());
     return 0.3 * block * block * pattern.work() / (solve + 150 * edges + 250.0 * pattern.size());
   }
 

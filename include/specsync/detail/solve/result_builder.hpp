@@ -22,7 +22,7 @@ inline bool has_localized(const Component& component) {
 template <int d>
 class ResultBuilder {
  public:
-  explicit ResultBuilder(std::vector<Id> ids) { result_.ids = std::move(ids); }
+  explicit ResultBuilder(const std::vector<Id>& ids) { result_.ids = ids; }
 
   void add(const Network<d>& network, Component component, Placement<d> placement) {
     move_first_to_identity(placement);
