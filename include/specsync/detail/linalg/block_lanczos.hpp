@@ -1,5 +1,6 @@
 #pragma once
 
+#include <Eigen/Cholesky>
 #include <Eigen/Eigenvalues>
 #include <algorithm>
 #include <cmath>
@@ -18,7 +19,9 @@ class BlockLanczos {
   static constexpr int width = padded<count>;
 
   /// `size` must exceed the basis, which has at most 28 vectors.
-  BlockLanczos(Eigen::Index size, int threads) : basis_(max_blocks + 1, size, threads) {}
+  BlockLanczos(Eigen::Index size, int threads)
+      : max_blocks_((size > large ? 16 : max_order) / width),
+        basis_(max_blocks_ + 1, size, threads) {}
 
   /// No pairs if their relative residuals do not reach `tolerance` in `max_products`.
   RitzPairs largest(const RowOperator& apply, double tolerance, int max_products) {
@@ -26,17 +29,24 @@ class BlockLanczos {
     fill_generic(basis_[0], basis_.block_length(), 0);
     if (!normalize(0, basis_.overlaps(0, 0, 1))) return pairs;
     Eigen::MatrixXd projected = Eigen::MatrixXd::Zero(max_order, max_order);
+    bool converging = false;
     int first_coupled = 0;  // in exact arithmetic a product has no part along earlier blocks
     for (int blocks = 1; pairs.products < max_products; ++blocks) {
       apply(basis_[blocks - 1], basis_[blocks]);
       ++pairs.products;
       const int order = blocks * width;
+      auto coupling = projected.block(order - width, 0, width, order);
       const Squares coupled = basis_.overlaps(blocks, first_coupled, blocks);
-      Squares leftover = basis_.overlaps(blocks, 0, blocks, coupled, first_coupled);
-      const Square gram = basis_.overlaps(blocks, blocks, blocks + 1, leftover);
+      coupling.rightCols(coupled.cols()) = coupled;
+      Square gram = basis_.overlaps(blocks, blocks, blocks + 1, coupled, first_coupled);
       if (!gram.allFinite()) break;
-      leftover.rightCols(coupled.cols()) += coupled;
-      projected.block(order - width, 0, width, order) = leftover;
+      // Orthogonality is lost by cancellation, and as pairs converge; only then is a full pass due.
+      const bool cancelled = !is_definite(gram - 1e-6 * coupled.squaredNorm() * Square::Identity());
+      if (cancelled || converging) {
+        const Squares leftover = basis_.overlaps(blocks, 0, blocks);
+        gram = basis_.overlaps(blocks, blocks, blocks + 1, leftover);
+        coupling += leftover;
+      }
 
       const Eigen::SelfAdjointEigenSolver<Eigen::MatrixXd> ritz(
           Eigen::MatrixXd(projected.topLeftCorner(order, order)));
@@ -49,12 +59,13 @@ class BlockLanczos {
         return {values.head(count), residuals, purified(mixing, values), pairs.products};
       }
 
+      converging = converging || squares.diagonal().minCoeff() < 1e-14 * values[0] * values[0];
       if (!normalize(blocks, gram)) break;
       first_coupled = blocks - 1;
-      if (blocks == max_blocks) {
+      if (blocks == max_blocks_) {
         basis_.template recombine<kept_order / width>(0, mixing.topRows(kept_order));
         blocks = kept_order / width;
-        std::copy_n(basis_[max_blocks], basis_.block_length(), basis_[blocks]);
+        std::copy_n(basis_[max_blocks_], basis_.block_length(), basis_[blocks]);
         projected.setZero();
         projected.diagonal().head(kept_order) = values.head(kept_order);
         first_coupled = 0;
@@ -68,7 +79,9 @@ class BlockLanczos {
   using Squares = typename BlockBasis<width>::Squares;
   static constexpr int max_order = 24;
   static constexpr int kept_order = 8;
-  static constexpr int max_blocks = max_order / width;
+  static constexpr Eigen::Index large = 200'000;  // from here, memory costs more than restarts
+
+  static bool is_definite(const Square& matrix) { return matrix.llt().info() == Eigen::Success; }
 
   /// Makes a block orthonormal, given its Gram matrix. Where its rows are dependent, the magnified
   /// rounding noise becomes a new direction. False if there is not even noise.
@@ -82,7 +95,7 @@ class BlockLanczos {
       basis_.transform(
           block,
           squares.cwiseMax(1e-15 * top).cwiseSqrt().cwiseInverse().asDiagonal() * axes.transpose());
-      if (squares[0] > 1e-6 * top) return true;
+      if (squares[0] > 1e-4 * top) return true;
       gram = basis_.overlaps(block, block, block + 1,
                              block > 0 ? basis_.overlaps(block, 0, block) : Squares());
     }
@@ -100,6 +113,7 @@ class BlockLanczos {
     return basis_.template rows_of<count>(0);
   }
 
+  int max_blocks_;
   BlockBasis<width> basis_;
 };
 
