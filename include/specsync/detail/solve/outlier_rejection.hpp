@@ -56,30 +56,27 @@ class OutlierRejection {
 
   /// `estimate` is from all edges. If every one fits it, there is nothing more to do.
   Rejection run(const Stack<d>& estimate) {
-    constexpr int max_rounds = 100;
     poses_.rotations = estimate;
-    bool settled = measure(problem_) <= threshold_;
-    if (!settled) {
-      const double worst = polish(problem_);
-      settled = worst <= threshold_;
-      double mu = threshold_ / (2 * worst - threshold_);  // where the surrogate is still convex
-      for (int round = 0;
-           !settled && round < max_rounds && monitor_.proceed(Stage::rejection, round);
-           ++round, mu *= 2) {
-        settled = reweigh(mu);
-        if (settled && reseat_outvoted_poses()) {
-          settled = false;
-          reweigh(mu);
-        }
-        if (!settled) solve_weighted();
-      }
-    }
-    Rejection rejection{{}, 0, settled};
-    for (const State& state : states_) {
-      rejection.rejected.push_back(!monitor_.cancelled() && state.weight < 0.5);
-      rejection.candidates += state.trusted ? 0 : 1;
-    }
-    return rejection;
+    if (measure(problem_) <= threshold_) return verdict(true);
+    const double worst = polish(problem_);
+    if (worst <= threshold_) return verdict(true);
+
+    const Placement<d> start = poses_;
+    const double convex = threshold_ / (2 * worst - threshold_);  // the surrogate is, up to this mu
+    Rejection first = verdict(graduate(convex));
+    const double first_cost = truncated_cost();
+
+    // A weak stretch can bend to fit a false closure before that is cut off. A stricter second pass
+    // cuts it sooner; the edges that fit are then let back in, and the lower cost decides.
+    poses_ = start;
+    measure();
+    for (State& state : states_) state.scaffold = false;
+    threshold_ /= 4;
+    graduate(convex / 4);
+    threshold_ *= 4;
+    Rejection second = verdict(graduate(1e6));
+    if (truncated_cost() < first_cost) return second;
+    return first;
   }
 
  private:
@@ -90,6 +87,35 @@ class OutlierRejection {
     bool in_pattern = true;
     bool scaffold = false;  ///< rejected, but used to keep the graph in one piece
   };
+
+  /// Doubles mu each round. True if the weights settled.
+  bool graduate(double mu) {
+    constexpr int max_rounds = 100;
+    for (int round = 0; round < max_rounds && monitor_.proceed(Stage::rejection, round);
+         ++round, mu *= 2) {
+      if (reweigh(mu)) {
+        if (!reseat_outvoted_poses()) return true;
+        reweigh(mu);
+      }
+      solve_weighted();
+    }
+    return false;
+  }
+
+  Rejection verdict(bool settled) const {
+    Rejection rejection{{}, 0, settled};
+    for (const State& state : states_) {
+      rejection.rejected.push_back(!monitor_.cancelled() && state.weight < 0.5);
+      rejection.candidates += state.trusted ? 0 : 1;
+    }
+    return rejection;
+  }
+
+  double truncated_cost() const {
+    double sum = 0;
+    for (const State& state : states_) sum += state.weight < 0.5 ? threshold_ : state.cost;
+    return sum;
+  }
 
   /// Updates the edges' costs, and returns the highest among those not trusted.
   double measure(const Problem<d>& solved) {
