@@ -87,7 +87,7 @@ class LocalModel {
 
  private:
   static constexpr int area = d * d;
-  static constexpr int used_rows = rows > padded<d> ? rows : d;
+  static constexpr int used_rows = rows - (rows == padded<d> ? padded<d> - d : 0);
 
   template <class Body>
   void for_each_block(const Body& body) const {
