@@ -68,8 +68,10 @@ void write_files(const Report<d>& report) {
 }
 
 template <int d>
-void process(const specsync::GraphFile<d>& file, const Arguments& arguments, double read_seconds,
+void process(specsync::GraphFile<d>& file, const Arguments& arguments, double read_seconds,
              std::optional<StatusLine>& status) {
+  // Only the output files need the text, which takes more memory than the graph.
+  if (arguments.output.empty() && arguments.plot.empty()) std::string().swap(file.text);
   const specsync::Result<d> result = solve(file.graph, arguments, *status);
   status.reset();
   const Report<d> report{arguments, file, result, read_seconds};
@@ -94,9 +96,9 @@ void run(const Arguments& arguments) {
   }
   std::optional<StatusLine> status(std::in_place);
   const Stopwatch reading;
-  const specsync::AnyGraphFile file = specsync::read_any_graph(arguments.graph, arguments.reading);
+  specsync::AnyGraphFile file = specsync::read_any_graph(arguments.graph, arguments.reading);
   const double seconds = reading.seconds();
-  std::visit([&](const auto& graph) { process(graph, arguments, seconds, status); }, file);
+  std::visit([&](auto& graph) { process(graph, arguments, seconds, status); }, file);
 }
 
 }  // namespace

@@ -6,7 +6,7 @@
 #include <string>
 #include <vector>
 
-#include "specsync/detail/memory.hpp"
+#include "specsync/detail/huge_pages.hpp"
 #include "specsync/diagnostics.hpp"
 #include "specsync/types.hpp"
 #include "specsync/weights.hpp"

@@ -22,6 +22,7 @@ namespace specsync {
 template <int d>
 Result<d> spectral_init(const PoseGraph<d>& graph, const Options<d>& options = {}) {
   detail::Monitor monitor(options.progress);
+  const detail::Arena arena(graph.size() >= 256);  // fewer edges would not repay a huge page
   detail::validate(graph, options);
   const bool averaging = options.objective == Objective::rotations;
   detail::Network<d> network =

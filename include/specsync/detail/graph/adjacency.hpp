@@ -1,7 +1,8 @@
 #pragma once
 
 #include <numeric>
-#include <vector>
+
+#include "specsync/detail/workspace.hpp"
 
 namespace specsync::detail {
 
@@ -22,18 +23,18 @@ class Adjacency {
 
   /// `links` holds anything with the members `from` and `to`.
   template <class Links>
-  Adjacency(int size, const Links& links) : start_(size + 1), neighbours_(2 * links.size()) {
+  Adjacency(int size, const Links& links) : start_(size + 1, 0), neighbours_(2 * links.size()) {
     for (const auto& link : links) {
       ++start_[link.from + 1];
       ++start_[link.to + 1];
     }
     std::partial_sum(start_.begin(), start_.end(), start_.begin());
-    std::vector<int> end(start_.begin(), start_.end() - 1);
+    Workspace<int> end(start_.begin(), start_.end() - 1);
     for (const auto& link : links) {
       neighbours_[end[link.from]++] = link.to;
       neighbours_[end[link.to]++] = link.from;
     }
-    std::vector<int> last_seen_by(size, -1);
+    Workspace<int> last_seen_by(size, -1);
     int kept = 0;
     for (int node = 0; node < size; ++node) {
       const int first = start_[node];
@@ -54,8 +55,8 @@ class Adjacency {
   }
 
  private:
-  std::vector<int> start_;
-  std::vector<int> neighbours_;
+  Workspace<int> start_;
+  Workspace<int> neighbours_;
 };
 
 }  // namespace specsync::detail

@@ -2,7 +2,8 @@
 
 #include <algorithm>
 #include <numeric>
-#include <vector>
+
+#include "specsync/detail/workspace.hpp"
 
 namespace specsync::detail {
 
@@ -31,7 +32,7 @@ class DisjointSets {
   int count() const { return count_; }
 
  private:
-  std::vector<int> parent_;
+  Workspace<int> parent_;
   int count_;
 };
 

@@ -4,6 +4,7 @@
 #include <limits>
 #include <vector>
 
+#include "specsync/detail/workspace.hpp"
 #include "specsync/pose_graph.hpp"
 
 namespace specsync::detail {
@@ -51,7 +52,7 @@ class IdIndex {
 
  private:
   Id lowest_ = std::numeric_limits<Id>::max();
-  std::vector<int> table_;
+  Workspace<int> table_;
   std::vector<Id> ids_;
 };
 

@@ -5,7 +5,7 @@
 
 #include "specsync/detail/graph/disjoint_sets.hpp"
 #include "specsync/detail/graph/id_index.hpp"
-#include "specsync/detail/memory.hpp"
+#include "specsync/detail/workspace.hpp"
 #include "specsync/pose_graph.hpp"
 
 namespace specsync::detail {

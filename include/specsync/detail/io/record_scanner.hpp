@@ -1,5 +1,6 @@
 #pragma once
 
+#include <algorithm>
 #include <array>
 #include <charconv>
 #include <cmath>
@@ -31,6 +32,27 @@ struct Record {
   bool is(Role role) const { return kind == LineKind::known_tag && tag->role == role; }
   int noise_fields() const { return count - tag->pose_fields(); }
   const double* noise() const { return numbers.data() + tag->pose_fields(); }
+};
+
+/// is_plain() for the lines of one text. It tests long stretches, which is quicker than line by
+/// line.
+class Plainness {
+ public:
+  explicit Plainness(std::string_view text) : text_(text), stretch_(text.substr(0, 0)) {}
+
+  bool holds_for(std::string_view line) {
+    if (line.data() < stretch_.data() ||
+        line.data() + line.size() > stretch_.data() + stretch_.size()) {
+      stretch_ = text_.substr(line.data() - text_.data(), std::max<std::size_t>(line.size(), 4096));
+      stretch_is_plain_ = is_plain(stretch_);
+    }
+    return stretch_is_plain_ || is_plain(line);
+  }
+
+ private:
+  std::string_view text_;
+  std::string_view stretch_;
+  bool stretch_is_plain_ = false;
 };
 
 /// Splits decoded text into records, and refuses those that are malformed.
@@ -78,16 +100,7 @@ class RecordScanner {
 
   FieldCursor fields_of(std::string_view line, PlainLine& storage) {
     storage.ambiguous_comma = false;
-    if (line.data() + line.size() > plain_until_) {
-      constexpr std::size_t stretch = 4096;  // many lines at once are quicker than one by one
-      const std::string_view ahead(line.data(),
-                                   rest_.data() + std::min(stretch, rest_.size()) - line.data());
-      if (line.data() >= mixed_until_)
-        (is_plain(ahead) ? plain_until_ : mixed_until_) = ahead.data() + ahead.size();
-    }
-    const bool known_plain =
-        line.data() >= mixed_until_ && line.data() + line.size() <= plain_until_;
-    if (known_plain || is_plain(line)) return FieldCursor(line);
+    if (plainness_.holds_for(line)) return FieldCursor(line);
     storage = make_plain(line);
     record_.plain = record_.plain && is_plain(line.substr(0, line.find('#')));
     return FieldCursor(storage.text);
@@ -187,8 +200,7 @@ class RecordScanner {
 
   std::string_view rest_;
   const std::string& name_;
-  const char* plain_until_ = rest_.data();  ///< everything from mixed_until_ up to here is plain
-  const char* mixed_until_ = rest_.data();
+  Plainness plainness_{rest_};
   std::size_t line_ = 0;
   PlainLine first_line_;
   Record record_;

@@ -5,8 +5,8 @@
 #include <array>
 
 #include "specsync/detail/linalg/kernels.hpp"
-#include "specsync/detail/memory.hpp"
 #include "specsync/detail/parallel.hpp"
+#include "specsync/detail/workspace.hpp"
 
 namespace specsync::detail {
 

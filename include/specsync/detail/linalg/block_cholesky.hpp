@@ -6,11 +6,10 @@
 #include <cmath>
 #include <cstdint>
 #include <utility>
-#include <vector>
 
 #include "specsync/detail/linalg/kernels.hpp"
 #include "specsync/detail/linalg/pattern.hpp"
-#include "specsync/detail/memory.hpp"
+#include "specsync/detail/workspace.hpp"
 
 namespace specsync::detail {
 
@@ -46,8 +45,8 @@ class BlockCholesky {
   /// False if the matrix is not positive definite.
   bool factorize() {
     const int n = pattern_.size();
-    Schedule schedule{std::vector<int>(n, none), std::vector<int>(n), std::vector<Eigen::Index>(n),
-                      std::vector<int>(n)};
+    Schedule schedule{Workspace<int>(n, none), Workspace<int>(n), Workspace<Eigen::Index>(n),
+                      Workspace<int>(n)};
     bool definite = true;
     vectorized([&] {
       for (int k = 0; k < n && definite; ++k) definite = eliminate(k, schedule);
@@ -75,10 +74,10 @@ class BlockCholesky {
 
   /// Each finished column waits in the list of the next row in which it has a block.
   struct Schedule {
-    std::vector<int> first_waiting;
-    std::vector<int> next_waiting;
-    std::vector<Eigen::Index> next_block;
-    std::vector<int> offset_of_row;  ///< within the column being computed
+    Workspace<int> first_waiting;
+    Workspace<int> next_waiting;
+    Workspace<Eigen::Index> next_block;
+    Workspace<int> offset_of_row;  ///< within the column being computed
   };
 
   /// Plain pointers, which the compiler can keep in registers.

@@ -4,7 +4,6 @@
 #include <Eigen/SparseCore>
 #include <algorithm>
 #include <utility>
-#include <vector>
 
 #include "specsync/detail/graph/adjacency.hpp"
 
@@ -17,6 +16,7 @@ inline Eigen::VectorXi minimum_degree_order(const Adjacency& graph) {
   for (int node = 0; node < n; ++node) entries += graph.degree(node);
   // The public AMDOrdering would first symmetrize the pattern, which takes as long as ordering it.
   Eigen::SparseMatrix<signed char> pattern(n, n);
+  pattern.reserve(entries + entries / 5 + 2 * Eigen::Index{n});  // the elbow room it will ask for
   pattern.resizeNonZeros(entries);
   std::fill_n(pattern.valuePtr(), entries, 1);
   int* next = pattern.innerIndexPtr();
@@ -32,14 +32,14 @@ inline Eigen::VectorXi minimum_degree_order(const Adjacency& graph) {
 
 /// A fill-reducing elimination order. Most poses of a trajectory lie on chains between junctions.
 /// Those go first, in sequence, which keeps memory access linear and leaves a small graph to order.
-inline std::vector<int> elimination_order(const Adjacency& graph) {
+inline Workspace<int> elimination_order(const Adjacency& graph) {
   constexpr int on_chain = -1;
   constexpr int eliminated = -2;
-  std::vector<int> order;
+  Workspace<int> order;
   order.reserve(graph.size());
-  std::vector<int> junctions;
-  std::vector<int> role(graph.size(), on_chain);  // or the node's number as a junction
-  std::vector<Link> links;
+  Workspace<int> junctions;
+  Workspace<int> role(graph.size(), on_chain);  // or the node's number as a junction
+  Workspace<Link> links;
 
   const auto make_junction = [&](int node) {
     role[node] = static_cast<int>(junctions.size());

@@ -3,10 +3,9 @@
 #include <Eigen/Core>
 #include <algorithm>
 #include <cstdint>
-#include <vector>
 
 #include "specsync/detail/linalg/ordering.hpp"
-#include "specsync/detail/memory.hpp"
+#include "specsync/detail/workspace.hpp"
 
 namespace specsync::detail {
 
@@ -19,7 +18,7 @@ class Pattern {
         order_(elimination_order(graph_)),
         position_(size()),
         parent_(size(), none),
-        start_(size() + 1) {
+        start_(size() + 1, 0) {
     for (int k = 0; k < size(); ++k) position_[order_[k]] = k;
     for_each_entry([&](int row, int column) {
       if (parent_[column] == none) parent_[column] = row;
@@ -42,11 +41,11 @@ class Pattern {
   double work() const { return work_; }
 
   /// Column k holds the blocks starts()[k] to starts()[k + 1], its diagonal block first.
-  const std::vector<Eigen::Index>& starts() const { return start_; }
+  const Workspace<Eigen::Index>& starts() const { return start_; }
 
   /// A panel is panel_width neighbouring columns that have the same rows below it, and so can be
   /// applied in one pass. For each column: the number of later columns in its panel, or no_panel.
-  const std::vector<std::int8_t>& panels() const { return panels_; }
+  const Workspace<std::int8_t>& panels() const { return panels_; }
   static constexpr int panel_width = 4;
   static constexpr std::int8_t no_panel = -1;
 
@@ -54,7 +53,7 @@ class Pattern {
   const Workspace<int>& rows() const {
     if (rows_.empty()) {
       rows_.resize(blocks());
-      std::vector<Eigen::Index> last(start_);
+      Workspace<Eigen::Index> last(start_);
       for (int k = 0; k < size(); ++k) rows_[last[k]] = k;
       for_each_entry([&](int row, int column) { rows_[++last[column]] = row; });
     }
@@ -83,7 +82,7 @@ class Pattern {
   /// Visits the entries below the diagonal row by row, by climbing the elimination tree.
   template <class Visitor>
   void for_each_entry(const Visitor& visit) const {
-    std::vector<int> last_row(size(), none);
+    Workspace<int> last_row(size(), none);
     for (int row = 0; row < size(); ++row) {
       for (const int neighbour : graph_[order_[row]]) {
         for (int k = position_[neighbour]; k < row && last_row[k] != row; k = parent_[k]) {
@@ -95,12 +94,12 @@ class Pattern {
   }
 
   Adjacency graph_;
-  std::vector<int> order_;
-  std::vector<int> position_;
-  std::vector<int> parent_;
-  std::vector<Eigen::Index> start_;
+  Workspace<int> order_;
+  Workspace<int> position_;
+  Workspace<int> parent_;
+  Workspace<Eigen::Index> start_;
   mutable Workspace<int> rows_;
-  std::vector<std::int8_t> panels_;
+  Workspace<std::int8_t> panels_;
   double work_ = 0;
 };
 

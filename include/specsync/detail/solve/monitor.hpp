@@ -5,6 +5,7 @@
 #include <optional>
 #include <utility>
 
+#include "specsync/detail/workspace.hpp"
 #include "specsync/result.hpp"
 
 namespace specsync::detail {
@@ -17,7 +18,10 @@ class Monitor {
 
   /// False once the caller has cancelled.
   bool proceed(Stage stage, int iteration = 0, std::optional<double> cost = std::nullopt) {
-    if (callback_ && !cancelled_) cancelled_ = !callback_({stage, iteration, cost});
+    if (callback_ && !cancelled_) {
+      const Arena closed(false);  // what the caller builds here may outlive our call
+      cancelled_ = !callback_({stage, iteration, cost});
+    }
     return !cancelled_;
   }
 
