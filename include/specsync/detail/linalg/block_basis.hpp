@@ -94,7 +94,7 @@ class BlockBasis {
   static void mix(double* out, const double* mixing, const double* in, Eigen::Index length) {
     vectorized([=] {
       alignas(32) std::array<double, area> local;  // stays in registers: nothing can alias it
-      scale<width, width, Store::assign>(local.data(), mixing, 1);
+      copy<width, width>(local.data(), mixing);
       double* const to = out;
       const double* const from = in;
       for (Eigen::Index p = 0, end = length * width; p < end; p += width) {
@@ -116,7 +116,7 @@ class BlockBasis {
         multiply<width, 1, width, Store::add>(odd.data(), a + width, b + width);
       }
       if (length % 2 == 1) multiply<width, 1, width, Store::add>(even.data(), a, b);
-      scale<width, width, Store::assign>(out, even.data(), 1);
+      copy<width, width>(out, even.data());
       scale<width, width, Store::add>(out, odd.data(), 1);
     });
   }

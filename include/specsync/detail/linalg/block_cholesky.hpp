@@ -54,19 +54,37 @@ class BlockCholesky {
     return definite;
   }
 
-  /// x <- x A^-1 for `count` row vectors at once. x is count x (size n), in elimination order.
-  template <int count>
-  void solve(double* x) const {
+  /// x <- x A^-1 for `count` row vectors at once. x.load(k, to) and x.store(k, from) copy the
+  /// count x size block of the node that is eliminated at step k.
+  template <int count, class Unknowns>
+  void solve(const Unknowns& x) const {
     vectorized([&] {
       const Layout layout = this->layout();
-      double* const unknowns = x;
+      const Unknowns unknowns = x;  // stays in registers: nothing can alias it
       const int n = pattern_.size();
       for (int k = 0; k < n; ++k) forward<count>(layout, k, unknowns);
       for (int k = n - 1; k >= 0; --k) backward<count>(layout, k, unknowns);
     });
   }
 
+  /// The same for a count x (size n) matrix in elimination order.
+  template <int count>
+  void solve(double* x) const {
+    solve<count>(InOrder<count>{x});
+  }
+
  private:
+  template <int count>
+  struct InOrder {
+    double* values;
+    void load(Eigen::Index k, double* to) const {
+      copy<count, size>(to, values + k * count * size);
+    }
+    void store(Eigen::Index k, const double* from) const {
+      copy<count, size>(values + k * count * size, from);
+    }
+  };
+
   static constexpr int height = padded<size>;  // a column of a block fills its registers
   static constexpr Eigen::Index area = Eigen::Index{height} * size;
   static constexpr int none = -1;
@@ -113,60 +131,68 @@ class BlockCholesky {
   }
   double* block(Eigen::Index index) { return values_.data() + index * area; }
 
-  template <int count>
-  static void forward(const Layout& layout, int k, double* x) {
+  template <int count, class Unknowns>
+  static void forward(const Layout& layout, int k, const Unknowns& x) {
     constexpr Eigen::Index stride = Eigen::Index{count} * size;
     const Eigen::Index first = layout.start[k] + 1;
     alignas(32) std::array<double, stride * panel> known;
-    times<count, Store::assign, Right::transposed>(known.data(), x + k * stride,
+    alignas(32) std::array<double, stride> sum;
+    x.load(k, sum.data());
+    times<count, Store::assign, Right::transposed>(known.data(), sum.data(),
                                                    layout.values + (first - 1) * area);
-    scale<count, size, Store::assign>(x + k * stride, known.data(), 1);
+    x.store(k, known.data());
     if (!layout.ends_panel(k)) {
       for (Eigen::Index p = first, end = layout.own_end(k); p < end; ++p) {
-        times<count, Store::subtract, Right::transposed>(x + layout.rows[p] * stride, known.data(),
+        const int row = layout.rows[p];
+        x.load(row, sum.data());
+        times<count, Store::subtract, Right::transposed>(sum.data(), known.data(),
                                                          layout.values + p * area);
+        x.store(row, sum.data());
       }
       return;
     }
     const Eigen::Index length = layout.start[k + 1] - first;
     const auto columns = layout.template tails<panel>(k, length);
-    scale<count, size * panel, Store::assign>(known.data(), x + (k + 1 - panel) * stride, 1);
+    for (int j = 0; j < panel; ++j) x.load(k + 1 - panel + j, known.data() + j * stride);
     for (Eigen::Index q = 0; q < length; ++q) {
-      double* target = x + layout.rows[first + q] * stride;
-      alignas(32) std::array<double, stride> sum;
-      scale<count, size, Store::assign>(sum.data(), target, 1);
+      const int row = layout.rows[first + q];
+      x.load(row, sum.data());
       for (int j = 0; j < panel; ++j) {
         times<count, Store::subtract, Right::transposed>(sum.data(), known.data() + j * stride,
                                                          columns[j] + q * area);
       }
-      scale<count, size, Store::assign>(target, sum.data(), 1);
+      x.store(row, sum.data());
     }
   }
 
-  template <int count>
-  static void backward(const Layout& layout, int k, double* x) {
+  template <int count, class Unknowns>
+  static void backward(const Layout& layout, int k, const Unknowns& x) {
     constexpr Eigen::Index stride = Eigen::Index{count} * size;
     const Eigen::Index first = layout.start[k] + 1;
+    alignas(32) std::array<double, stride> known;
     if (layout.ends_panel(k)) {
       const Eigen::Index length = layout.start[k + 1] - first;
       const auto columns = layout.template tails<panel>(k, length);
-      alignas(32) std::array<double, stride * panel> sums{};
+      alignas(32) std::array<double, stride * panel> sums;
+      for (int j = 0; j < panel; ++j) x.load(k + 1 - panel + j, sums.data() + j * stride);
       for (Eigen::Index q = 0; q < length; ++q) {
+        x.load(layout.rows[first + q], known.data());
         for (int j = 0; j < panel; ++j) {
-          times<count, Store::add>(sums.data() + j * stride, x + layout.rows[first + q] * stride,
-                                   columns[j] + q * area);
+          times<count, Store::subtract>(sums.data() + j * stride, known.data(),
+                                        columns[j] + q * area);
         }
       }
-      scale<count, size * panel, Store::subtract>(x + (k + 1 - panel) * stride, sums.data(), 1);
+      for (int j = 0; j < panel; ++j) x.store(k + 1 - panel + j, sums.data() + j * stride);
     }
     alignas(32) std::array<double, stride> own;
-    scale<count, size, Store::assign>(own.data(), x + k * stride, 1);
+    x.load(k, own.data());
     // The nearest row was solved last, so it is needed last.
     for (Eigen::Index p = layout.ends_panel(k) ? first : layout.own_end(k); p-- > first;) {
-      times<count, Store::subtract>(own.data(), x + layout.rows[p] * stride,
-                                    layout.values + p * area);
+      x.load(layout.rows[p], known.data());
+      times<count, Store::subtract>(own.data(), known.data(), layout.values + p * area);
     }
-    times<count, Store::assign>(x + k * stride, own.data(), layout.values + (first - 1) * area);
+    times<count, Store::assign>(known.data(), own.data(), layout.values + (first - 1) * area);
+    x.store(k, known.data());
   }
 
   /// Subtracts from the target column the products of `width` columns with their own first blocks.
@@ -174,17 +200,16 @@ class BlockCholesky {
   static void update(double* target, const std::array<const double*, width> columns,
                      Eigen::Index length, const Offset& offset_of) {
     alignas(32) std::array<double, area * width> pivot_row;
-    for (int j = 0; j < width; ++j)
-      scale<height, size, Store::assign>(pivot_row.data() + j * area, columns[j], 1);
+    for (int j = 0; j < width; ++j) copy<height, size>(pivot_row.data() + j * area, columns[j]);
     for (Eigen::Index q = 0; q < length; ++q) {
       double* place = target + offset_of(q) * area;
       alignas(32) std::array<double, area> sum;
-      scale<height, size, Store::assign>(sum.data(), place, 1);
+      copy<height, size>(sum.data(), place);
       for (int j = 0; j < width; ++j) {
         times<height, Store::subtract, Right::transposed>(sum.data(), columns[j] + q * area,
                                                           pivot_row.data() + j * area);
       }
-      scale<height, size, Store::assign>(place, sum.data(), 1);
+      copy<height, size>(place, sum.data());
     }
   }
 

@@ -101,4 +101,9 @@ SPECSYNC_DETAIL_INLINE void scale(double* out, const double* in, double factor) 
     multiply<rows, 1, 1, store>(out + col * rows, in + col * rows, &factor);
 }
 
+template <int rows, int cols>
+SPECSYNC_DETAIL_INLINE void copy(double* out, const double* in) {
+  scale<rows, cols, Store::assign>(out, in, 1);
+}
+
 }  // namespace specsync::detail

@@ -33,7 +33,7 @@ class Pattern {
   }
 
   int size() const { return graph_.size(); }
-  int node_at(int position) const { return order_[position]; }
+  const Workspace<int>& order() const { return order_; }
   int position_of(int node) const { return position_[node]; }
 
   /// The number of blocks in the factor, and of block products that computing it takes.

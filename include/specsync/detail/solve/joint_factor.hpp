@@ -65,31 +65,39 @@ class JointFactor {
     return matrix.factorize();
   }
 
+  /// The rotations' unknowns stay in the caller's array, so only the translations' need room.
+  template <int rows, int size>
+  struct Unknowns {
+    static constexpr Eigen::Index own = Eigen::Index{rows} * d;
+    const int* order;
+    double* rotations;
+    double* translations;
+
+    void load(Eigen::Index k, double* to) const {
+      copy<rows, d>(to, rotations + order[k] * own);
+      if constexpr (size > d) copy<rows, 1>(to + own, translations + k * rows);
+    }
+    void store(Eigen::Index k, const double* from) const {
+      copy<rows, d>(rotations + order[k] * own, from);
+      if constexpr (size > d) copy<rows, 1>(translations + k * rows, from + own);
+    }
+  };
+
   template <int rows, int size>
   void solve(const BlockCholesky<size>& matrix, const double* in, double* out, double factor) {
-    constexpr Eigen::Index joint = Eigen::Index{rows} * size;
-    constexpr Eigen::Index own = Eigen::Index{rows} * d;
     const Pattern& pattern = *form_.pattern();
-    work_.resize(std::max<std::size_t>(work_.size(), joint * pattern.size()));
-    double* work = work_.data();
-    vectorized([&] {
-      for (int k = 0; k < pattern.size(); ++k) {
-        scale<rows, d, Store::assign>(work + k * joint, in + pattern.node_at(k) * own, factor);
-        std::fill_n(work + k * joint + own, joint - own, 0.0);
-      }
-    });
-    matrix.template solve<rows>(work);
-    vectorized([&] {
-      for (int i = 0; i < pattern.size(); ++i) {
-        scale<rows, d, Store::assign>(out + i * own, work + pattern.position_of(i) * joint, 1);
-      }
-    });
+    const Eigen::Index length = rows * form_.size();
+    Eigen::VectorXd::Map(out, length) = factor * Eigen::VectorXd::Map(in, length);
+    translations_.resize(std::size_t{rows} * (size - d) * pattern.size());
+    std::fill(translations_.begin(), translations_.end(), 0.0);
+    matrix.template solve<rows>(
+        Unknowns<rows, size>{pattern.order().data(), out, translations_.data()});
   }
 
   const QuadraticForm<d>& form_;
   std::optional<BlockCholesky<d + 1>> with_translations_;
   std::optional<BlockCholesky<d>> rotations_alone_;
-  Workspace<double> work_;
+  Workspace<double> translations_;
 };
 
 }  // namespace specsync::detail

@@ -38,7 +38,7 @@ class PolynomialInverse {
     for_each_pose([&](Eigen::Index at, double inverse) {
       scale<rows, d, Store::assign>(residual_.data() + at, in + at, inverse);
       scale<rows, d, Store::assign>(step_.data() + at, in + at, inverse / centre);
-      scale<rows, d, Store::assign>(out + at, step_.data() + at, 1);
+      copy<rows, d>(out + at, step_.data() + at);
     });
     double ratio = 1 / centre;
     for (int k = 1; k < degree_; ++k) {

@@ -30,7 +30,7 @@ class QuadraticForm {
     if (sets.count() == network.size()) return;
     std::vector<bool> anchored(network.size());
     for (int k = network.size() - 1; static_cast<int>(anchors_.size()) < sets.count(); --k) {
-      const int pose = pattern_->node_at(k);
+      const int pose = pattern_->order()[k];
       if (!anchored[sets.find(pose)]) anchors_.push_back(pose);
       anchored[sets.find(pose)] = true;
     }
@@ -76,10 +76,11 @@ class QuadraticForm {
   template <int rows>
   Stack<rows> translations(const Stack<rows>& rotations) const {
     if (!has_translations()) return Stack<rows>::Zero(rows, network_.size());
-    const Stack<rows> permuted = permuted_translations<rows>(rotations.data());
+    const Workspace<double> places = permuted_translations<rows>(rotations.data());
     auto result = large_matrix<Stack<rows>>(rows, network_.size());
-    for (int i = 0; i < network_.size(); ++i)
-      result.col(i) = permuted.col(pattern_->position_of(i));
+    for (int i = 0; i < network_.size(); ++i) {
+      copy<rows, 1>(&result(0, i), &places[place_of<rows>(i)]);
+    }
     return result;
   }
 
@@ -95,21 +96,21 @@ class QuadraticForm {
   void multiply_by(const double* in, double* out) const {
     constexpr Eigen::Index stride = Eigen::Index{rows} * d;
     std::fill_n(out, rows * size(), 0.0);
-    const Stack<rows> places = has_translations() ? permuted_translations<rows>(in) : Stack<rows>();
+    const auto places = has_translations() ? permuted_translations<rows>(in) : Workspace<double>();
     vectorized([&] {
       alignas(32) std::array<double, stride> residual;
       double* r = residual.data();
       for (const auto& edge : network_.edges) {
         const double* from = in + edge.from * stride;
         double* out_from = out + edge.from * stride;
-        scale<rows, d, Store::assign>(r, in + edge.to * stride, 1);
+        copy<rows, d>(r, in + edge.to * stride);
         multiply<rows, d, d, Store::subtract>(r, from, edge.rotation.data());
         scale<rows, d, Store::assign>(r, r, edge.weights.kappa);
         scale<rows, d, Store::add>(out + edge.to * stride, r, 1);
         multiply<rows, d, d, Store::subtract, Right::transposed>(out_from, r, edge.rotation.data());
-        if (places.size() == 0) continue;
-        scale<rows, 1, Store::assign>(r, &places(0, pattern_->position_of(edge.to)), 1);
-        scale<rows, 1, Store::subtract>(r, &places(0, pattern_->position_of(edge.from)), 1);
+        if (places.empty()) continue;
+        copy<rows, 1>(r, &places[place_of<rows>(edge.to)]);
+        scale<rows, 1, Store::subtract>(r, &places[place_of<rows>(edge.from)], 1);
         multiply<rows, d, 1, Store::subtract>(r, from, edge.translation.data());
         scale<rows, 1, Store::assign>(r, r, edge.weights.tau);
         multiply<rows, 1, d, Store::subtract>(out_from, r, edge.translation.data());
@@ -146,18 +147,23 @@ class QuadraticForm {
   }
 
  private:
+  template <int rows>
+  std::size_t place_of(int pose) const {
+    return std::size_t{rows} * pattern_->position_of(pose);
+  }
+
   /// The best translations, in elimination order.
   template <int rows>
-  Stack<rows> permuted_translations(const double* rotations) const {
-    Stack<rows> places = Stack<rows>::Zero(rows, network_.size());
+  Workspace<double> permuted_translations(const double* rotations) const {
+    Workspace<double> places(std::size_t{rows} * network_.size(), 0.0);
     vectorized([&] {
       alignas(32) std::array<double, rows> step;
       for (const auto& edge : network_.edges) {
         multiply<rows, d, 1, Store::assign>(
             step.data(), rotations + Eigen::Index{edge.from} * rows * d, edge.translation.data());
         const double tau = edge.weights.tau;
-        scale<rows, 1, Store::add>(&places(0, pattern_->position_of(edge.to)), step.data(), tau);
-        scale<rows, 1, Store::add>(&places(0, pattern_->position_of(edge.from)), step.data(), -tau);
+        scale<rows, 1, Store::add>(&places[place_of<rows>(edge.to)], step.data(), tau);
+        scale<rows, 1, Store::add>(&places[place_of<rows>(edge.from)], step.data(), -tau);
       }
     });
     translation_factor().template solve<rows>(places.data());

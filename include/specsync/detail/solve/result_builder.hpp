@@ -77,7 +77,7 @@ class ResultBuilder {
       for (Eigen::Index k = 0; k < columns.cols(); ++k) {
         Translation<d> turned;
         multiply<d, d, 1, Store::assign>(turned.data(), left.data(), &columns(0, k));
-        scale<d, 1, Store::assign>(&columns(0, k), turned.data(), 1);
+        copy<d, 1>(&columns(0, k), turned.data());
       }
     };
     placement.translations.colwise() -= origin;
