@@ -49,7 +49,9 @@ class DataMatrix {
 template <int d>
 DataMatrix<d>::DataMatrix(const PoseGraph<d>& graph, Terms terms) {
   detail::require_measurements(graph);
-  network_ = std::make_shared<detail::Network<d>>(detail::make_network(graph, terms));
+  const auto unchanged = [](const detail::Edge<d>&, Measurement<d>&) {};
+  network_ = std::make_shared<detail::Network<d>>(
+      detail::remeasured(detail::make_network(graph, terms), unchanged));
   form_ = std::make_shared<detail::QuadraticForm<d>>(*network_, detail::analyse(*network_));
   // Nothing is left to be computed on first use, so that const calls can run concurrently.
   form_->pattern()->rows();

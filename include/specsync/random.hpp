@@ -5,7 +5,7 @@
 #include <random>
 
 #include "specsync/diagnostics.hpp"
-#include "specsync/types.hpp"
+#include "specsync/pose_graph.hpp"
 
 namespace specsync {
 
@@ -70,8 +70,8 @@ Rotation<d> sample_langevin(double kappa, Random& random) {
 namespace detail {
 
 /// The paper's generative model. A part with zero weight carries no information and stays exact.
-template <int d, class Measured>
-void add_noise(Measured& measurement, Random& random) {
+template <int d>
+void add_noise(Measurement<d>& measurement, Random& random) {
   const auto [kappa, tau] = measurement.weights;
   if (kappa > 0) measurement.rotation *= sample_langevin<d>(kappa, random);
   if (tau > 0) measurement.translation += random.normal_vector<d>() / std::sqrt(tau);

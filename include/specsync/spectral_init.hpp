@@ -29,11 +29,11 @@ Result<d> spectral_init(const PoseGraph<d>& graph, const Options<d>& options = {
       detail::make_network(graph, averaging ? Terms::rotation : Terms::all);
   if (network.edges.empty()) throw InputError("no measurement has a positive weight in the cost");
 
-  detail::ResultBuilder<d> builder(network.ids);
+  detail::Call<d> call{options, {graph, options.robust}, monitor, {graph, network.ids}};
   for (const auto& component : detail::split_components(std::move(network))) {
-    detail::solve_component(component, options, monitor, builder);
+    detail::solve_component(component, call);
   }
-  return builder.finish(options.goal, monitor);
+  return call.builder.finish(options.goal, monitor);
 }
 
 #ifdef SPECSYNC_EXTERN_TEMPLATES

@@ -1,6 +1,8 @@
 #pragma once
 
 #include <algorithm>
+#include <memory>
+#include <utility>
 #include <vector>
 
 #include "specsync/detail/graph/disjoint_sets.hpp"
@@ -10,14 +12,16 @@
 
 namespace specsync::detail {
 
+/// The measured values are most of a graph's memory, so an edge only points to them.
 template <int d>
 struct Edge {
   int from;
   int to;
-  int measurement;  ///< its index in the caller's graph
   Weights weights;
-  Rotation<d> rotation;
-  Translation<d> translation;
+  const Measurement<d>* measurement;
+
+  const Rotation<d>& rotation() const { return measurement->rotation; }
+  const Translation<d>& translation() const { return measurement->translation; }
 };
 
 /// A graph as the solvers see it: its poses are 0..n-1, by ascending id.
@@ -25,6 +29,8 @@ template <int d>
 struct Network {
   std::vector<Id> ids;
   Workspace<Edge<d>> edges;
+  /// Holds the edges' measurements, unless they are the caller's.
+  std::shared_ptr<const std::vector<Measurement<d>>> own_measurements = nullptr;
 
   int size() const { return static_cast<int>(ids.size()); }
 };
@@ -37,21 +43,25 @@ struct Placement {
 };
 
 /// The graph with the weights of the other terms set to zero. Edges that are left without a weight
-/// go, but their poses stay.
+/// go, but their poses stay. The graph must outlive the network.
 template <int d>
 Network<d> make_network(const PoseGraph<d>& graph, Terms terms) {
   const IdIndex index(graph);
   Network<d> network{index.ids(), {}};
   network.edges.reserve(graph.size());
-  for (std::size_t k = 0; k < graph.size(); ++k) {
-    const Measurement<d>& given = graph.measurements()[k];
+  for (const Measurement<d>& given : graph.measurements()) {
     const Weights weights{terms == Terms::translation ? 0 : given.weights.kappa,
                           terms == Terms::rotation ? 0 : given.weights.tau};
     if (weights.kappa == 0 && weights.tau == 0) continue;
-    network.edges.push_back({index[given.from], index[given.to], static_cast<int>(k), weights,
-                             given.rotation, given.translation});
+    network.edges.push_back({index[given.from], index[given.to], weights, &given});
   }
   return network;
+}
+
+/// The index of an edge's measurement in the graph that its network was made from.
+template <int d>
+std::size_t index_in(const PoseGraph<d>& graph, const Edge<d>& edge) {
+  return edge.measurement - graph.measurements().data();
 }
 
 /// The groups of poses that hang together by the edges that `joins` accepts.
@@ -83,7 +93,7 @@ std::vector<Network<d>> split_components(Network<d> whole) {
   for (int i = 0; i < whole.size(); ++i) {
     const int root = sets.find(i);
     part_of[i] = root == i ? parts.size() : part_of[root];
-    if (root == i) parts.emplace_back();
+    if (root == i) parts.push_back({{}, {}, whole.own_measurements});
     place[i] = parts[part_of[i]].size();
     parts[part_of[i]].ids.push_back(whole.ids[i]);
   }
@@ -132,16 +142,31 @@ Placement<d> placement_of(const std::vector<Id>& ids, const PoseMap<d>& poses, c
   return placement;
 }
 
+/// The same network with measurements of its own: copies that `change(edge, copy)` may alter.
+template <int d, class Change>
+Network<d> remeasured(Network<d> network, const Change& change) {
+  auto copies = std::make_shared<std::vector<Measurement<d>>>();
+  copies->reserve(network.edges.size());
+  for (auto& edge : network.edges) {
+    Measurement<d>& copy = copies->emplace_back(*edge.measurement);
+    copy.weights = edge.weights;
+    change(std::as_const(edge), copy);
+    edge.weights = copy.weights;
+    edge.measurement = &copy;
+  }
+  network.own_measurements = std::move(copies);
+  return network;
+}
+
 /// The same network with the measurements that `truth` would give without noise.
 template <int d>
-Network<d> noiseless(Network<d> network, const Placement<d>& truth) {
-  for (auto& edge : network.edges) {
+Network<d> noiseless(const Network<d>& network, const Placement<d>& truth) {
+  return remeasured(network, [&](const Edge<d>& edge, Measurement<d>& exact) {
     const Rotation<d> from_R_world = block_at<d>(truth.rotations, edge.from).transpose();
-    edge.rotation = from_R_world * block_at<d>(truth.rotations, edge.to);
-    edge.translation =
+    exact.rotation = from_R_world * block_at<d>(truth.rotations, edge.to);
+    exact.translation =
         from_R_world * (truth.translations.col(edge.to) - truth.translations.col(edge.from));
-  }
-  return network;
+  });
 }
 
 /// An edge's share of the cost. The blocks may have more than d rows.
@@ -149,9 +174,9 @@ template <int d, int rows>
 double edge_cost(const Edge<d>& edge, const Stack<rows>& rotations,
                  const Stack<rows>& translations) {
   const auto from = block_at<d>(rotations, edge.from);
-  const double turn = (block_at<d>(rotations, edge.to) - from * edge.rotation).squaredNorm();
+  const double turn = (block_at<d>(rotations, edge.to) - from * edge.rotation()).squaredNorm();
   const double shift =
-      (translations.col(edge.to) - translations.col(edge.from) - from * edge.translation)
+      (translations.col(edge.to) - translations.col(edge.from) - from * edge.translation())
           .squaredNorm();
   return edge.weights.kappa * turn + edge.weights.tau * shift;
 }

@@ -47,12 +47,11 @@ double spectral_gap(Problem<d>& exact) {
 
 /// The network as if every pose were the identity. Its Q is d copies of the weights' Laplacian.
 template <int d>
-Network<d> at_rest(Network<d> network) {
-  for (auto& edge : network.edges) {
-    edge.rotation.setIdentity();
-    edge.weights.tau = 0;
-  }
-  return network;
+Network<d> at_rest(const Network<d>& network) {
+  return remeasured(network, [](const Edge<d>&, Measurement<d>& resting) {
+    resting.rotation.setIdentity();
+    resting.weights.tau = 0;
+  });
 }
 
 /// Whatever costs at most f lies within sqrt(2 (f - p) / (lambda_{d+1} - lambda_d)) of the exact
@@ -125,8 +124,8 @@ class BoundEvaluator {
     Random random(options_.seed);
     BoundDistribution distribution;
     for (int k = 0; k < options_.noise_samples && monitor_.proceed(Stage::bounds, k); ++k) {
-      Network<d> noisy = exact.network();
-      for (auto& edge : noisy.edges) add_noise<d>(edge, random);
+      const Network<d> noisy = remeasured(
+          exact.network(), [&](const Edge<d>&, Measurement<d>& copy) { add_noise(copy, random); });
       const QuadraticForm<d> measured(noisy, exact.pattern());
       distribution.samples.push_back(between(measured, exact, gap).initialization_to_truth);
     }

@@ -14,18 +14,27 @@ namespace specsync::detail {
 
 enum class Screening { pending, done };
 
+/// What the components of one call share.
+template <int d>
+struct Call {
+  const Options<d>& options;
+  TrustedEdges<d> trusted;
+  Monitor& monitor;
+  ResultBuilder<d> builder;
+};
+
 /// Takes one connected network through the stages that the options ask for.
 template <int d>
 class ComponentSolver {
  public:
-  ComponentSolver(const Network<d>& network, const Options<d>& options, Monitor& monitor,
-                  ResultBuilder<d>& builder)
+  ComponentSolver(const Network<d>& network, Call<d>& call)
       : network_(network),
-        options_(options),
-        monitor_(monitor),
-        builder_(builder),
-        problem_(network, analyse(network), {options.eigen, options.threads}) {
-    monitor.book(&Timings::analysis);
+        options_(call.options),
+        trusted_(call.trusted),
+        monitor_(call.monitor),
+        builder_(call.builder),
+        problem_(network, analyse(network), {options_.eigen, options_.threads}) {
+    monitor_.book(&Timings::analysis);
   }
 
   /// Adds the solution to the builder. If screening for outliers rejects edges, it returns the
@@ -69,7 +78,8 @@ class ComponentSolver {
 
   std::vector<Network<d>> reject_outliers() {
     const Rejection rejection =
-        OutlierRejection<d>(problem_, options_.robust, monitor_).run(placement_.rotations);
+        OutlierRejection<d>(problem_, trusted_, options_.robust.threshold, monitor_)
+            .run(placement_.rotations);
     monitor_.book(&Timings::rejection);
     builder_.count_candidates(rejection.candidates);
     if (!rejection.settled && !monitor_.cancelled()) builder_.count_unsettled();
@@ -148,6 +158,7 @@ class ComponentSolver {
 
   const Network<d>& network_;
   const Options<d>& options_;
+  const TrustedEdges<d>& trusted_;
   Monitor& monitor_;
   ResultBuilder<d>& builder_;
   Problem<d> problem_;
@@ -157,12 +168,11 @@ class ComponentSolver {
 };
 
 template <int d>
-void solve_component(const Network<d>& network, const Options<d>& options, Monitor& monitor,
-                     ResultBuilder<d>& builder) {
-  const Screening screening = options.robust.enabled ? Screening::pending : Screening::done;
-  const auto remainder = ComponentSolver<d>(network, options, monitor, builder).solve(screening);
+void solve_component(const Network<d>& network, Call<d>& call) {
+  const Screening screening = call.options.robust.enabled ? Screening::pending : Screening::done;
+  const auto remainder = ComponentSolver<d>(network, call).solve(screening);
   for (const Network<d>& inliers : remainder) {
-    ComponentSolver<d>(inliers, options, monitor, builder).solve(Screening::done);
+    ComponentSolver<d>(inliers, call).solve(Screening::done);
   }
 }
 

@@ -26,7 +26,8 @@ class GaussNewtonFactor {
     matrix_.set_zero();
     for (const auto& edge : form_.network().edges) {
       const auto [kappa, tau] = edge.weights;
-      const Lever lever = lever_of(point.template block<d, d>(0, edge.from * d) * edge.translation);
+      const Lever lever =
+          lever_of(point.template block<d, d>(0, edge.from * d) * edge.translation());
       Block own = Block::Zero();
       own.diagonal().template head<d>().setConstant(tau);
       own.diagonal().template tail<turns>().setConstant(2 * kappa);

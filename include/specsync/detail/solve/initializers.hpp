@@ -99,7 +99,7 @@ Stack<d> odometry_rotations(const Network<d>& network) {
       const bool forward = edge->from == pose;
       const int child = forward ? edge->to : edge->from;
       if (child == parent) continue;
-      const Rotation<d> step = forward ? edge->rotation : edge->rotation.transpose();
+      const Rotation<d> step = forward ? edge->rotation() : edge->rotation().transpose();
       block_at<d>(rotations, child) = orthogonalized<d>(block_at<d>(rotations, pose) * step);
       pending.push_back({pose, child});
     }

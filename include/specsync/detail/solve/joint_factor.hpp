@@ -47,11 +47,11 @@ class JointFactor {
       auto from = matrix.diagonal(edge.from);
       auto to = matrix.diagonal(edge.to);
       typename BlockCholesky<size>::Block coupling = BlockCholesky<size>::Block::Zero();
-      coupling.template topLeftCorner<d, d>() = -kappa * edge.rotation;
+      coupling.template topLeftCorner<d, d>() = -kappa * edge.rotation();
       from.diagonal().template head<d>().array() += kappa;
       to.diagonal().template head<d>().array() += kappa;
       if constexpr (size > d) {
-        const Eigen::Matrix<double, size, 1> lever = edge.translation.homogeneous();
+        const Eigen::Matrix<double, size, 1> lever = edge.translation().homogeneous();
         coupling.col(d) = -tau * lever;
         from.noalias() += (tau * lever) * lever.transpose();
         to(d, d) += tau;

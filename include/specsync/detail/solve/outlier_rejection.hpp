@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <cmath>
 #include <memory>
+#include <optional>
 #include <vector>
 
 #include "specsync/detail/solve/initializers.hpp"
@@ -18,6 +19,28 @@ double default_threshold(bool has_translations) {
   return d == 2 ? 10.8 : 16.3;
 }
 
+/// The measurements of a graph that are never rejected.
+template <int d>
+class TrustedEdges {
+ public:
+  TrustedEdges(const PoseGraph<d>& graph, const RobustOptions& options)
+      : graph_(graph), trust_(options.trust), listed_(graph.size()) {
+    for (const std::size_t index : options.trusted) listed_[index] = true;
+  }
+
+  bool contains(const Edge<d>& edge, const Problem<d>& problem) const {
+    const bool odometry =
+        trust_ == Trust::odometry || (trust_ == Trust::automatic && problem.has_translations());
+    const auto [low, high] = std::minmax(edge.measurement->from, edge.measurement->to);
+    return (odometry && high - low == 1) || listed_[index_in(graph_, edge)];
+  }
+
+ private:
+  const PoseGraph<d>& graph_;
+  Trust trust_;
+  std::vector<bool> listed_;
+};
+
 struct Rejection {
   std::vector<bool> rejected;  ///< for each edge of the network
   std::size_t candidates = 0;  ///< the edges that were not trusted
@@ -29,28 +52,16 @@ struct Rejection {
 template <int d>
 class OutlierRejection {
  public:
-  OutlierRejection(Problem<d>& problem, const RobustOptions& options, Monitor& monitor)
+  OutlierRejection(Problem<d>& problem, const TrustedEdges<d>& trusted,
+                   std::optional<double> threshold, Monitor& monitor)
       : problem_(problem),
         edges_(problem.network().edges),
         monitor_(monitor),
-        threshold_(options.threshold.value_or(default_threshold<d>(problem.has_translations()))),
+        threshold_(threshold.value_or(default_threshold<d>(problem.has_translations()))),
         states_(edges_.size()),
         pattern_(problem.pattern()) {
-    const bool trust_odometry = options.trust == Trust::odometry ||
-                                (options.trust == Trust::automatic && problem.has_translations());
-    const std::vector<Id>& ids = problem.network().ids;
     for (std::size_t e = 0; e < edges_.size(); ++e) {
-      const auto [low, high] = std::minmax(ids[edges_[e].from], ids[edges_[e].to]);
-      states_[e].trusted = trust_odometry && high - low == 1;
-    }
-    for (const std::size_t index : options.trusted) {
-      const auto precedes = [](const Edge<d>& edge, int measurement) {
-        return edge.measurement < measurement;
-      };
-      const auto found =
-          std::lower_bound(edges_.begin(), edges_.end(), static_cast<int>(index), precedes);
-      if (found == edges_.end() || found->measurement != static_cast<int>(index)) continue;
-      states_[found - edges_.begin()].trusted = true;
+      states_[e].trusted = trusted.contains(edges_[e], problem);
     }
   }
 
@@ -63,7 +74,7 @@ class OutlierRejection {
 
     const Placement<d> start = poses_;
     const double convex = threshold_ / (2 * worst - threshold_);  // the surrogate is, up to this mu
-    Rejection first = verdict(graduate(convex));
+    Rejection first = verdict(graduate(threshold_, convex));
     const double first_cost = truncated_cost();
 
     // A weak stretch can bend to fit a false closure before that is cut off. A stricter second pass
@@ -71,10 +82,8 @@ class OutlierRejection {
     poses_ = start;
     measure();
     for (State& state : states_) state.scaffold = false;
-    threshold_ /= 4;
-    graduate(convex / 4);
-    threshold_ *= 4;
-    Rejection second = verdict(graduate(1e6));
+    graduate(threshold_ / 4, convex / 4);
+    Rejection second = verdict(graduate(threshold_, 1e6));
     if (truncated_cost() < first_cost) return second;
     return first;
   }
@@ -89,13 +98,13 @@ class OutlierRejection {
   };
 
   /// Doubles mu each round. True if the weights settled.
-  bool graduate(double mu) {
+  bool graduate(double threshold, double mu) {
     constexpr int max_rounds = 100;
     for (int round = 0; round < max_rounds && monitor_.proceed(Stage::rejection, round);
          ++round, mu *= 2) {
-      if (reweigh(mu)) {
-        if (!reseat_outvoted_poses()) return true;
-        reweigh(mu);
+      if (reweigh(threshold, mu)) {
+        if (!reseat_outvoted_poses(threshold)) return true;
+        reweigh(threshold, mu);
       }
       solve_weighted();
     }
@@ -142,7 +151,7 @@ class OutlierRejection {
   }
 
   /// True once the weights are all 0 or 1 and stay so.
-  bool reweigh(double mu) {
+  bool reweigh(double threshold, double mu) {
     bool settled = true;
     DisjointSets supported(problem_.network().size());
     // Scaffolding fits by construction, so it comes last and counts only if other edges bear it
@@ -153,7 +162,7 @@ class OutlierRejection {
         const Edge<d>& edge = edges_[e];
         if (state.scaffold != scaffold) continue;
         double weight =
-            std::clamp(std::sqrt(threshold_ * mu * (mu + 1) / state.cost) - mu, 0.0, 1.0);
+            std::clamp(std::sqrt(threshold * mu * (mu + 1) / state.cost) - mu, 0.0, 1.0);
         if (state.trusted) weight = 1;
         if (scaffold && supported.find(edge.from) != supported.find(edge.to)) weight = 0;
         if (weight > 0) supported.join(edge.from, edge.to);
@@ -166,7 +175,7 @@ class OutlierRejection {
   }
 
   /// For the poses that have no trusted edge and have lost most of their others.
-  bool reseat_outvoted_poses() {
+  bool reseat_outvoted_poses(double threshold) {
     const int n = problem_.network().size();
     std::vector<std::vector<const Edge<d>*>> touching(n);
     std::vector<double> support(n);
@@ -179,7 +188,7 @@ class OutlierRejection {
     }
     bool moved = false;
     for (int pose = 0; pose < n; ++pose) {
-      if (support[pose] < 0 && reseat(pose, touching[pose], threshold_, poses_)) moved = true;
+      if (support[pose] < 0 && reseat(pose, touching[pose], threshold, poses_)) moved = true;
     }
     if (moved) measure();
     return moved;
@@ -228,7 +237,7 @@ class OutlierRejection {
   Problem<d>& problem_;
   const Workspace<Edge<d>>& edges_;
   Monitor& monitor_;
-  double threshold_;
+  const double threshold_;
   std::vector<State> states_;
   std::shared_ptr<const Pattern> pattern_;
   Placement<d> poses_;

@@ -104,16 +104,17 @@ class QuadraticForm {
         const double* from = in + edge.from * stride;
         double* out_from = out + edge.from * stride;
         copy<rows, d>(r, in + edge.to * stride);
-        multiply<rows, d, d, Store::subtract>(r, from, edge.rotation.data());
+        multiply<rows, d, d, Store::subtract>(r, from, edge.rotation().data());
         scale<rows, d, Store::assign>(r, r, edge.weights.kappa);
         scale<rows, d, Store::add>(out + edge.to * stride, r, 1);
-        multiply<rows, d, d, Store::subtract, Right::transposed>(out_from, r, edge.rotation.data());
+        multiply<rows, d, d, Store::subtract, Right::transposed>(out_from, r,
+                                                                 edge.rotation().data());
         if (places.empty()) continue;
         copy<rows, 1>(r, &places[place_of<rows>(edge.to)]);
         scale<rows, 1, Store::subtract>(r, &places[place_of<rows>(edge.from)], 1);
-        multiply<rows, d, 1, Store::subtract>(r, from, edge.translation.data());
+        multiply<rows, d, 1, Store::subtract>(r, from, edge.translation().data());
         scale<rows, 1, Store::assign>(r, r, edge.weights.tau);
-        multiply<rows, 1, d, Store::subtract>(out_from, r, edge.translation.data());
+        multiply<rows, 1, d, Store::subtract>(out_from, r, edge.translation().data());
       }
     });
   }
@@ -141,7 +142,7 @@ class QuadraticForm {
       diagonal[edge.from] += 2 * edge.weights.kappa;
       diagonal[edge.to] += 2 * edge.weights.kappa;
       if (has_translations())
-        diagonal[edge.from] += edge.weights.tau * edge.translation.squaredNorm();
+        diagonal[edge.from] += edge.weights.tau * edge.translation().squaredNorm();
     }
     return diagonal;
   }
@@ -160,7 +161,7 @@ class QuadraticForm {
       alignas(32) std::array<double, rows> step;
       for (const auto& edge : network_.edges) {
         multiply<rows, d, 1, Store::assign>(
-            step.data(), rotations + Eigen::Index{edge.from} * rows * d, edge.translation.data());
+            step.data(), rotations + Eigen::Index{edge.from} * rows * d, edge.translation().data());
         const double tau = edge.weights.tau;
         scale<rows, 1, Store::add>(&places[place_of<rows>(edge.to)], step.data(), tau);
         scale<rows, 1, Store::add>(&places[place_of<rows>(edge.from)], step.data(), -tau);

@@ -29,7 +29,7 @@ bool reseat(int pose, const std::vector<const Edge<d>*>& edges, double threshold
   for (std::size_t k = 0; k < edges.size(); k += edges.size() / max_trials + 1) {
     const Edge<d>& edge = *edges[k];
     const int other = edge.to == pose ? edge.from : edge.to;
-    const Pose<d> step = make_pose<d>(edge.rotation, edge.translation);
+    const Pose<d> step = make_pose<d>(edge.rotation(), edge.translation());
     const Pose<d> seat =
         make_pose<d>(block_at<d>(poses.rotations, other), poses.translations.col(other)) *
         (edge.to == pose ? step : step.inverse());

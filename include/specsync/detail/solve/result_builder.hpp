@@ -22,7 +22,9 @@ inline bool has_localized(const Component& component) {
 template <int d>
 class ResultBuilder {
  public:
-  explicit ResultBuilder(const std::vector<Id>& ids) { result_.ids = ids; }
+  ResultBuilder(const PoseGraph<d>& graph, const std::vector<Id>& ids) : graph_(graph) {
+    result_.ids = ids;
+  }
 
   void add(const Network<d>& network, Component component, Placement<d> placement) {
     move_first_to_identity(placement);
@@ -41,7 +43,7 @@ class ResultBuilder {
     result_.components.push_back(std::move(component));
   }
 
-  void reject(const Edge<d>& edge) { result_.rejected.push_back(edge.measurement); }
+  void reject(const Edge<d>& edge) { result_.rejected.push_back(index_in(graph_, edge)); }
   void count_candidates(std::size_t count) { candidates_ += count; }
   void count_splits(std::size_t count) { splits_ += count; }
   void count_unsettled() { ++unsettled_; }
@@ -170,6 +172,7 @@ class ResultBuilder {
          "outlier rejection did not settle, so edges near the threshold may be misjudged");
   }
 
+  const PoseGraph<d>& graph_;
   Result<d> result_;
   std::size_t candidates_ = 0;
   std::size_t splits_ = 0;
