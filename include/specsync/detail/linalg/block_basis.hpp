@@ -3,6 +3,7 @@
 #include <Eigen/Core>
 #include <algorithm>
 #include <array>
+#include <vector>
 
 #include "specsync/detail/linalg/kernels.hpp"
 #include "specsync/detail/parallel.hpp"
@@ -17,17 +18,20 @@ class BlockBasis {
   using Square = Eigen::Matrix<double, width, width>;
   using Squares = Eigen::Matrix<double, width, Eigen::Dynamic>;
 
-  BlockBasis(int blocks, Eigen::Index size, int threads)
-      : size_(size), threads_(threads), values_(size * width * blocks) {}
+  BlockBasis(int blocks, Eigen::Index size, int threads) : size_(size), threads_(threads) {
+    for (int k = 0; k < blocks; ++k) blocks_.emplace_back(block_length());
+  }
 
-  double* operator[](int block) { return values_.data() + size_ * width * block; }
+  double* operator[](int block) { return blocks_[block].data(); }
+  void swap(int block, int other) { blocks_[block].swap(blocks_[other]); }
   Eigen::Index block_length() const { return size_ * width; }
 
-  /// The first `count` rows of a block.
+  /// The first `count` rows of the first block. The other blocks are freed to make room for them.
   template <int count>
-  Eigen::MatrixXd rows_of(int block) {
+  Eigen::MatrixXd extract_rows() {
+    blocks_.resize(1);
     auto rows = large_matrix<Eigen::MatrixXd>(count, size_);
-    const double* from = (*this)[block];
+    const double* from = (*this)[0];
     for (Eigen::Index k = 0; k < size_; ++k) {
       for (int row = 0; row < count; ++row) rows.data()[k * count + row] = from[k * width + row];
     }
@@ -72,11 +76,11 @@ class BlockBasis {
       for (Eigen::Index at = chunk.begin; at < chunk.end; at += tile) {
         const Eigen::Index length = std::min(tile, chunk.end - at);
         alignas(32) std::array<std::array<double, tile * width>, count> sums{};
-        for (Eigen::Index b = 0; b < mixing.cols() / width; ++b) {
+        for (int b = 0; b < mixing.cols() / width; ++b) {
           for (Eigen::Index k = 0; k < count; ++k) {
-            const Square part = mixing.template block<width, width>(k * width, b * width);
-            mix<Store::add>(sums[k].data(), part.data(), (*this)[first] + (b * size_ + at) * width,
-                            length);
+            const Square part =
+                mixing.template block<width, width>(k * width, Eigen::Index{b} * width);
+            mix<Store::add>(sums[k].data(), part.data(), (*this)[first + b] + at * width, length);
           }
         }
         for (int k = 0; k < count; ++k) {
@@ -123,7 +127,7 @@ class BlockBasis {
 
   Eigen::Index size_;
   int threads_;
-  Workspace<double> values_;
+  std::vector<Workspace<double>> blocks_;
 };
 
 }  // namespace specsync::detail

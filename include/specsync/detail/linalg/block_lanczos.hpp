@@ -65,7 +65,7 @@ class BlockLanczos {
       if (blocks == max_blocks_) {
         basis_.template recombine<kept_order / width>(0, mixing.topRows(kept_order));
         blocks = kept_order / width;
-        std::copy_n(basis_[max_blocks_], basis_.block_length(), basis_[blocks]);
+        basis_.swap(max_blocks_, blocks);
         projected.setZero();
         projected.diagonal().head(kept_order) = values.head(kept_order);
         first_coupled = 0;
@@ -110,7 +110,7 @@ class BlockLanczos {
     for (int k = 0; k < count; ++k)
       extended.row(k).tail(width) = mixing.row(k).tail(width) / values[k];
     basis_.template recombine<1>(0, extended);
-    return basis_.template rows_of<count>(0);
+    return basis_.template extract_rows<count>();
   }
 
   int max_blocks_;

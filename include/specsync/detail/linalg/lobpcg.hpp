@@ -23,7 +23,7 @@ class Lobpcg {
   RitzPairs smallest(const RowOperator& apply, const RowOperator& precondition, double tolerance,
                      double floor, int max_products) {
     const Eigen::Index length = basis_.block_length();
-    std::fill_n(basis_[0], length * 2 * images, 0.0);
+    for (int block = 0; block < 2 * images; ++block) std::fill_n(basis_[block], length, 0.0);
     fill_generic(basis_[search], length, 0);
     RitzPairs pairs;
     while (pairs.products < max_products) {
@@ -38,7 +38,8 @@ class Lobpcg {
       const Square gram = basis_.overlaps(residual, residual, residual + 1, scaling);
       const Eigen::VectorXd residuals = gram.diagonal().head(count).cwiseSqrt();
       if (residuals.maxCoeff() <= std::max(tolerance * values[count - 1], floor)) {
-        return {values.head(count), residuals, basis_.template rows_of<count>(0), pairs.products};
+        return {values.head(count), residuals, basis_.template extract_rows<count>(),
+                pairs.products};
       }
       precondition(basis_[residual], basis_[search]);
     }
