@@ -17,7 +17,7 @@ function(specsync_add_tests name)
 endfunction()
 
 specsync_add_tests(specsync_stage_tests pose_graph_test.cpp geometry_test.cpp data_matrix_test.cpp
-                   simulation_test.cpp bounds_test.cpp)
+                   simulation_test.cpp bounds_test.cpp workspace_test.cpp)
 specsync_add_tests(specsync_solver_tests spectral_init_test.cpp refinement_test.cpp robust_test.cpp)
 specsync_add_tests(specsync_file_tests reader_test.cpp writer_test.cpp datasets_test.cpp)
 

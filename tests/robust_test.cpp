@@ -58,6 +58,23 @@ TEST(Outliers, AViewGraphWithThirtyPercentRandomRotationsStaysAccurate) {
   }
 }
 
+// Stretching the corridor costs 22 and spreads so thinly that no edge shows it; rejection
+// costs 16.3.
+TEST(Outliers, RejectsAFalseClosureThatAWeakStretchCouldBendToFit) {
+  PoseGraph<2> graph;
+  const auto add = [&](Id from, Id to, double metres) {
+    graph.add(from, to, Pose<2>(Eigen::Translation2d(metres, 0)), Weights{1000, 100});
+  };
+  for (Id i = 0; i < 80; ++i) add(i, i + 1, 1);
+  add(0, 40, 43);
+  add(40, 42, 12);
+  Options<2> options;
+  options.robust.enabled = true;
+  const Result<2> result = spectral_init<2>(graph, options);
+  EXPECT_THAT(result.rejected, ::testing::ElementsAre(80, 81));
+  EXPECT_NEAR(result.pose(40).translation().x(), 40, 1e-6);
+}
+
 TEST(Outliers, TrustDecidesWhatMayBeRejected) {
   PoseGraph<2> graph = exact_scene<2>(Shape::complete, 10, 1).graph;
   const std::size_t false_odometry = graph.size();

@@ -1,0 +1,61 @@
+#include <cstdint>
+#include <optional>
+#include <specsync/detail/workspace.hpp>
+
+#include "support.hpp"
+
+namespace specsync::testing {
+namespace {
+
+using detail::Arena;
+using detail::Workspace;
+
+TEST(Workspaces, AnArenaReusesTheFirstGapThatFits) {
+  const Arena arena(true);
+  std::optional<Workspace<double>> first(std::in_place, 1000);
+  const Workspace<double> second(1000);
+  const double* gap = first->data();
+  EXPECT_EQ(second.data(), gap + 1000);
+  first.reset();
+  EXPECT_EQ(Workspace<double>(1001).data(), gap + 2000);
+  EXPECT_EQ(Workspace<double>(999).data(), gap);
+}
+
+// The sanitizers cannot see an overlap within the arena. The sizes also overflow it, in bytes and
+// in number, so that the heap has to serve.
+TEST(Workspaces, AreAlignedAndNeverOverlap) {
+  for (const Id longest : {2'000, 200'000}) {
+    const Arena arena(true);
+    Random random(longest);
+    std::vector<Workspace<std::size_t>> live(200);
+    for (int step = 0; step < 600; ++step) {
+      const std::size_t slot = below(live.size(), random);
+      live[slot] = Workspace<std::size_t>(1 + below(longest, random), slot);
+      ASSERT_EQ(reinterpret_cast<std::uintptr_t>(live[slot].data()) % Arena::cache_line, 0U);
+    }
+    for (std::size_t slot = 0; slot < live.size(); ++slot) {
+      const auto intact = std::count(live[slot].begin(), live[slot].end(), slot);
+      ASSERT_EQ(static_cast<std::size_t>(intact), live[slot].size());
+    }
+  }
+}
+
+TEST(Workspaces, WhatTheProgressCallbackBuildsOutlivesTheCall) {
+  const PoseGraph<3> graph = noisy_scene<3>(Shape::loopy, 600, 1).graph;
+  std::optional<DataMatrix<3>> q;
+  double inner_cost = 0;
+  Options<3> options;
+  options.progress = [&](const Progress&) {
+    q.emplace(PoseGraph<3>(graph));  // it outlives its graph, too
+    inner_cost = spectral_init<3>(graph).cost;
+    return true;
+  };
+  const Result<3> result = spectral_init<3>(graph, options);
+  spectral_init<3>(noisy_scene<3>(Shape::loopy, 700, 2).graph);  // overwrites what was freed
+  EXPECT_DOUBLE_EQ(inner_cost, result.cost);
+  ASSERT_TRUE(q);
+  EXPECT_NEAR(q->cost(result.rotations), result.cost, 1e-9 * result.cost);
+}
+
+}  // namespace
+}  // namespace specsync::testing
