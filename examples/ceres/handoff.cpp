@@ -4,26 +4,11 @@
 #include <specsync/spectral_init.hpp>
 
 #include "common/command_line.hpp"
+#include "common/dead_reckoning.hpp"
 #include "pose_graph_problem.hpp"
 
 namespace examples {
 namespace {
-
-/// Composes the measurements between consecutive ids; where one is missing, `fallback` bridges.
-template <int d>
-specsync::PoseMap<d> chained_odometry(const specsync::PoseGraph<d>& graph,
-                                      const specsync::PoseMap<d>& fallback) {
-  specsync::PoseMap<d> steps;  // by the id they lead to
-  for (const auto& edge : graph.measurements()) {
-    const specsync::Pose<d> step = specsync::make_pose<d>(edge.rotation, edge.translation);
-    if (edge.from + 1 == edge.to) steps.emplace(edge.to, step);
-    if (edge.to + 1 == edge.from) steps.emplace(edge.from, step.inverse());
-  }
-  specsync::PoseMap<d> poses;
-  for (const auto& [id, pose] : fallback)
-    poses[id] = steps.count(id) > 0 ? poses[id - 1] * steps[id] : pose;
-  return poses;
-}
 
 template <int d>
 void compare_starts(const specsync::GraphFile<d>& file) {
@@ -38,14 +23,12 @@ void compare_starts(const specsync::GraphFile<d>& file) {
   std::cout
       << "| Start | Ceres's iterations | ms, with the start | Final cost |\n|---|---|---|---|\n";
 
-  specsync::Options<d> options;
-  options.method = specsync::Method::odometry;
-  const auto odometry = specsync::spectral_init<d>(file.graph, options);
-  print_row("odometry", chained_odometry(file.graph, odometry.poses()), 0);
+  const specsync::PoseMap<d> odometry = dead_reckoning(file.graph);
+  print_row("odometry", odometry, 0);
 
   const specsync::PoseMap<d> vertices = specsync::vertices(file);
-  if (std::all_of(odometry.ids.begin(), odometry.ids.end(),
-                  [&](auto id) { return vertices.count(id) > 0; })) {
+  if (std::all_of(odometry.begin(), odometry.end(),
+                  [&](const auto& pose) { return vertices.count(pose.first) > 0; })) {
     print_row("the file's vertices", vertices, 0);
   }
 

@@ -10,6 +10,7 @@
 #include <utility>
 #include <vector>
 
+#include "common/dead_reckoning.hpp"
 #include "common/svg.hpp"
 #include "report.hpp"
 
@@ -139,22 +140,6 @@ inline void draw_panel(Svg& svg, double left, const std::string& title, Points p
   svg.label(bar + Eigen::Vector2d(length * scale + 8, 4), text(length, " m"));
 }
 
-/// The measurements chained along the trajectory, and along closures where it is broken.
-template <int d>
-specsync::PoseMap<d> dead_reckoning(const Report<d>& report, const Skeleton& skeleton) {
-  specsync::PoseGraph<d> chain;
-  const std::vector<specsync::Id>& ids = report.result.ids;
-  const bool unbroken =
-      std::count(skeleton.follows_previous.begin(), skeleton.follows_previous.end(), false) == 1;
-  for (const auto& edge : report.file.graph.measurements()) {
-    const auto low = std::lower_bound(ids.begin(), ids.end(), std::min(edge.from, edge.to));
-    if (!unbroken || low[1] == std::max(edge.from, edge.to)) chain.add(edge);
-  }
-  specsync::Options<d> options;
-  options.method = specsync::Method::odometry;
-  return specsync::in_file_frame(report.file, specsync::spectral_init(chain, options).poses());
-}
-
 /// The file's vertices (odometry, if it has no useful ones) beside `after`.
 template <int d>
 std::string plot_svg(const Report<d>& report, const specsync::PoseMap<d>& after) {
@@ -174,8 +159,11 @@ std::string plot_svg(const Report<d>& report, const specsync::PoseMap<d>& after)
   Svg svg(2 * panel_size, panel_size + 100);
   svg.label({panel_size, 24}, std::filesystem::path(report.file.name).filename().string(),
             Align::middle, 17);
-  draw_panel(svg, 0, useful ? "before: the file's vertices" : "before: odometry",
-             points_of(useful ? given : dead_reckoning(report, skeleton)), skeleton);
+  draw_panel(
+      svg, 0, useful ? "before: the file's vertices" : "before: odometry",
+      points_of(useful ? given
+                       : specsync::in_file_frame(report.file, dead_reckoning(report.file.graph))),
+      skeleton);
   draw_panel(svg, panel_size, text("after: cost ", report.result.cost), points_of(after), skeleton);
   const double row = panel_size + 85;
   svg.legend_entry({220, row}, trajectory_stroke, text("trajectory (", ids.size(), " poses)"));
