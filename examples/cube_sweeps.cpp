@@ -110,8 +110,9 @@ void run_sweeps(const std::filesystem::path& folder, int trials) {
         for (const double value : values) csv += text(',', value);
         logs += values.log();
       }
-      for (Eigen::Index k = 0; k < logs.size(); ++k)
+      for (Eigen::Index k = 0; k < logs.size(); ++k) {
         chart.series[k].values.push_back(std::exp(logs[k] / trials));
+      }
     }
     draw_chart(svg, chart, corner, {390, 260});
     corner += corner.x() < 480 ? Eigen::Vector2d(475, 0) : Eigen::Vector2d(-475, 340);

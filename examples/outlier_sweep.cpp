@@ -21,8 +21,9 @@ specsync::PoseGraph<d> spoil(specsync::PoseGraph<d> graph,
     return static_cast<std::size_t>(random.uniform() * static_cast<double>(size));
   };
   const std::vector<specsync::Id>& ids = clean.ids;
-  if (ids.size() < 2 * group + 4)
+  if (ids.size() < 2 * group + 4) {
     throw specsync::InputError("the graph is too small for such groups");
+  }
   for (const std::size_t wanted = graph.size() + count; graph.size() < wanted;) {
     const std::size_t from = pick(ids.size() - group);
     const std::size_t to = pick(ids.size() - group);

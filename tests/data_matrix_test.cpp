@@ -67,9 +67,10 @@ TEST(Eigenpairs, FindsTheZerosOfEveryComponent) {
   PoseGraph<3> graph;
   for (const Id offset : {0, 100}) {
     const PoseGraph<3> part = exact_scene<3>(Shape::loopy, 15, offset).graph;
-    for (const auto& edge : part.measurements())
+    for (const auto& edge : part.measurements()) {
       graph.add(
           {edge.from + offset, edge.to + offset, edge.rotation, edge.translation, edge.weights});
+    }
   }
   const VectorXd values = DataMatrix<3>(graph).smallest_eigenpairs(7).values;
   EXPECT_LT(values.head(6).norm(), 1e-8);

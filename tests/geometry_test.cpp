@@ -8,8 +8,9 @@ SUITE_IN_2D_AND_3D(Geometry);
 template <int d>
 Stack<d> random_rotations(int n, Random& random, double kappa = 0) {
   Stack<d> stack(d, d * n);
-  for (Eigen::Index i = 0; i < n; ++i)
+  for (Eigen::Index i = 0; i < n; ++i) {
     stack.template middleCols<d>(d * i) = sample_langevin<d>(kappa, random);
+  }
   return stack;
 }
 

@@ -8,8 +8,9 @@ const std::string triangle6 = " 2 0 0 0 0 0 2 0 0 0 0 2 0 0 0 8 0 0 8 0 8\n";
 
 std::string widened(const std::string& ascii, std::size_t unit, bool big_endian) {
   std::string bytes;
-  for (const char c : ascii)
+  for (const char c : ascii) {
     bytes += big_endian ? std::string(unit - 1, '\0') + c : c + std::string(unit - 1, '\0');
+  }
   return bytes;
 }
 
@@ -135,8 +136,9 @@ TEST(Reader, RefusesByFileLineAndCause) {
       {"EDGE_SE3:QUAT 1 2 0 0 0 0 0 0 1", "EDGE_SE3:QUAT is a 3D edge"},
       {std::string("EDGE\0", 5), "has a NUL byte"},
       {std::string(std::size_t{17} << 20U, '#'), "the line is longer"}};
-  for (const auto& fault : faults)
+  for (const auto& fault : faults) {
     EXPECT_REFUSED(FileError, parsed(one_edge + fault.first), "test.g2o, line 2: " + fault.second);
+  }
   EXPECT_REFUSED(FileError, parsed<3>("EDGE_SE3:QUAT 1 2 0 0 0 0 0 0 0"),
                  "line 1: the edge's quaternion is zero");
   EXPECT_REFUSED(FileError, parsed(""), "no usable pose edge");

@@ -14,8 +14,9 @@ TYPED_TEST(Refinement, GradientAndHessianMatchFiniteDifferences) {
   const detail::LocalModel<d, rows> model(form, detail::with_rows<rows, d>(rotations_of(truth)));
   Random random(1);
   Stack<rows> tangent = Stack<rows>::Zero(rows, form.size());
-  for (Eigen::Index k = 0; k < form.size(); ++k)
+  for (Eigen::Index k = 0; k < form.size(); ++k) {
     tangent.col(k).template head<d>() = random.normal_vector<d>();
+  }
   model.project(tangent);
   Stack<rows> curved = tangent;
   model.hessian(tangent, curved);

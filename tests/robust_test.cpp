@@ -91,8 +91,9 @@ TEST(Outliers, TrustDecidesWhatMayBeRejected) {
 
 TEST(Outliers, WarnsWhenMostClosuresGoAndTheGraphSplits) {
   PoseGraph<2> graph = exact_scene<2>(Shape::chain, 3, 1).graph;
-  for (const double x : {-5, 5})
+  for (const double x : {-5, 5}) {
     graph.add(0, 10, Pose<2>(Eigen::Translation2d(x, 0)), Weights{50, 20});
+  }
   const Result<2> result = spectral_init<2>(graph, robustly<2>());
   EXPECT_THAT(result.rejected, ::testing::ElementsAre(2, 3));
   EXPECT_EQ(result.components.size(), 2U);

@@ -10,8 +10,9 @@ SUITE_IN_2D_AND_3D(SpectralInit);
 template <int d>
 double cost_of_rounded(const Oracle<d>& oracle, Stack<d> blocks) {
   if (blocks.template leftCols<d>().determinant() < 0) blocks.row(0) *= -1;
-  for (Eigen::Index k = 0; k < blocks.cols(); k += d)
+  for (Eigen::Index k = 0; k < blocks.cols(); k += d) {
     blocks.template middleCols<d>(k) = svd_projection<d>(blocks.template middleCols<d>(k));
+  }
   return (blocks * oracle.q * blocks.transpose()).trace();
 }
 
@@ -20,8 +21,9 @@ TYPED_TEST(SpectralInit, EachMethodMatchesItsDenseDefinition) {
   const PoseGraph<d> graph = noisy_scene<d>(Shape::loopy, 40, 1).graph;
   const Oracle<d> oracle(graph);
   PoseGraph<d> equal;
-  for (const auto& edge : graph.measurements())
+  for (const auto& edge : graph.measurements()) {
     equal.add(edge.from, edge.to, make_pose<d>(edge.rotation, edge.translation));
+  }
   const auto eigenvectors = [](const MatrixXd& matrix) -> Stack<d> {
     return Eigen::SelfAdjointEigenSolver<MatrixXd>(matrix).eigenvectors().leftCols(d).transpose();
   };
@@ -55,8 +57,9 @@ TYPED_TEST(SpectralInit, RecoversExactDataOfEveryShapeAndSize) {
       for (const Method method : all_methods) {
         const Result<d> result = spectral_init<d>(graph, with<d>(method));
         ASSERT_TRUE(result.ok() && result.warnings.empty()) << result.message;
-        for (const auto& [id, pose] : truth)
+        for (const auto& [id, pose] : truth) {
           ASSERT_TRUE(result.pose(id).isApprox(truth.at(0).inverse() * pose, 1e-7));
+        }
       }
     }
   }
@@ -93,9 +96,10 @@ TYPED_TEST(SpectralInit, SolvesEachComponentOnItsOwn) {
   for (const Id part : {0, 1}) {
     const PoseGraph<d> graph = noisy_scene<d>(Shape::loopy, 10 + 20 * part, part).graph;
     alone.push_back(spectral_init<d>(graph));
-    for (const auto& edge : graph.measurements())
+    for (const auto& edge : graph.measurements()) {
       both.add({2 * edge.from + part, 2 * edge.to + part, edge.rotation, edge.translation,
                 edge.weights});
+    }
   }
   const Result<d> result = spectral_init<d>(both);
   EXPECT_DOUBLE_EQ(result.cost, alone[0].cost + alone[1].cost);
@@ -110,8 +114,9 @@ TYPED_TEST(SpectralInit, RotationAveragingIgnoresTheTranslations) {
   constexpr int d = TypeParam::value;
   const PoseGraph<d> graph = noisy_scene<d>(Shape::loopy, 30, 3).graph;
   PoseGraph<d> rotations;
-  for (const auto& edge : graph.measurements())
+  for (const auto& edge : graph.measurements()) {
     rotations.add_rotation(edge.from, edge.to, edge.rotation, edge.weights.kappa);
+  }
   Options<d> options;
   options.objective = Objective::rotations;
   const Result<d> result = spectral_init<d>(graph, options);

@@ -103,8 +103,9 @@ inline VectorXd eigenvalues_of(const MatrixXd& matrix) {
 template <int d>
 struct Oracle {
   explicit Oracle(const PoseGraph<d>& graph) {
-    for (const auto& edge : graph.measurements())
+    for (const auto& edge : graph.measurements()) {
       n = std::max<Eigen::Index>(n, std::max(edge.from, edge.to) + 1);
+    }
     connection = q_tau = MatrixXd::Zero(d * n, d * n);
     kappa_laplacian = tau_laplacian = MatrixXd::Zero(n, n);
     MatrixXd cross = MatrixXd::Zero(n, d * n);

@@ -58,8 +58,9 @@ Eigen::MatrixXd chordal_baseline(const specsync::PoseGraph<d>& graph, int n, Lea
     const double root = std::sqrt(edge.weights.kappa);
     for (int a = 0; a < d; ++a) {
       turn_entries.emplace_back(e * d + a, to * d + a, root);
-      for (int b = 0; b < d; ++b)
+      for (int b = 0; b < d; ++b) {
         turn_entries.emplace_back(e * d + a, from * d + b, -root * edge.rotation(b, a));
+      }
     }
     shift_entries.emplace_back(e, to, std::sqrt(edge.weights.tau));
     shift_entries.emplace_back(e, from, -std::sqrt(edge.weights.tau));

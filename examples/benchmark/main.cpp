@@ -36,8 +36,9 @@ void add_stages(const std::string& name,
   add(name + "/stage/rounding", [=] { return specsync::round_to_rotations<d>(*y, 1).sum(); });
   add(name + "/stage/rounding_jacobi_svd", [=] {
     double sum = 0;
-    for (Eigen::Index k = 0; k < y->cols(); k += d)
+    for (Eigen::Index k = 0; k < y->cols(); k += d) {
       sum += project_by_jacobi_svd<d>(y->template middleCols<d>(k)).sum();
+    }
     return sum;
   });
   add(name + "/stage/translations", [=] { return q.translations(*y).sum(); });

@@ -55,8 +55,9 @@ void write_files(const Report<d>& report) {
       arguments.output.empty()
           ? ""
           : specsync::format_graph(report.file, report.result.poses(), writing);
-  if (!arguments.output.empty() && arguments.output != "-")
+  if (!arguments.output.empty() && arguments.output != "-") {
     graph.emplace(arguments.output, contents);
+  }
   if (!arguments.plot.empty()) {
     plot.emplace(
         arguments.plot,

@@ -146,8 +146,9 @@ std::string plot_svg(const Report<d>& report, const specsync::PoseMap<d>& after)
   const std::vector<specsync::Id>& ids = report.result.ids;
   const auto points_of = [&](const specsync::PoseMap<d>& poses) {
     specsync::Stack<d> positions(d, ids.size());
-    for (Eigen::Index i = 0; i < positions.cols(); ++i)
+    for (Eigen::Index i = 0; i < positions.cols(); ++i) {
       positions.col(i) = poses.at(ids[i]).translation();
+    }
     return flatten<d>(positions);
   };
   const Skeleton skeleton = skeleton_of(report);

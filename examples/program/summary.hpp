@@ -61,8 +61,9 @@ void print_summary(std::ostream& out, const Report<d>& report) {
   if (arguments.robust.enabled) {
     const std::vector<std::size_t> lines = report.rejected_lines();
     std::string listed;
-    for (std::size_t k = 0; k < lines.size() && k < 5; ++k)
+    for (std::size_t k = 0; k < lines.size() && k < 5; ++k) {
       listed += text(k == 0 ? ": line " : ", ", lines[k]);
+    }
     print_row(out, "rejected", lines.size(), " of them", listed, lines.size() > 5 ? ", ..." : "",
               lines.empty() ? "" : "; the figures below are for the kept edges");
   }

@@ -10,8 +10,9 @@ namespace {
 template <int d>
 void check_round_trip(const specsync::GraphFile<d>& file) {
   specsync::PoseMap<d> poses;
-  for (const auto& edge : file.graph.measurements())
+  for (const auto& edge : file.graph.measurements()) {
     poses[edge.from] = poses[edge.to] = specsync::Pose<d>::Identity();
+  }
   const auto again = std::get<specsync::GraphFile<d>>(
       specsync::parse_graph(specsync::format_graph(file, poses), "written"));
   const auto same = [](const auto& a, const auto& b) {

@@ -48,8 +48,9 @@ Vertices<d> scan_vertices(const std::string& text, const std::string& name) {
   Vertices<d> found;
   for (RecordScanner scanner(text, name); scanner.next();) {
     const Record& record = scanner.record();
-    if (record.is(Role::fix))
+    if (record.is(Role::fix)) {
       found.fixed.insert(found.fixed.end(), record.ids.begin(), record.ids.end());
+    }
     if (!is_vertex<d>(record)) continue;
     const auto pose = pose_of<d>(record);
     if (pose && pose->translation().cwiseAbs().maxCoeff() <= max_magnitude) {
@@ -87,8 +88,9 @@ class EdgeInterpreter {
     if (!(matrix.array().abs() <= max_magnitude).all()) {
       refuse_line(name_, edge.line, "the information has an entry beyond ", max_magnitude);
     }
-    if (edge.tag->layout == PoseLayout::quaternion)
+    if (edge.tag->layout == PoseLayout::quaternion) {
       rescale_rotation(matrix, 1 / radians_per_unit());
+    }
     return matrix;
   }
 
@@ -106,8 +108,9 @@ class EdgeInterpreter {
     bool differs = false;
     for (RecordScanner scanner(text_, name_); scanner.next();) {
       const Record& edge = scanner.record();
-      if (!edge.is(Role::edge) || !edge.tag->has_either_order() || edge.noise_fields() != 6)
+      if (!edge.is(Role::edge) || !edge.tag->has_either_order() || edge.noise_fields() != 6) {
         continue;
+      }
       const Information<d> in_g2o_order = noise_matrix(edge, NoiseOrder::g2o);
       const Information<d> in_toro_order = noise_matrix(edge, NoiseOrder::toro);
       lead += static_cast<int>(is_plausible(in_toro_order)) -
@@ -138,8 +141,9 @@ class EdgeInterpreter {
   }
 
   Information<d> noise_matrix(const Record& edge, NoiseOrder order) const {
-    if (edge.noise_fields() == size * size)
+    if (edge.noise_fields() == size * size) {
       return Eigen::Map<const Information<d>>(edge.noise()).transpose();
+    }
     constexpr std::array<int, 6> place_in_toro{0, 1, 4, 2, 5, 3};  // xx xy yy tt xt yt
     Information<d> matrix;
     for (int row = 0, k = 0; row < size; ++row) {

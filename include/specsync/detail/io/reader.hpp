@@ -18,8 +18,9 @@ inline int dimension_of(const std::string& text, const std::string& name) {
   for (std::size_t at = 0; at < text.size();) {
     // Only the tags are looked at, since a million vertices may come first.
     const std::string_view line = std::string_view(text).substr(at, text.find('\n', at) - at);
-    if (line.size() > max_line_bytes)
+    if (line.size() > max_line_bytes) {
       refuse_long_line(name, 1 + std::count(text.data(), line.data(), '\n'));
+    }
     at += line.size() + 1;
     const std::string_view word = FieldCursor(line).word();
     const Tag* tag =

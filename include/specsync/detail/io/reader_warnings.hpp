@@ -64,8 +64,9 @@ class ReaderWarnings {
         break;
     }
     std::string listed;
-    for (const auto& [tag, count] : skipped_)
+    for (const auto& [tag, count] : skipped_) {
       listed += text(listed.empty() ? "" : ", ", tag, " x", count);
+    }
     return "skipped records that are no pose edges: " + listed;
   }
 

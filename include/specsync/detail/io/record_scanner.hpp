@@ -159,12 +159,14 @@ class RecordScanner {
       if (!fields.plain_decimal(value)) {
         const std::string_view field = fields.word();
         const auto number = parse_number(field);
-        if (!number || !std::isfinite(*number))
+        if (!number || !std::isfinite(*number)) {
           refuse("'", excerpt(field), "' is not a finite number");
+        }
         value = *number;
       }
-      if (record_.count < static_cast<int>(record_.numbers.size()))
+      if (record_.count < static_cast<int>(record_.numbers.size())) {
         record_.numbers[record_.count] = value;
+      }
       ++record_.count;
     }
   }

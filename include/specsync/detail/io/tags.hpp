@@ -74,8 +74,9 @@ inline const Tag* find_tag(std::string_view word) {
     return c == upper || (upper >= 'A' && upper <= 'Z' && c == upper + ('a' - 'A'));
   };
   for (const Tag& tag : tags) {
-    if (std::equal(tag.name.begin(), tag.name.end(), word.begin(), word.end(), same_letter))
+    if (std::equal(tag.name.begin(), tag.name.end(), word.begin(), word.end(), same_letter)) {
       return &tag;
+    }
   }
   return nullptr;
 }

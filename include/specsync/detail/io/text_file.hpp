@@ -37,8 +37,9 @@ inline std::string read_bytes(const std::filesystem::path& path) {
   const auto refuse = [&](const std::string& cause) { throw FileError(name + ": " + cause); };
   std::error_code unknown;
   const auto close = [](std::FILE* file) { return file == stdin ? 0 : std::fclose(file); };
-  if (path != "-" && std::filesystem::is_directory(path, unknown))
+  if (path != "-" && std::filesystem::is_directory(path, unknown)) {
     refuse("is a folder, not a file");
+  }
   const std::unique_ptr<std::FILE, decltype(close)> file(
       path == "-" ? stdin : std::fopen(name.c_str(), "rb"), close);
   if (!file) refuse("cannot be opened: " + std::generic_category().message(errno));
@@ -58,8 +59,9 @@ inline std::string read_bytes(const std::filesystem::path& path) {
       got = std::fread(&bytes[filled], 1, step, file.get());
       bytes.resize(filled + got);
     }
-    if (std::ferror(file.get()) != 0)
+    if (std::ferror(file.get()) != 0) {
       refuse("cannot be read: " + std::generic_category().message(errno));
+    }
     return bytes;
   } catch (const std::bad_alloc&) {
     throw FileError(name + ": there is not enough memory to read it");

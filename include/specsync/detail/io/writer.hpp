@@ -29,8 +29,9 @@ void append_pose(std::string& out, const Pose<d>& pose) {
     append_field(out, std::atan2(pose(1, 0), pose(0, 0)));
   } else {
     const Eigen::Quaterniond turn = Eigen::Quaterniond(pose.linear()).normalized();
-    for (int k = 0; k < 4; ++k)
+    for (int k = 0; k < 4; ++k) {
       append_field(out, turn.w() < 0 ? -turn.coeffs()[k] : turn.coeffs()[k]);
+    }
   }
 }
 

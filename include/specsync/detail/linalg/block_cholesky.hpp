@@ -115,8 +115,9 @@ class BlockCholesky {
     template <int width>
     std::array<const double*, width> tails(int k, Eigen::Index length) const {
       std::array<const double*, width> pointers;
-      for (int j = 0; j < width; ++j)
+      for (int j = 0; j < width; ++j) {
         pointers[j] = values + (start[k + 2 - width + j] - length) * area;
+      }
       return pointers;
     }
   };

@@ -107,8 +107,9 @@ class BlockLanczos {
   Eigen::MatrixXd purified(const Eigen::MatrixXd& mixing, const Eigen::VectorXd& values) {
     Eigen::MatrixXd extended = Eigen::MatrixXd::Zero(width, mixing.cols() + width);
     extended.leftCols(mixing.cols()) = mixing.topRows(width);
-    for (int k = 0; k < count; ++k)
+    for (int k = 0; k < count; ++k) {
       extended.row(k).tail(width) = mixing.row(k).tail(width) / values[k];
+    }
     basis_.template recombine<1>(0, extended);
     return basis_.template extract_rows<count>();
   }

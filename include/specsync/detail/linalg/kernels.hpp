@@ -73,8 +73,9 @@ SPECSYNC_DETAIL_INLINE void multiply(double* out, const double* left, const doub
   using Lanes = typename Chosen::Type;
   // std::array and auto would drop the attributes of Lanes.
   Lanes columns[inner];  // NOLINT(modernize-avoid-c-arrays)
-  for (std::ptrdiff_t k = 0; k < inner; ++k)
+  for (std::ptrdiff_t k = 0; k < inner; ++k) {
     columns[k] = *reinterpret_cast<const Lanes*>(left + k * rows + row);
+  }
   for (std::ptrdiff_t col = 0; col < cols; ++col) {
     // NOLINTNEXTLINE(modernize-use-auto)
     Lanes* const place = reinterpret_cast<Lanes*>(out + col * rows + row);
@@ -90,15 +91,17 @@ SPECSYNC_DETAIL_INLINE void multiply(double* out, const double* left, const doub
     *place = sum;
   }
   constexpr int next = row + Chosen::lanes;
-  if constexpr (next < rows)
+  if constexpr (next < rows) {
     multiply<rows, inner, cols, store, form, right_stride, next>(out, left, right);
+  }
 }
 
 /// out = factor * in (or +=, -=) on a rows x cols block.
 template <int rows, int cols, Store store>
 SPECSYNC_DETAIL_INLINE void scale(double* out, const double* in, double factor) {
-  for (std::ptrdiff_t col = 0; col < cols; ++col)
+  for (std::ptrdiff_t col = 0; col < cols; ++col) {
     multiply<rows, 1, 1, store>(out + col * rows, in + col * rows, &factor);
+  }
 }
 
 template <int rows, int cols>

@@ -54,8 +54,9 @@ inline Workspace<int> elimination_order(const Adjacency& graph) {
         role[node] = eliminated;
         order.push_back(node);
         const int* ends = graph[node].begin();
-        if (graph.degree(node) == 2)
+        if (graph.degree(node) == 2) {
           previous = std::exchange(node, ends[ends[0] == previous ? 1 : 0]);
+        }
       }
       if (role[node] == eliminated) {
         std::reverse(order.begin() + chain_start, order.end());  // from its loose end: no fill

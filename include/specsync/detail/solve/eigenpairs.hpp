@@ -33,8 +33,9 @@ class SpectralTransform {
   template <int rows>
   RowOperator on() const {
     return [this](const double* in, double* out) {
-      if (inverted_)
+      if (inverted_) {
         return problem_.shifted_inverse().template solve<rows>(in, out, problem_.unit());
+      }
       problem_.template multiply_by<rows>(in, out);
       Eigen::Map<Eigen::VectorXd> image(out, rows * problem_.size());
       image = Eigen::Map<const Eigen::VectorXd>(in, image.size()) - image * (1 / ceiling_);
@@ -106,8 +107,9 @@ std::optional<Eigenpairs> iterate_eigenpairs(Problem<d>& problem, int count) {
     if (!factored && pairs.count() == 0) return std::nullopt;
     // Beside a near-zero eigenvalue of Q the inverse resolves the others only once it is deflated.
     Eigen::Index resolved = std::min<Eigen::Index>(pairs.count(), count);
-    while (factored && resolved > 1 && pairs.values[resolved - 1] < 1e-4 * pairs.values[0])
+    while (factored && resolved > 1 && pairs.values[resolved - 1] < 1e-4 * pairs.values[0]) {
       --resolved;
+    }
     pairs.values.conservativeResize(resolved);
     pairs.residuals.conservativeResize(resolved);
     pairs.vectors.conservativeResize(resolved, Eigen::NoChange);

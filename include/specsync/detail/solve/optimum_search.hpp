@@ -29,8 +29,9 @@ class OptimumSearch {
       // The cheaper start goes first, since a certificate for it would spare the other.
       postponed = other_start(others.back());
       others.pop_back();
-      if (postponed && problem_.cost(*postponed) < problem_.cost(first))
+      if (postponed && problem_.cost(*postponed) < problem_.cost(first)) {
         std::swap(*postponed, first);
+      }
     }
     descend_from(first);
     if (certifying) certify_best();

@@ -203,8 +203,9 @@ class OutlierRejection {
     std::stable_sort(crossing.begin(), crossing.end(), [&](std::size_t a, std::size_t b) {
       return states_[a].cost < states_[b].cost;
     });
-    for (const std::size_t e : crossing)
+    for (const std::size_t e : crossing) {
       states_[e].scaffold = sets.join(edges_[e].from, edges_[e].to);
+    }
   }
 
   void solve_weighted() {

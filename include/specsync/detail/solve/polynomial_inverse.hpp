@@ -61,8 +61,9 @@ class PolynomialInverse {
   template <class Body>
   void for_each_pose(const Body& body) const {
     vectorized([&] {
-      for (Eigen::Index i = 0; i < inverse_diagonal_.size(); ++i)
+      for (Eigen::Index i = 0; i < inverse_diagonal_.size(); ++i) {
         body(i * rows * d, inverse_diagonal_[i]);
+      }
     });
   }
 

@@ -141,8 +141,9 @@ class QuadraticForm {
     for (const auto& edge : network_.edges) {
       diagonal[edge.from] += 2 * edge.weights.kappa;
       diagonal[edge.to] += 2 * edge.weights.kappa;
-      if (has_translations())
+      if (has_translations()) {
         diagonal[edge.from] += edge.weights.tau * edge.translation().squaredNorm();
+      }
     }
     return diagonal;
   }

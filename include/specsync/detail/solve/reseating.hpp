@@ -18,8 +18,9 @@ bool reseat(int pose, const std::vector<const Edge<d>*>& edges, double threshold
   auto translation = poses.translations.col(pose);
   const auto truncated_cost = [&] {
     double sum = 0;
-    for (const Edge<d>* edge : edges)
+    for (const Edge<d>* edge : edges) {
       sum += std::min(threshold, edge_cost(*edge, poses.rotations, poses.translations));
+    }
     return sum;
   };
   Pose<d> best = make_pose<d>(rotation, translation);

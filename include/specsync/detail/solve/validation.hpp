@@ -53,8 +53,9 @@ void validate(const PoseGraph<d>& graph, const Options<d>& options) {
     require(index < graph.size(), "an index in robust.trusted", index, "below the graph's size");
   }
   // A missing true pose should not come to light only after a long solve.
-  if (options.bounds.truth)
+  if (options.bounds.truth) {
     placement_of(IdIndex(graph).ids(), *options.bounds.truth, "bounds.truth");
+  }
 }
 
 }  // namespace specsync::detail
