@@ -77,6 +77,25 @@ TEST(Eigenpairs, FindsTheZerosOfEveryComponent) {
   EXPECT_NEAR(values[6], eigenvalues_of(DataMatrix<3>(graph).dense())[6], 1e-5 * values[6]);
 }
 
+// Noise alone sets a long ring's eigenvalues apart, so Lanczos restarts many times.
+TEST(Eigenpairs, StayOrthogonalThroughManyRestarts) {
+  constexpr Id n = 3000;
+  PoseGraph<3> ring;
+  for (Id i = 0; i < n; ++i) {
+    for (const Id hop : {1, 2, 3})
+      ring.add(i, (i + hop) % n, Pose<3>::Identity(), Weights{500, 10});
+  }
+  Random random(1);
+  const DataMatrix<3> q(noisy_graph(ring, random));
+  const Eigenpairs pairs = q.smallest_eigenpairs(3);
+  const VectorXd expected =
+      q.smallest_eigenpairs(3, {Route::factored, Eigensolver::spectra}).values;
+  EXPECT_GT(pairs.products, 40);
+  EXPECT_TRUE(pairs.values.isApprox(expected, 1e-6));
+  EXPECT_TRUE((pairs.vectors * pairs.vectors.transpose()).isIdentity(1e-6));
+  EXPECT_NEAR(n * pairs.values.sum(), 34159.6, 0.3);
+}
+
 TEST(Eigenpairs, AStalledMatrixFreeIterationFallsBackToTheFactor) {
   const DataMatrix<3> q(noisy_scene<3>(Shape::cycle, 400, 1).graph);
   const Eigenpairs pairs =

@@ -40,9 +40,10 @@ class BlockLanczos {
       coupling.rightCols(coupled.cols()) = coupled;
       Square gram = basis_.overlaps(blocks, blocks, blocks + 1, coupled, first_coupled);
       if (!gram.allFinite()) break;
-      // Orthogonality is lost by cancellation, and as pairs converge; only then is a full pass due.
+      // Orthogonality is lost by cancellation, as pairs converge, and steadily over the restarts;
+      // only then is a full pass due.
       const bool cancelled = !is_definite(gram - 1e-6 * coupled.squaredNorm() * Square::Identity());
-      if (cancelled || converging) {
+      if (cancelled || converging || pairs.products > safe_products) {
         const Squares leftover = basis_.overlaps(blocks, 0, blocks);
         gram = basis_.overlaps(blocks, blocks, blocks + 1, leftover);
         coupling += leftover;
@@ -79,6 +80,7 @@ class BlockLanczos {
   using Squares = typename BlockBasis<width>::Squares;
   static constexpr int max_order = 24;
   static constexpr int kept_order = 8;
+  static constexpr int safe_products = 12;
   static constexpr Eigen::Index large = 200'000;  // from here, memory costs more than restarts
 
   static bool is_definite(const Square& matrix) { return matrix.llt().info() == Eigen::Success; }
