@@ -5,10 +5,23 @@
 #include <specsync/spectral_init.hpp>
 
 #include "common/command_line.hpp"
+#include "common/dead_reckoning.hpp"
 #include "common/text.hpp"
 
 namespace examples {
 namespace {
+
+template <int d>
+double cost_of_dead_reckoning(const specsync::PoseGraph<d>& graph) {
+  const specsync::PoseMap<d> poses = dead_reckoning(graph);
+  double cost = 0;
+  for (const auto& edge : graph.measurements()) {
+    const specsync::Pose<d> step = poses.at(edge.from).inverse() * poses.at(edge.to);
+    cost += edge.weights.kappa * (step.linear() - edge.rotation).squaredNorm() +
+            edge.weights.tau * (step.translation() - edge.translation).squaredNorm();
+  }
+  return cost;
+}
 
 template <int d>
 void print_rows(const specsync::GraphFile<d>& file) {
@@ -25,7 +38,9 @@ void print_rows(const specsync::GraphFile<d>& file) {
     options.refine.escape_local_minima = false;
     const auto refined = specsync::spectral_init<d>(file.graph, options);
     if (!refined.ok()) throw specsync::NumericalError(refined.message);
-    costs += text(' ', start.cost, " |");
+    costs += text(' ', start.cost);
+    if (method == Method::odometry) costs += text(" (", cost_of_dead_reckoning(file.graph), ')');
+    costs += " |";
     times += text(' ', std::setprecision(3), 1000 * start.seconds.total, " |");
     iterations += text(' ', refined.iterations, " to ", refined.cost, " |");
   }
@@ -44,7 +59,9 @@ void print_rows(const specsync::GraphFile<d>& file) {
 int main(int argc, char** argv) {
   std::vector<std::string> paths;
   return examples::run_program(
-      argc, argv, "Prints each method's cost, time and trust-region iterations beside the optimum.",
+      argc, argv,
+      "Prints each method's cost, time and trust-region iterations beside the optimum. In brackets "
+      "is the cost of odometry with its translations chained too.",
       [&](CLI::App& app) { app.add_option("graphs", paths, "Pose-graph files")->required(); },
       [&] {
         std::cout << "| Graph | | Odometry | Chordal | Rotation only | Spectral | Optimum "
