@@ -22,6 +22,8 @@ if(CMAKE_CXX_COMPILER_ID MATCHES "GNU|Clang")
 endif()
 if(SPECSYNC_NATIVE)
   target_compile_options(specsync_compiled PUBLIC -march=native)
+  # GCC 12 warns, thousands of times, of its own AVX-512 intrinsics.
+  target_compile_options(specsync_compiled PUBLIC $<$<CXX_COMPILER_ID:GNU>:-Wno-maybe-uninitialized>)
 endif()
 if(SPECSYNC_SANITIZE)
   target_compile_options(specsync_compiled PUBLIC -fsanitize=address,undefined -fno-sanitize-recover=all)
