@@ -82,8 +82,9 @@ TEST(Eigenpairs, StayOrthogonalThroughManyRestarts) {
   constexpr Id n = 3000;
   PoseGraph<3> ring;
   for (Id i = 0; i < n; ++i) {
-    for (const Id hop : {1, 2, 3})
+    for (const Id hop : {1, 2, 3}) {
       ring.add(i, (i + hop) % n, Pose<3>::Identity(), Weights{500, 10});
+    }
   }
   Random random(1);
   const DataMatrix<3> q(noisy_graph(ring, random));
