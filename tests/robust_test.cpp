@@ -75,6 +75,32 @@ TEST(Outliers, RejectsAFalseClosureThatAWeakStretchCouldBendToFit) {
   EXPECT_NEAR(result.pose(40).translation().x(), 40, 1e-6);
 }
 
+// Between rare closures the drift is many times a closure's noise, so one that is cut off along
+// with the false ones does not come to fit by itself.
+TEST(Outliers, KeepsTheRareTrueClosuresOfALongDrive) {
+  constexpr Weights weights{1e5, 2500};
+  constexpr Id n = 3000;
+  Random random(1);
+  Simulation<2> drive;
+  drive.truth[0].setIdentity();
+  for (Id i = 1; i < n; ++i) {
+    const Pose<2> step =
+        Eigen::Translation2d(1, 0) * Eigen::Rotation2Dd(i % 50 == 0 ? 2 * random.uniform() : 0);
+    drive.truth[i] = drive.truth[i - 1] * step;
+    drive.graph.add(i - 1, i, step, weights);
+    if (i % 100 == 0) drive.graph.add(below(i - 1, random), i, step, weights);
+  }
+  PoseGraph<2> graph = noisy_graph(noiseless_graph(drive.graph, drive.truth), random);
+  std::vector<std::size_t> added;
+  for (Id from = 100; from < n / 2; from += 200) {
+    added.push_back(graph.size());
+    graph.add(from, n - from, random_pose<2>(random), weights);
+  }
+  Options<2> options;
+  options.robust.enabled = true;
+  EXPECT_EQ(spectral_init<2>(graph, options).rejected, added);
+}
+
 TEST(Outliers, TrustDecidesWhatMayBeRejected) {
   PoseGraph<2> graph = exact_scene<2>(Shape::complete, 10, 1).graph;
   const std::size_t false_odometry = graph.size();

@@ -4,6 +4,7 @@
 #include <cmath>
 #include <memory>
 #include <optional>
+#include <utility>
 #include <vector>
 
 #include "specsync/detail/solve/initializers.hpp"
@@ -58,34 +59,35 @@ class OutlierRejection {
         edges_(problem.network().edges),
         monitor_(monitor),
         threshold_(threshold.value_or(default_threshold<d>(problem.has_translations()))),
-        states_(edges_.size()),
-        pattern_(problem.pattern()) {
+        now_{std::vector<State>(edges_.size()), problem.pattern()} {
     for (std::size_t e = 0; e < edges_.size(); ++e) {
-      states_[e].trusted = trusted.contains(edges_[e], problem);
+      now_.states[e].trusted = trusted.contains(edges_[e], problem);
     }
   }
 
   /// `estimate` is from all edges. If every one fits it, there is nothing more to do.
   Rejection run(const Stack<d>& estimate) {
-    poses_.rotations = estimate;
-    if (measure(problem_) <= threshold_) return verdict(true);
+    now_.poses.rotations = estimate;
+    if (measure(problem_) <= threshold_) return verdict(now_);
     const double worst = polish(problem_);
-    if (worst <= threshold_) return verdict(true);
+    if (worst <= threshold_) return verdict(now_);
 
-    const Placement<d> start = poses_;
+    const Attempt start = now_;
     const double convex = threshold_ / (2 * worst - threshold_);  // the surrogate is, up to this mu
-    Rejection first = verdict(graduate(threshold_, convex));
-    const double first_cost = truncated_cost();
+    graduate(threshold_, convex);
 
     // A weak stretch can bend to fit a false closure before that is cut off. A stricter second pass
-    // cuts it sooner; the edges that fit are then let back in, and the lower cost decides.
-    poses_ = start;
-    measure();
-    for (State& state : states_) state.scaffold = false;
+    // cuts it sooner, and the edges that fit are then let back in.
+    Attempt first = std::exchange(now_, start);
     graduate(threshold_ / 4, convex / 4);
-    Rejection second = verdict(graduate(threshold_, 1e6));
-    if (truncated_cost() < first_cost) return second;
-    return first;
+    graduate(threshold_, sharp);
+    fall_back_if_no_better(std::move(first));
+
+    Attempt before = now_;
+    if (!now_.settled || !pull_rejected_edges(observed_threshold())) return verdict(before);
+    graduate(threshold_, sharp);
+    fall_back_if_no_better(std::move(before));
+    return verdict(now_);
   }
 
  private:
@@ -97,46 +99,101 @@ class OutlierRejection {
     bool scaffold = false;  ///< rejected, but used to keep the graph in one piece
   };
 
-  /// Doubles mu each round. True if the weights settled.
-  bool graduate(double threshold, double mu) {
+  struct Attempt {
+    std::vector<State> states;
+    std::shared_ptr<const Pattern> pattern;
+    Placement<d> poses = {};
+    bool settled = true;
+  };
+
+  static constexpr double sharp = 1e6;  ///< a mu at which the weights are all but 0 or 1
+
+  /// Doubles mu each round, until the weights settle.
+  void graduate(double threshold, double mu) {
     constexpr int max_rounds = 100;
     for (int round = 0; round < max_rounds && monitor_.proceed(Stage::rejection, round);
          ++round, mu *= 2) {
-      if (reweigh(threshold, mu)) {
-        if (!reseat_outvoted_poses(threshold)) return true;
+      now_.settled = reweigh(threshold, mu);
+      if (now_.settled) {
+        if (!reseat_outvoted_poses(threshold)) return;
         reweigh(threshold, mu);
       }
       solve_weighted();
     }
-    return false;
+    now_.settled = false;
   }
 
-  Rejection verdict(bool settled) const {
-    Rejection rejection{{}, 0, settled};
-    for (const State& state : states_) {
+  /// The threshold, or less if the kept edges fit better than their weights claim. Such weights
+  /// would let the map bend to a false closure for next to nothing.
+  double observed_threshold() const {
+    const bool full = problem_.has_translations();
+    const int freedoms_of_edge = d * (d - 1) / 2 + (full ? d : 0);
+    double cost = 0;
+    double loops = 1 - problem_.network().size();
+    for (const State& state : now_.states) {
+      if (state.weight < 1 && !state.scaffold) continue;
+      cost += state.cost;
+      ++loops;
+    }
+    if (loops < 1) return threshold_;
+    return std::min(threshold_, default_threshold<d>(full) * cost / (loops * freedoms_of_edge));
+  }
+
+  /// Once a true closure is cut off, drift alone can keep its cost high. A weight of
+  /// price / (4 cost) draws an edge shut only if that costs the others less than the price. An edge
+  /// that stops closing is let go. True if any has come to fit.
+  bool pull_rejected_edges(double price) {
+    constexpr int max_rounds = 20;
+    const double pull = price / 4;
+    bool fitted = false;
+    for (int round = 0; round < max_rounds && monitor_.proceed(Stage::rejection, round); ++round) {
+      bool pulling = false;
+      for (State& state : now_.states) {
+        if (state.weight == 1 || state.scaffold || (round > 0 && state.weight == 0)) continue;
+        if (state.cost <= threshold_) {
+          state.weight = 1;
+          fitted = true;
+        } else {
+          state.weight = state.weight * state.cost < 0.8 * pull ? pull / state.cost : 0;
+          pulling = pulling || state.weight > 0;
+        }
+      }
+      if (!pulling) break;
+      solve_weighted();
+    }
+    return fitted;
+  }
+
+  void fall_back_if_no_better(Attempt earlier) {
+    if (!(truncated_cost(now_) < truncated_cost(earlier))) now_ = std::move(earlier);
+  }
+
+  Rejection verdict(const Attempt& attempt) const {
+    Rejection rejection{{}, 0, attempt.settled};
+    for (const State& state : attempt.states) {
       rejection.rejected.push_back(!monitor_.cancelled() && state.weight < 0.5);
       rejection.candidates += state.trusted ? 0 : 1;
     }
     return rejection;
   }
 
-  double truncated_cost() const {
+  double truncated_cost(const Attempt& attempt) const {
     double sum = 0;
-    for (const State& state : states_) sum += state.weight < 0.5 ? threshold_ : state.cost;
+    for (const State& state : attempt.states) sum += state.weight < 0.5 ? threshold_ : state.cost;
     return sum;
   }
 
   /// Updates the edges' costs, and returns the highest among those not trusted.
   double measure(const Problem<d>& solved) {
-    poses_.translations = solved.translations(poses_.rotations);
+    now_.poses.translations = solved.translations(now_.poses.rotations);
     return measure();
   }
 
   double measure() {
     double worst = 0;
     for (std::size_t e = 0; e < edges_.size(); ++e) {
-      states_[e].cost = edge_cost(edges_[e], poses_.rotations, poses_.translations);
-      if (!states_[e].trusted) worst = std::max(worst, states_[e].cost);
+      now_.states[e].cost = edge_cost(edges_[e], now_.poses.rotations, now_.poses.translations);
+      if (!now_.states[e].trusted) worst = std::max(worst, now_.states[e].cost);
     }
     return worst;
   }
@@ -146,7 +203,7 @@ class OutlierRejection {
     steps.max_iterations = 2;
     steps.tolerance = 1e-4;
     Monitor silent;
-    poses_.rotations = refine_rotations(weighted, poses_.rotations, steps, silent).point;
+    now_.poses.rotations = refine_rotations(weighted, now_.poses.rotations, steps, silent).point;
     return measure(weighted);
   }
 
@@ -158,7 +215,7 @@ class OutlierRejection {
     // out.
     for (const bool scaffold : {false, true}) {
       for (std::size_t e = 0; e < edges_.size(); ++e) {
-        State& state = states_[e];
+        State& state = now_.states[e];
         const Edge<d>& edge = edges_[e];
         if (state.scaffold != scaffold) continue;
         double weight =
@@ -182,13 +239,13 @@ class OutlierRejection {
     for (std::size_t e = 0; e < edges_.size(); ++e) {
       for (const int pose : {edges_[e].from, edges_[e].to}) {
         touching[pose].push_back(&edges_[e]);
-        support[pose] +=
-            states_[e].trusted ? static_cast<double>(edges_.size()) : states_[e].weight - 0.5;
+        support[pose] += now_.states[e].trusted ? static_cast<double>(edges_.size())
+                                                : now_.states[e].weight - 0.5;
       }
     }
     bool moved = false;
     for (int pose = 0; pose < n; ++pose) {
-      if (support[pose] < 0 && reseat(pose, touching[pose], threshold, poses_)) moved = true;
+      if (support[pose] < 0 && reseat(pose, touching[pose], threshold, now_.poses)) moved = true;
     }
     if (moved) measure();
     return moved;
@@ -197,14 +254,14 @@ class OutlierRejection {
   void erect_scaffolding(DisjointSets& sets) {
     std::vector<std::size_t> crossing;
     for (std::size_t e = 0; e < edges_.size(); ++e) {
-      states_[e].scaffold = false;
+      now_.states[e].scaffold = false;
       if (sets.find(edges_[e].from) != sets.find(edges_[e].to)) crossing.push_back(e);
     }
     std::stable_sort(crossing.begin(), crossing.end(), [&](std::size_t a, std::size_t b) {
-      return states_[a].cost < states_[b].cost;
+      return now_.states[a].cost < now_.states[b].cost;
     });
     for (const std::size_t e : crossing) {
-      states_[e].scaffold = sets.join(edges_[e].from, edges_[e].to);
+      now_.states[e].scaffold = sets.join(edges_[e].from, edges_[e].to);
     }
   }
 
@@ -215,7 +272,7 @@ class OutlierRejection {
     bool covered = true;
     const auto used = [](const State& state) { return state.weight > 0 || state.scaffold; };
     for (std::size_t e = 0; e < edges_.size(); ++e) {
-      const State& state = states_[e];
+      const State& state = now_.states[e];
       idle += state.in_pattern && !used(state) ? 1 : 0;
       if (!used(state)) continue;
       covered = covered && state.in_pattern;
@@ -226,12 +283,14 @@ class OutlierRejection {
     }
     // False closures are long-range, so even a few of them cause much of the fill.
     if (!covered || 500 * idle > edges_.size()) {
-      pattern_ = analyse(network);
-      for (State& state : states_) state.in_pattern = used(state);
+      now_.pattern = analyse(network);
+      for (State& state : now_.states) state.in_pattern = used(state);
     }
-    Problem<d> weighted(network, pattern_, problem_.settings());
+    Problem<d> weighted(network, now_.pattern, problem_.settings());
     Stack<d> fresh = initialize(weighted, Method::rotation_only).rotations;
-    if (weighted.cost(fresh) < weighted.cost(poses_.rotations)) poses_.rotations = std::move(fresh);
+    if (weighted.cost(fresh) < weighted.cost(now_.poses.rotations)) {
+      now_.poses.rotations = std::move(fresh);
+    }
     polish(weighted);
   }
 
@@ -239,9 +298,7 @@ class OutlierRejection {
   const Workspace<Edge<d>>& edges_;
   Monitor& monitor_;
   const double threshold_;
-  std::vector<State> states_;
-  std::shared_ptr<const Pattern> pattern_;
-  Placement<d> poses_;
+  Attempt now_;
 };
 
 }  // namespace specsync::detail
