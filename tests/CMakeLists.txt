@@ -22,7 +22,8 @@ specsync_add_tests(specsync_solver_tests spectral_init_test.cpp refinement_test.
 specsync_add_tests(specsync_file_tests reader_test.cpp writer_test.cpp datasets_test.cpp)
 
 if(SPECSYNC_BUILD_EXAMPLES)
-  target_sources(specsync_file_tests PRIVATE program_test.cpp)
+  target_sources(specsync_file_tests PRIVATE program_test.cpp dead_reckoning_test.cpp)
+  target_include_directories(specsync_file_tests PRIVATE ${PROJECT_SOURCE_DIR}/examples)
   target_link_libraries(specsync_file_tests PRIVATE nlohmann_json::nlohmann_json)
   target_compile_definitions(specsync_file_tests PRIVATE
                              SPECSYNC_PROGRAMS="$<TARGET_FILE_DIR:specsync_spectral_init>")
