@@ -2,6 +2,7 @@
 
 #include <iomanip>
 #include <specsync/io.hpp>
+#include <specsync/odometry.hpp>
 #include <specsync/random.hpp>
 #include <specsync/spectral_init.hpp>
 
@@ -43,8 +44,9 @@ specsync::PoseGraph<d> spoil(specsync::PoseGraph<d> graph,
 template <int d>
 void print_rows(const specsync::GraphFile<d>& file, std::size_t group, int trials) {
   std::vector<specsync::Weights> closures;
+  const specsync::Odometry odometry(file.graph);
   for (const auto& edge : file.graph.measurements()) {
-    if (edge.from + 1 != edge.to && edge.to + 1 != edge.from) closures.push_back(edge.weights);
+    if (!odometry.joins(edge.from, edge.to)) closures.push_back(edge.weights);
   }
   if (closures.empty()) throw specsync::InputError(file.name + " has no loop closures");
   specsync::Options<d> options;

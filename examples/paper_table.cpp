@@ -1,6 +1,7 @@
 // Prints the paper's benchmark table, in Markdown, for any graphs.
 
 #include <iomanip>
+#include <specsync/evaluation.hpp>
 #include <specsync/io.hpp>
 #include <specsync/spectral_init.hpp>
 
@@ -10,18 +11,6 @@
 
 namespace examples {
 namespace {
-
-template <int d>
-double cost_of_dead_reckoning(const specsync::PoseGraph<d>& graph) {
-  const specsync::PoseMap<d> poses = dead_reckoning(graph);
-  double cost = 0;
-  for (const auto& edge : graph.measurements()) {
-    const specsync::Pose<d> step = poses.at(edge.from).inverse() * poses.at(edge.to);
-    cost += edge.weights.kappa * (step.linear() - edge.rotation).squaredNorm() +
-            edge.weights.tau * (step.translation() - edge.translation).squaredNorm();
-  }
-  return cost;
-}
 
 template <int d>
 void print_rows(const specsync::GraphFile<d>& file) {
@@ -39,7 +28,8 @@ void print_rows(const specsync::GraphFile<d>& file) {
     const auto refined = specsync::spectral_init<d>(file.graph, options);
     if (!refined.ok()) throw specsync::NumericalError(refined.message);
     costs += text(' ', start.cost);
-    if (method == Method::odometry) costs += text(" (", cost_of_dead_reckoning(file.graph), ')');
+    if (method == Method::odometry)
+      costs += text(" (", specsync::cost(file.graph, dead_reckoning(file.graph)).total, ')');
     costs += " |";
     times += text(' ', std::setprecision(3), 1000 * start.seconds.total, " |");
     iterations += text(' ', refined.iterations, " to ", refined.cost, " |");

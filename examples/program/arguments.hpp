@@ -3,16 +3,25 @@
 #include <specsync/graph_file.hpp>
 #include <specsync/options.hpp>
 #include <string>
+#include <vector>
 
 #include "common/command_line.hpp"
 
 namespace examples {
+
+struct Output {
+  std::string flag;
+  std::string path;
+};
 
 struct Arguments {
   std::string graph;
   std::string output;
   std::string plot;
   std::string truth;
+  std::string covariances;
+  std::string trajectory;
+  specsync::TrajectoryFormat trajectory_format = specsync::TrajectoryFormat::tum;
   specsync::ReadOptions reading;
   specsync::Method method = specsync::Method::spectral;
   specsync::EigenOptions eigen;
@@ -26,6 +35,19 @@ struct Arguments {
   bool certify = false;
   bool bounds = false;
   bool json = false;
+  bool full_information = false;
+  bool bare = false;
+
+  std::vector<Output> outputs() const {
+    std::vector<Output> given;
+    for (const Output& each : {Output{"-o", output},
+                               {"--plot", plot},
+                               {"--covariances", covariances},
+                               {"--trajectory", trajectory}}) {
+      if (!each.path.empty()) given.push_back(each);
+    }
+    return given;
+  }
 
   specsync::Goal goal() const {
     if (certify) return specsync::Goal::certified_optimum;
@@ -41,15 +63,36 @@ inline const std::map<std::string, specsync::Route>& routes() {
   return by_name;
 }
 
+inline const std::map<std::string, specsync::Start>& starts() {
+  static const std::map<std::string, specsync::Start> by_name{
+      {"method", specsync::Start::method},
+      {"given", specsync::Start::given},
+      {"world-held", specsync::Start::world_held},
+      {"aligned", specsync::Start::aligned}};
+  return by_name;
+}
+
 inline void declare_flags(CLI::App& app, Arguments& to) {
   using namespace specsync;
-  app.add_option("graph", to.graph, "A g2o, TORO, iSAM or Vertigo file; - reads standard input")
+  app.add_option("graph", to.graph,
+                 "A g2o, TORO, iSAM, Vertigo or 1DSfM file; - reads standard input")
       ->required()
       ->type_name("FILE");
 
   app.option_defaults()->group("Output");
-  app.add_option("-o,--output", to.output,
-                 "Write the graph with the estimated poses; - is standard output")
+  CLI::Option* output =
+      app.add_option("-o,--output", to.output,
+                     "Write the graph with the estimated poses; - is standard output")
+          ->type_name("FILE");
+  app.add_flag("--bare", to.bare, "Write no comments or unknown records, which some readers refuse")
+      ->needs(output);
+  CLI::Option* trajectory =
+      app.add_option("--trajectory", to.trajectory, "Write the poses for evaluation tools")
+          ->type_name("FILE");
+  add_choice(app, "--trajectory-format", to.trajectory_format,
+             {{"tum", TrajectoryFormat::tum}, {"kitti", TrajectoryFormat::kitti}}, "Of that file")
+      ->needs(trajectory);
+  app.add_option("--covariances", to.covariances, "Write each pose's and landmark's covariance")
       ->type_name("FILE");
   app.add_option("--plot", to.plot, "Draw the trajectory before and after")->type_name("FILE.svg");
   app.add_flag("--json", to.json, "Print one JSON object instead of the summary");
@@ -59,6 +102,8 @@ inline void declare_flags(CLI::App& app, Arguments& to) {
   app.add_flag("--rotation-averaging", to.rotation_averaging, "Ignore the translations");
   app.add_flag("--refine", to.refine, "Continue to a local minimum");
   app.add_flag("--certify", to.certify, "Refine, then test global optimality");
+  app.add_flag("--full-information", to.full_information,
+               "Finish by minimizing chi2 under the whole information matrices");
   app.add_option_function<int>(
       "--max-iterations",
       [&to](int limit) {
@@ -67,13 +112,17 @@ inline void declare_flags(CLI::App& app, Arguments& to) {
       },
       "Refine by at most this many steps; 2 or 3 make a cheap polish");
   add_choice(app, "--route", to.eigen.route, routes(), "Whether to factor the matrix");
+  add_choice(app, "--eigensolver", to.eigen.solver,
+             {{"block", Eigensolver::block}, {"spectra", Eigensolver::spectra}},
+             "Ours, or Spectra as in the paper");
   app.add_option("--threads", to.threads, "Upper limit on threads; 0 uses all");
 
   app.option_defaults()->group("False loop closures");
-  CLI::Option* robust = app.add_flag("--robust", to.robust.enabled, "Reject false loop closures");
+  CLI::Option* robust = app.add_flag("--robust", to.robust.enabled,
+                                     "Reject false loop closures, sightings and priors");
   app.add_option_function<double>(
          "--threshold", [&to](double cost) { to.robust.threshold = cost; },
-         "The highest cost of an inlier (16.3 in 2D, 22.5 in 3D)")
+         "The highest cost of an inlier; by default it follows the noise")
       ->needs(robust);
   add_choice(
       app, "--trust", to.robust.trust,
@@ -90,6 +139,8 @@ inline void declare_flags(CLI::App& app, Arguments& to) {
   app.add_option("--seed", to.seed, "Of that simulation");
 
   app.option_defaults()->group("Reading");
+  app.add_flag("--poses-only", to.reading.poses_only,
+               "Skip landmarks and priors; FIX only sets the frame");
   add_choice(app, "--noise", to.reading.noise,
              {{"information", Noise::information},
               {"covariance", Noise::covariance},
@@ -102,6 +153,7 @@ inline void declare_flags(CLI::App& app, Arguments& to) {
   app.footer(R"(Examples:
   spectral_init map.g2o -o start.g2o                  a start for your own solver
   spectral_init map.g2o --certify -o best.g2o         the global optimum, with proof
+  spectral_init map.g2o --full-information -o final.g2o --covariances sigma.txt
   spectral_init map.g2o --robust --refine --plot map.svg
   zcat map.g2o.gz | spectral_init - --bounds --json
 

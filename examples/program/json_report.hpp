@@ -53,22 +53,43 @@ template <int d>
 void print_json(std::ostream& out, const Report<d>& report) {
   const auto& [arguments, file, result, read_seconds] = report;
   const specsync::Component& largest = result.components.front();
+  const Census census = report.census();
   Json json{{"dimension", d},
             {"method", name_of(arguments.method, methods())},
             {"route", name_of(largest.route, routes())},
             {"components", result.components.size()},
             {"poses", result.ids.size()},
             {"measurements", file.graph.size()},
+            {"other_edges", census.other_edges},
+            {"landmarks", result.landmark_ids.size()},
+            {"sightings", census.sightings},
+            {"priors", census.priors},
+            {"fixed", census.fixed},
+            {"start", name_of(largest.start, starts())},
+            {"arithmetic", report.is_extended() ? "extended" : "standard"},
             {"cost", result.cost},
             {"lower_bound", or_null(result.lower_bound)},
             {"eigenvalues", largest.eigenvalues},
             {"smallest_singular_value", or_null(largest.smallest_singular_value)}};
-  if (arguments.goal() != specsync::Goal::initialization) {
+  if (arguments.goal() != specsync::Goal::initialization || result.chi2) {
     json["initial_cost"] = result.initial_cost;
     json["iterations"] = result.iterations;
     json["certified"] = result.certified;
   }
-  if (arguments.robust.enabled) json["rejected_lines"] = report.rejected_lines();
+  if (result.chi2) {
+    json["chi2"] = *result.chi2;
+    json["start_certified"] = result.start_certified;
+  }
+  if (arguments.robust.enabled) {
+    json["noise_scale"] = or_null(result.noise_scale);
+    json["rejected_lines"] = Json::array();
+    json["rejected"] = Json::array();
+    for (const auto& [line, error] : report.rejected()) {
+      json["rejected_lines"].push_back(line);
+      json["rejected"].push_back(
+          {{"line", line}, {"metres", error.metres}, {"degrees", error.degrees}});
+    }
+  }
   if (largest.bounds) json["bounds"] = bounds_json(*largest.bounds);
   json["warnings"] = Json::array();
   for (const auto& warning : report.warnings()) json["warnings"].push_back(warning.message);
@@ -81,7 +102,9 @@ void print_json(std::ostream& out, const Report<d>& report) {
                      {"refinement", seconds.refinement},
                      {"certificate", seconds.certificate},
                      {"translations", seconds.translations},
-                     {"bounds", seconds.bounds}};
+                     {"bounds", seconds.bounds},
+                     {"full_information", seconds.full_information},
+                     {"covariances", seconds.covariances}};
   out << json.dump(2, ' ', false, Json::error_handler_t::replace) << '\n';
 }
 

@@ -2,6 +2,7 @@
 
 #include <array>
 #include <iostream>
+#include <list>
 #include <optional>
 #include <specsync/io.hpp>
 #include <specsync/spectral_init.hpp>
@@ -17,10 +18,12 @@ namespace examples {
 namespace {
 
 std::string describe(const specsync::Progress& progress) {
-  constexpr std::array stages{"initializing", "rejecting outliers", "refining", "certifying",
-                              "bounding"};
+  constexpr std::array stages{"initializing",         "rejecting outliers", "refining",
+                              "certifying",           "bounding",           "minimizing chi2",
+                              "computing covariances"};
   return text(stages.at(static_cast<std::size_t>(progress.stage)),
               progress.iteration > 0 ? text(", step ", progress.iteration) : "",
+              progress.products > 0 ? text(", product ", progress.products) : "",
               progress.cost ? text(", cost ", *progress.cost) : "");
 }
 
@@ -37,6 +40,8 @@ specsync::Result<d> solve(const specsync::PoseGraph<d>& graph, const Arguments& 
   options.bounds = {arguments.bounds, std::nullopt, arguments.noise_samples, arguments.seed};
   if (!arguments.truth.empty()) options.bounds.truth = specsync::read_poses<d>(arguments.truth);
   options.threads = arguments.threads;
+  options.full_information = arguments.full_information;
+  options.covariances = !arguments.covariances.empty();
   options.progress = [&](const specsync::Progress& progress) {
     status.show(describe(progress));
     return true;
@@ -44,35 +49,43 @@ specsync::Result<d> solve(const specsync::PoseGraph<d>& graph, const Arguments& 
   return specsync::spectral_init<d>(graph, options);
 }
 
-/// Stages both files before it replaces either, so that a failure changes nothing.
+/// Stages all files before it replaces any, so that a failure changes nothing.
 template <int d>
 void write_files(const Report<d>& report) {
-  const Arguments& arguments = report.arguments;
-  const specsync::WriteOptions writing{report.result.rejected, arguments.rotation_averaging};
-  std::optional<specsync::StagedFile> graph;
-  std::optional<specsync::StagedFile> plot;
-  const std::string contents =
-      arguments.output.empty()
-          ? ""
-          : specsync::format_graph(report.file, report.result.poses(), writing);
-  if (!arguments.output.empty() && arguments.output != "-") {
-    graph.emplace(arguments.output, contents);
+  const auto& [arguments, file, result, read_seconds] = report;
+  const specsync::WriteOptions writing = report.write_options();
+  std::list<specsync::StagedFile> staged;
+  const std::string graph =
+      arguments.output.empty() ? "" : specsync::format_graph(file, result, writing);
+  if (!arguments.output.empty() && arguments.output != "-")
+    staged.emplace_back(arguments.output, graph);
+  if (!arguments.plot.empty()) staged.emplace_back(arguments.plot, plot_svg(report));
+  if (!arguments.covariances.empty()) {
+    staged.emplace_back(arguments.covariances, specsync::format_covariances(file, result, writing));
   }
-  if (!arguments.plot.empty()) {
-    plot.emplace(
-        arguments.plot,
-        plot_svg(report, specsync::in_file_frame(report.file, report.result.poses(), writing)));
+  if (!arguments.trajectory.empty()) {
+    staged.emplace_back(
+        arguments.trajectory,
+        specsync::format_trajectory(specsync::in_file_frame(file, result.poses(), writing),
+                                    arguments.trajectory_format));
   }
-  if (arguments.output == "-") std::cout << contents;
-  if (graph) graph->commit();
-  if (plot) plot->commit();
+  if (arguments.output == "-") std::cout << graph;
+  for (specsync::StagedFile& each : staged) each.commit();
 }
 
 template <int d>
 void process(specsync::GraphFile<d>& file, const Arguments& arguments, double read_seconds,
              std::optional<StatusLine>& status) {
   // Only the output files need the text, which takes more memory than the graph.
-  if (arguments.output.empty() && arguments.plot.empty()) std::string().swap(file.text);
+  if (arguments.outputs().empty()) std::string().swap(file.text);
+  if (!arguments.output.empty()) {
+    for (const specsync::Warning& warning : specsync::output_warnings(file))
+      file.warnings.push_back(warning);
+  }
+  if (!arguments.covariances.empty()) {  // which are relative to the fixed vertices
+    for (const auto& [id, pose] : std::exchange(file.frame_vertices, {}))
+      file.graph.fix_pose(id, pose);
+  }
   const specsync::Result<d> result = solve(file.graph, arguments, *status);
   status.reset();
   const Report<d> report{arguments, file, result, read_seconds};
@@ -87,14 +100,29 @@ void process(specsync::GraphFile<d>& file, const Arguments& arguments, double re
   }
 }
 
-void run(const Arguments& arguments) {
+/// Only -o may replace the graph's file, and no two outputs may share one.
+void require_distinct_files(const Arguments& arguments) {
   const auto same_file = [](const std::string& a, const std::string& b) {
     std::error_code missing;
-    return !a.empty() && (a == b || std::filesystem::equivalent(a, b, missing));
+    const auto resolved = [&](const std::string& path) {
+      return std::filesystem::weakly_canonical(std::filesystem::absolute(path, missing), missing);
+    };
+    if (std::filesystem::is_other(a, missing)) return false;
+    return std::filesystem::equivalent(a, b, missing) || (resolved(a) == resolved(b) && !missing);
   };
-  if (same_file(arguments.plot, arguments.graph) || same_file(arguments.plot, arguments.output)) {
-    throw specsync::InputError("--plot names the graph's file, which the drawing would replace");
+  const std::vector<Output> outputs = arguments.outputs();
+  for (std::size_t k = 0; k < outputs.size(); ++k) {
+    bool clashes = outputs[k].flag != "-o" && same_file(outputs[k].path, arguments.graph);
+    for (std::size_t other = 0; other < k; ++other)
+      clashes = clashes || same_file(outputs[k].path, outputs[other].path);
+    if (clashes)
+      throw specsync::InputError(
+          outputs[k].flag + " names the graph's file or another output, which it would replace");
   }
+}
+
+void run(const Arguments& arguments) {
+  require_distinct_files(arguments);
   std::optional<StatusLine> status(std::in_place);
   const Stopwatch reading;
   specsync::AnyGraphFile file = specsync::read_any_graph(arguments.graph, arguments.reading);

@@ -50,29 +50,68 @@ inline void print_bounds(std::ostream& out, const specsync::Bounds& bounds) {
 }
 
 template <int d>
+void print_heading(std::ostream& out, const Report<d>& report) {
+  const auto mention = [&](std::size_t count, const char* one, const char* many) {
+    if (count > 0) out << ", " << count << ' ' << (count == 1 ? one : many);
+  };
+  const Census census = report.census();
+  out << report.file.name << ": " << d << 'D';
+  mention(report.result.ids.size(), "pose", "poses");
+  mention(report.file.graph.size() + census.other_edges, "measurement", "measurements");
+  mention(report.result.landmark_ids.size(), "landmark", "landmarks");
+  mention(census.sightings, "sighting", "sightings");
+  mention(census.priors, "prior", "priors");
+  mention(census.fixed, "fixed vertex", "fixed vertices");
+  if (report.result.components.size() > 1)
+    out << ", " << report.result.components.size() << " components";
+  out << '\n';
+}
+
+template <int d>
+void print_rejected(std::ostream& out, const Report<d>& report) {
+  constexpr std::size_t most_listed = 5;
+  const std::vector<Rejected> rejected = report.rejected();
+  const auto digits = std::setprecision(3);
+  if (const double scale = report.result.noise_scale.value_or(1); scale != 1) {
+    print_row(out, "noise scale", digits, scale,
+              " times the default thresholds, from the residuals");
+  }
+  print_row(out, "rejected", rejected.size(),
+            rejected.empty() ? "" : "; the figures below are for the rest");
+  for (std::size_t k = 0; k < rejected.size() && k < most_listed; ++k) {
+    print_row(out, "", "line ", rejected[k].line, " is off by ", digits, rejected[k].error.metres,
+              " m and ", rejected[k].error.degrees, " degrees");
+  }
+  if (rejected.size() > most_listed) print_row(out, "", "... --json lists them all");
+}
+
+template <int d>
 void print_summary(std::ostream& out, const Report<d>& report) {
   const auto& [arguments, file, result, read_seconds] = report;
-  out << file.name << ": " << d << "D, " << result.ids.size() << " poses, " << file.graph.size()
-      << (file.graph.size() == 1 ? " measurement" : " measurements");
-  if (result.components.size() > 1) out << ", " << result.components.size() << " components";
-  out << '\n';
+  print_heading(out, report);
   print_row(out, "method", name_of(arguments.method, methods()),
             arguments.rotation_averaging ? ", rotation averaging" : "");
-  if (arguments.robust.enabled) {
-    const std::vector<std::size_t> lines = report.rejected_lines();
-    std::string listed;
-    for (std::size_t k = 0; k < lines.size() && k < 5; ++k) {
-      listed += text(k == 0 ? ": line " : ", ", lines[k]);
-    }
-    print_row(out, "rejected", lines.size(), " of them", listed, lines.size() > 5 ? ", ..." : "",
-              lines.empty() ? "" : "; the figures below are for the kept edges");
-  }
-  const bool refined = arguments.goal() != specsync::Goal::initialization;
-  print_row(out, "cost", std::setprecision(7), result.cost,
+  const specsync::Start start = result.components.front().start;
+  if (start == specsync::Start::world_held)
+    print_row(out, "start", "one linear solve with the world held, which cost less");
+  if (start == specsync::Start::aligned)
+    print_row(out, "start", "the relative poses alone, then aligned, which cost less");
+  if (report.is_extended())
+    print_row(out, "arithmetic", "double-double, since rounding would have swamped doubles");
+  if (arguments.robust.enabled) print_rejected(out, report);
+  const auto digits = std::setprecision(7);
+  if (result.chi2)
+    print_row(out, "chi2", digits, *result.chi2, ", a local minimum under the full information");
+  const bool refined = arguments.goal() != specsync::Goal::initialization || result.chi2;
+  print_row(out, "cost", digits, result.cost, result.chi2 ? " (isotropic)" : "",
             refined ? text(", from ", result.initial_cost, " in ", result.iterations, " iterations")
                     : "");
-  if (result.lower_bound) print_row(out, "lower bound", std::setprecision(7), *result.lower_bound);
-  if (arguments.certify) {
+  if (result.lower_bound)
+    print_row(out, "lower bound", digits, *result.lower_bound, result.chi2 ? " (isotropic)" : "");
+  if (arguments.certify && result.chi2) {
+    print_row(out, "certificate", "none for chi2; its start was ",
+              result.start_certified ? "" : "not ", "proved the isotropic optimum");
+  } else if (arguments.certify) {
     print_row(
         out, "certificate",
         result.certified ? "globally optimal" : "not certified; the optimum lies between the two");
@@ -83,9 +122,7 @@ void print_summary(std::ostream& out, const Report<d>& report) {
   }
   print_row(out, "time", describe_seconds(result.seconds.total), ", after ",
             describe_seconds(read_seconds), " of reading");
-  for (const std::string& path : {arguments.output, arguments.plot}) {
-    if (!path.empty()) print_row(out, "wrote", path);
-  }
+  for (const Output& output : arguments.outputs()) print_row(out, "wrote", output.path);
 }
 
 }  // namespace examples

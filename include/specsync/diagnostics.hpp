@@ -1,10 +1,11 @@
 #pragma once
 
 #include <cstddef>
-#include <locale>
-#include <sstream>
 #include <stdexcept>
 #include <string>
+#include <type_traits>
+
+#include "specsync/detail/base/text.hpp"
 
 namespace specsync {
 
@@ -48,6 +49,23 @@ enum class WarningKind {
   rejection_split_graph,
   most_rejected,
   rejection_unsettled,
+  rounding,                 ///< a claim is withheld, or the poses are in doubt, because of rounding
+  bound_withheld,           ///< a bound did not converge
+  far_from_bound,           ///< the cost is far above the lower bound
+  suspect_closures,         ///< the residuals point to false measurements
+  nothing_trusted,          ///< outlier rejection found no odometry
+  weakly_attached,          ///< a vertex hangs by one measurement, and the others disagree with it
+  free_direction,           ///< the priors leave a rigid motion open
+  partial_information,      ///< measurements that leave axes open were needed to join the graph
+  information_lost,         ///< the scalar weights are far from the information matrices
+  unconstrained_direction,  ///< a covariance is infinite
+  // From the reader and the writer.
+  conflicting_vertex,
+  ignored_fix,
+  landmarks_left_behind,
+  renumbered_landmarks,
+  euler_information,
+  unreadable_record,
 };
 
 /// Everything of one kind that the caller should know of.
@@ -60,22 +78,15 @@ struct Warning {
 
 namespace detail {
 
-template <class... Parts>
-std::string text(const Parts&... parts) {
-  std::ostringstream out;
-  out.imbue(std::locale::classic());
-  (out << ... << parts);
-  return out.str();
-}
-
-/// "1 edge", "2 edges".
-inline std::string counted(std::size_t count, const char* noun) {
-  return text(count, ' ', noun, count == 1 ? "" : "s");
+[[noreturn]] SPECSYNC_DETAIL_COLD inline void refuse_value(const char* name, Phrase value,
+                                                           const char* rule) {
+  throw InputError(joined({name, " is ", value, ", but must be ", rule}));
 }
 
 template <class Value>
 void require(bool holds, const char* name, const Value& value, const char* rule) {
-  if (!holds) throw InputError(text(name, " is ", value, ", but must be ", rule));
+  if constexpr (std::is_same_v<Value, double>) holds = is_finite(value) && holds;
+  if (!holds) refuse_value(name, value, rule);
 }
 
 }  // namespace detail

@@ -25,9 +25,11 @@ enum class RotationError {
 struct ReadOptions {
   Noise noise = Noise::information;
   RotationError rotation_error = RotationError::angle;
+  /// Skips landmarks, priors and edges without a scalar weight. FIX then only sets the frame.
+  bool poses_only = false;
 };
 
-/// A file's usable pose edges, and all that it takes to write the file back whole.
+/// A file's usable measurements, and all that it takes to write the file back whole.
 template <int d>
 struct GraphFile {
   PoseGraph<d> graph;
@@ -36,6 +38,10 @@ struct GraphFile {
   std::string name;
   std::string text;  ///< as UTF-8
   ReadOptions options;
+  std::vector<std::size_t> observation_lines = {};
+  /// Each is the only FIX vertex of a component without priors. It merely sets the frame in which
+  /// the poses are written, and so is not among the graph's fixed poses.
+  PoseMap<d> frame_vertices = {};
 };
 
 using AnyGraphFile = std::variant<GraphFile<2>, GraphFile<3>>;
@@ -45,6 +51,15 @@ struct WriteOptions {
   std::vector<std::size_t> rejected = {};
   /// Leaves the vertices' positions as they are, since rotation averaging estimates none.
   bool keep_positions = false;
+  std::vector<std::size_t> rejected_observations = {};
+  /// Writes only vertices and measurements, for readers that refuse comments and unknown tags. FIX
+  /// stays where it does more than set the frame.
+  bool bare = false;
+};
+
+enum class TrajectoryFormat {
+  tum,    ///< id x y z qx qy qz qw, with the id as the time
+  kitti,  ///< the top three rows of the pose's matrix
 };
 
 }  // namespace specsync

@@ -16,7 +16,7 @@ struct Bound {
   double value = std::numeric_limits<double>::infinity();
   double ceiling = 0;  ///< at or above this, the value says nothing
 
-  bool informative() const { return value < ceiling; }
+  bool informative() const { return detail::is_finite(value) && value < ceiling; }
 };
 
 /// The paper's bounds, which all grow with perturbation_norm / spectral_gap.
@@ -32,8 +32,9 @@ struct PerturbationBounds {
 template <int d>
 PerturbationBounds perturbation_bounds(std::size_t poses, double perturbation_norm,
                                        double spectral_gap) {
-  detail::require(perturbation_norm >= 0, "perturbation_norm", perturbation_norm, "at least 0");
-  detail::require(spectral_gap >= 0, "spectral_gap", spectral_gap, "at least 0");
+  if (!(perturbation_norm >= 0))
+    detail::refuse_value("perturbation_norm", perturbation_norm, "at least 0");
+  if (!(spectral_gap >= 0)) detail::refuse_value("spectral_gap", spectral_gap, "at least 0");
   const double root = std::sqrt(d * static_cast<double>(poses));
   const double sqrt2 = std::sqrt(2.0);
   const double unit = spectral_gap > 0 ? root * perturbation_norm / spectral_gap : Bound{}.value;
@@ -65,7 +66,8 @@ struct TruthBounds {
 
 /// The guarantees for one connected component.
 struct Bounds {
-  /// lambda_2 of the Laplacian of the rotation weights.
+  /// lambda_2 of the Laplacian of the rotation weights, rounded down by its error; 0 if it did not
+  /// converge.
   double algebraic_connectivity = 0;
   /// From the returned rotations to every global optimum, from the data alone.
   Bound distance_to_optimum;

@@ -6,13 +6,16 @@
 #include <utility>
 #include <vector>
 
+#include "specsync/detail/io/other_formats.hpp"
 #include "specsync/detail/io/reader.hpp"
 #include "specsync/detail/io/text_file.hpp"
 #include "specsync/detail/io/writer.hpp"
 #include "specsync/graph_file.hpp"
+#include "specsync/result.hpp"
 #include "specsync/staged_file.hpp"
 
-// g2o, TORO, iSAM and Vertigo files; docs/formats.md has the rules. All faults throw FileError.
+// g2o, TORO, iSAM, Vertigo and 1DSfM files; docs/formats.md has the rules. All faults throw
+// FileError.
 
 namespace specsync {
 
@@ -21,6 +24,11 @@ inline AnyGraphFile parse_graph(std::string bytes, const std::string& name,
                                 const ReadOptions& options = {}) {
   try {
     std::string text = detail::decode(std::move(bytes), name);
+    detail::refuse_other_formats(text, name);
+    if (detail::is_epipolar_list(text)) {
+      return detail::GraphReader<3>(detail::epipolar_list_as_g2o(text, name), name, {})
+          .read(detail::Source::rotations);
+    }
     if (detail::dimension_of(text, name) == 2) {
       return detail::GraphReader<2>(std::move(text), name, options).read();
     }
@@ -64,43 +72,91 @@ PoseMap<d> read_poses(const std::filesystem::path& path) {
 template <int d>
 std::vector<Information<d>> information_matrices(const GraphFile<d>& file) {
   std::vector<Information<d>> matrices;
-  detail::EdgeInterpreter<d> interpreter(file.text, file.name, file.options);
-  for (detail::RecordScanner scanner(file.text, file.name);
-       matrices.size() < file.lines.size() && scanner.next();) {
-    if (scanner.record().line != file.lines[matrices.size()]) continue;
-    matrices.push_back(interpreter.information(scanner.record()));
-  }
+  for (std::size_t k = 0; k < file.graph.size(); ++k) matrices.push_back(file.graph.information(k));
   return matrices;
 }
 
 /// Moves each component rigidly so that its FIX vertex, else its lowest id, keeps the pose that the
-/// file gave it.
+/// file gave it. One with priors or fixed vertices is in that frame already.
 template <int d>
 PoseMap<d> in_file_frame(const GraphFile<d>& file, PoseMap<d> poses,
                          const WriteOptions& options = {}) {
-  detail::move_to_file_frame(file, options, poses);
-  return poses;
+  return detail::FileFrame<d>(file, options, std::move(poses), {}).poses;
 }
 
-/// The file as g2o text with `poses`, in the file's frame, as its vertices. Other lines are kept.
+/// The same for a result's landmarks.
+template <int d>
+LandmarkMap<d> landmarks_in_file_frame(const GraphFile<d>& file, const Result<d>& result,
+                                       const WriteOptions& options = {}) {
+  return detail::frame_of(file, result, options).landmarks;
+}
+
+/// The file as g2o text with `poses`, in the file's frame, as its vertices. Each landmark is put
+/// where they see it. Other lines are kept.
 template <int d>
 std::string format_graph(const GraphFile<d>& file, PoseMap<d> poses,
                          const WriteOptions& options = {}) {
-  return detail::GraphRewriter<d>(file, in_file_frame(file, std::move(poses), options), options)
+  return detail::GraphRewriter<d>(file, detail::FileFrame<d>(file, options, std::move(poses), {}))
       .run();
 }
 
-/// A graph built in memory as g2o text, with information matrices that give back its weights.
+/// The same with a result's poses and landmarks, and with what it rejected as comments.
+template <int d>
+std::string format_graph(const GraphFile<d>& file, const Result<d>& result,
+                         const WriteOptions& options = {}) {
+  return detail::GraphRewriter<d>(file, detail::frame_of(file, result, options)).run();
+}
+
+/// A graph built in memory as g2o text.
 template <int d>
 std::string format_graph(const PoseGraph<d>& graph, const PoseMap<d>& poses) {
+  if (!graph.observations().empty() || !graph.fixed_landmarks().empty()) {
+    throw InputError(
+        "a graph with landmarks or priors can be written only from the file that it was read from");
+  }
   std::string text;
   for (const auto& [id, pose] : poses) detail::append_vertex(text, id, pose);
-  for (const auto& edge : graph.measurements()) {
-    Information<d> information = (d - 1) * edge.weights.kappa * Information<d>::Identity();
-    information.diagonal().template head<d>().setConstant(edge.weights.tau);
+  for (const auto& fixed : graph.fixed_poses()) text += detail::text("FIX ", fixed.first, '\n');
+  for (std::size_t k = 0; k < graph.size(); ++k) {
+    const Measurement<d>& edge = graph.measurements()[k];
     detail::append_edge<d>(text, edge.from, edge.to, make_pose<d>(edge.rotation, edge.translation),
-                           information);
+                           graph.information(k));
   }
+  return text;
+}
+
+/// What changes, beyond the vertices, when a file is written.
+template <int d>
+std::vector<Warning> output_warnings(const GraphFile<d>& file) {
+  return detail::warnings_on_writing(file);
+}
+
+/// One line for each vertex: POSE or LANDMARK, its id in the written graph, and the upper triangle
+/// of its covariance. Landmarks' are in the file's frame. The result must have covariances.
+template <int d>
+std::string format_covariances(const GraphFile<d>& file, const Result<d>& result,
+                               const WriteOptions& options = {}) {
+  if (!result.covariances)
+    throw InputError("the result has no covariances; set Options::covariances");
+  std::string text;
+  for (const Id id : result.ids)
+    detail::append_covariance(text, "POSE", id, result.covariances->pose(id));
+  if (result.landmark_ids.empty()) return text;
+  const detail::FileFrame<d> frame = detail::frame_of(file, result, options);
+  for (const Id id : result.landmark_ids) {
+    detail::append_covariance(
+        text, "LANDMARK", frame.written_id(id),
+        detail::turned<d>(frame.turn_of_landmark(id), result.covariances->landmark(id)));
+  }
+  return text;
+}
+
+/// One line for each pose, by ascending id. Planar poses lie at z = 0.
+template <int d>
+std::string format_trajectory(const PoseMap<d>& poses,
+                              TrajectoryFormat format = TrajectoryFormat::tum) {
+  std::string text;
+  for (const auto& [id, pose] : poses) detail::append_trajectory_line<d>(text, id, pose, format);
   return text;
 }
 

@@ -6,7 +6,7 @@
 #include "specsync/detail/graph/id_index.hpp"
 #include "specsync/pose_graph.hpp"
 
-// Rows and columns follow the ids that the graph's edges touch, in ascending order.
+// Of the graph's measurements(). Rows and columns follow its poses, by ascending id.
 
 namespace specsync {
 namespace detail {
@@ -14,7 +14,7 @@ namespace detail {
 template <int size, int d, class Transport>
 Eigen::SparseMatrix<double> laplacian(const PoseGraph<d>& graph, double Weights::*which,
                                       const Transport& transport) {
-  const IdIndex index(graph);
+  const IdIndex index = index_poses(graph);
   std::vector<Eigen::Triplet<double>> entries;
   for (const auto& edge : graph.measurements()) {
     const double weight = edge.weights.*which;

@@ -15,7 +15,7 @@ enum class Method {
   rotation_only,  ///< eigenvectors of the rotation connection Laplacian
   unweighted,     ///< the same with every kappa equal to 1 (Moreira et al.)
   chordal,        ///< linear least squares on the rotations, with the lowest id held fixed
-  odometry,       ///< chains consecutive ids, with a spanning tree where the chain is broken
+  odometry,       ///< chains neighbouring ids, with a spanning tree where the chain is broken
 };
 
 enum class Objective {
@@ -31,7 +31,7 @@ enum class Route {
 
 enum class Eigensolver {
   block,    ///< all d vectors at once; hands over to Spectra what it cannot resolve
-  spectra,  ///< Spectra alone, one deflated pair at a time: slower, but needs less memory
+  spectra,  ///< Spectra alone, with a check that no pair was missed: slower
 };
 
 struct EigenOptions {
@@ -75,27 +75,37 @@ struct BoundsOptions {
 
 enum class Trust {
   automatic,  ///< odometry where there are translations, nothing in rotation averaging
-  odometry,   ///< edges between consecutive ids
+  odometry,   ///< edges between neighbouring ids, as Odometry defines them
   nothing,
 };
 
 struct RobustOptions {
   bool enabled = false;
-  /// The highest cost of an inlier. The default is the 99.9% quantile of chi-squared: 16.3 for
-  /// poses in 2D and 22.5 in 3D, 10.8 and 16.3 for rotations. Raise it if the information is
-  /// overconfident.
+  /// The highest cost of an inlier. The default is the 99.9% quantile for each kind of measurement,
+  /// times a scale that is estimated where the weights are absent or miscalibrated.
   std::optional<double> threshold = std::nullopt;
   Trust trust = Trust::automatic;
   /// Further measurements that are never rejected, as indices into the graph.
   std::vector<std::size_t> trusted = {};
+  /// The same for the graph's observations.
+  std::vector<std::size_t> trusted_observations = {};
 };
 
-enum class Stage { initialization, rejection, refinement, certificate, bounds };
+enum class Stage {
+  initialization,
+  rejection,
+  refinement,
+  certificate,
+  bounds,
+  full_information,
+  covariances
+};
 
 struct Progress {
   Stage stage = Stage::initialization;
   int iteration = 0;           ///< within the stage
   std::optional<double> cost;  ///< of the component in hand, where one is known
+  int products = 0;            ///< of the eigensolver, while it runs
 };
 
 /// The defaults give exactly the paper's estimator.
@@ -104,7 +114,8 @@ struct Options {
   Method method = Method::spectral;
   Objective objective = Objective::poses;
   Goal goal = Goal::initialization;
-  /// The caller's own poses, in place of the method's estimate. Only their rotations matter.
+  /// The caller's own poses, in place of the method's estimate. Poses that it lacks are chained on
+  /// to the others. The translations matter only to full_information without refinement.
   std::optional<PoseMap<d>> start = std::nullopt;
   EigenOptions eigen = {};
   RefineOptions refine = {};
@@ -114,6 +125,10 @@ struct Options {
   int threads = 0;
   /// Called on the calling thread before each stage and step. Return false to cancel.
   std::function<bool(const Progress&)> progress = nullptr;
+  /// Finishes by minimizing chi2 under the whole information matrices.
+  bool full_information = false;
+  /// Gives the covariances at the returned poses, under the whole information matrices.
+  bool covariances = false;
 };
 
 }  // namespace specsync

@@ -1,7 +1,6 @@
 #pragma once
 
-#include <Eigen/SVD>
-
+#include "specsync/detail/bounds/procrustes.hpp"
 #include "specsync/projection.hpp"
 
 namespace specsync {
@@ -15,17 +14,12 @@ struct Alignment {
 namespace detail {
 
 template <int d>
-Rotation<d> correlation(const Stack<d>& x, const Stack<d>& y) {
+Alignment<d> align(const Stack<d>& x, const Stack<d>& y, Group group) {
   require(y.cols() == x.cols(), "the second stack's width", y.cols(), "the same as the first's");
   require_blocks<d>(x);
   require_blocks<d>(y);
-  return x.lazyProduct(y.transpose());
-}
-
-/// Takes the difference itself: the closed form from singular values loses half the digits.
-template <int d>
-Alignment<d> aligned_by(const Rotation<d>& transform, const Stack<d>& x, const Stack<d>& y) {
-  return {transform, (x - transform.lazyProduct(y)).norm()};
+  const Procrustes<d> best = procrustes<d>(x.data(), y.data(), x.cols() / d, group);
+  return {to_eigen(best.transform), best.distance};
 }
 
 }  // namespace detail
@@ -33,15 +27,13 @@ Alignment<d> aligned_by(const Rotation<d>& transform, const Stack<d>& x, const S
 /// The paper's d_S: the least |x - G y|_F over G in SO(d).
 template <int d>
 Alignment<d> rotation_orbit_distance(const Stack<d>& x, const Stack<d>& y) {
-  return detail::aligned_by<d>(project_to_rotation<d>(detail::correlation<d>(x, y)), x, y);
+  return detail::align<d>(x, y, detail::Group::rotations);
 }
 
 /// The paper's d_O: the least |x - G y|_F over G in O(d).
 template <int d>
 Alignment<d> orthogonal_orbit_distance(const Stack<d>& x, const Stack<d>& y) {
-  const Eigen::JacobiSVD<Rotation<d>> svd(detail::correlation<d>(x, y),
-                                          Eigen::ComputeFullU | Eigen::ComputeFullV);
-  return detail::aligned_by<d>(svd.matrixU() * svd.matrixV().transpose(), x, y);
+  return detail::align<d>(x, y, detail::Group::orthogonal);
 }
 
 }  // namespace specsync

@@ -1,134 +1,235 @@
 #pragma once
 
-#include <cmath>
 #include <cstddef>
-#include <optional>
 #include <string>
 #include <vector>
 
-#include "specsync/detail/huge_pages.hpp"
+#include "specsync/detail/base/callback.hpp"
+#include "specsync/detail/base/huge_pages.hpp"
+#include "specsync/detail/graph/information_table.hpp"
+#include "specsync/detail/graph/measurement_checks.hpp"
+#include "specsync/detail/graph/mounting.hpp"
 #include "specsync/diagnostics.hpp"
-#include "specsync/types.hpp"
-#include "specsync/weights.hpp"
+#include "specsync/measurement.hpp"
 
 namespace specsync {
 
 /// Keeps every index of a pose or an edge, and the ordering's workspace, within 32 bits.
 inline constexpr std::size_t max_measurements = 100'000'000;
 
-/// The largest weight or coordinate, so that the squares of their products stay finite.
-inline constexpr double max_magnitude = 1e50;
-
-/// A noisy value of inverse(world_T_from) * world_T_to.
-template <int d>
-struct Measurement {
-  Id from = 0;
-  Id to = 0;
-  Rotation<d> rotation = Rotation<d>::Identity();
-  Translation<d> translation = Translation<d>::Zero();
-  Weights weights;
-};
-
-namespace detail {
-
-/// Single-precision sources miss orthogonality by about 1e-7, six printed digits by 1e-6.
-inline constexpr double rotation_tolerance = 1e-4;
-
-template <int d>
-double orthogonality_defect(const Rotation<d>& matrix) {
-  return (matrix.transpose() * matrix - Rotation<d>::Identity()).norm();
-}
-
-/// Why `matrix` is no rotation, if it is none.
-template <int d>
-std::optional<std::string> rotation_fault(const Rotation<d>& matrix) {
-  const double defect = orthogonality_defect<d>(matrix);
-  if (defect <= rotation_tolerance && matrix.determinant() > 0) return std::nullopt;
-  if (!matrix.allFinite()) return "the rotation is not finite";
-  if (defect <= rotation_tolerance) return "the rotation has determinant -1: it is a reflection";
-  return text("the rotation is not orthogonal: |R^T R - I| is ", defect, ", but must be at most ",
-              rotation_tolerance);
-}
-
-/// Removes the defect that rotation_fault() tolerates, by Newton-Schulz steps.
-template <int d>
-Rotation<d> orthogonalized(Rotation<d> matrix) {
-  for (int step = 0; step < 2 && orthogonality_defect<d>(matrix) > 1e-14; ++step) {
-    matrix = matrix * (1.5 * Rotation<d>::Identity() - 0.5 * matrix.transpose() * matrix);
-  }
-  return matrix;
-}
-
-}  // namespace detail
-
-/// Relative poses or rotations between poses named by ids. Reversed and repeated edges are
-/// ordinary. A call that throws InputError leaves the graph as it was.
+/// Measurements of poses and landmarks that are named by ids. Reversed and repeated edges are
+/// ordinary, and so is information that leaves some axes open. A call that throws InputError leaves
+/// the graph as it was.
 template <int d>
 class PoseGraph {
   static_assert(d == 2 || d == 3, "specsync works in the plane (d = 2) and in space (d = 3) only");
 
  public:
-  /// Adds a relative pose, weighted by the diagonal blocks of its information matrix.
+  /// Adds a relative pose. Its scalar weights come from the diagonal blocks of its information.
   void add(Id from, Id to, const Pose<d>& from_T_to, const Information<d>& information) {
-    if (!information.allFinite()) refuse(from, to, "the information is not finite");
-    if (!detail::is_symmetric(information)) refuse(from, to, "the information is not symmetric");
-    const double least = information.diagonal().minCoeff();
-    if (least < 0) refuse(from, to, "the information has the negative diagonal entry ", least);
-    const auto kappa = detail::rotation_weight<d>(information);
-    const auto tau = detail::translation_weight<d>(information);
-    if (!kappa || !tau) {
-      refuse(from, to, "the information's ", kappa ? "translation" : "rotation",
-             " block is not positive definite");
-    }
-    add(from, to, from_T_to, Weights{*kappa, *tau});
+    Measurement<d> measurement = measured(from, to, from_T_to);
+    checked(measurement, [&] { measurement.weights = detail::checked_weights<d>(information); });
+    add(measurement, information);
   }
 
   /// Adds a relative pose with its weights given directly.
   void add(Id from, Id to, const Pose<d>& from_T_to, Weights weights = {}) {
-    add({from, to, from_T_to.linear(), from_T_to.translation(), weights});
+    Measurement<d> measurement = measured(from, to, from_T_to);
+    measurement.weights = weights;
+    add(measurement);
   }
 
   /// Adds a relative rotation, as in rotation averaging.
   void add_rotation(Id from, Id to, const Rotation<d>& from_R_to, double kappa = 1) {
-    add({from, to, from_R_to, Translation<d>::Zero(), {kappa, 0}});
+    add({from, to, from_R_to, detail::to_eigen(detail::Small<d>{}), {kappa, 0}});
   }
 
-  void add(Measurement<d> measurement) {
-    const Id from = measurement.from;
-    const Id to = measurement.to;
-    if (size() == max_measurements) refuse(from, to, "a graph holds at most ", size(), " edges");
-    if (from == to) refuse(from, to, "it is a self loop, but must join two poses");
-    if (const auto fault = detail::rotation_fault<d>(measurement.rotation)) {
-      refuse(from, to, *fault);
-    }
-    const auto check = [&](const char* name, double value, double least) {
-      if (value >= least && value <= max_magnitude) return;
-      refuse(from, to, name, " is ", value, ", but must be finite, from ", least, " to ",
-             max_magnitude);
-    };
-    for (int k = 0; k < d; ++k) {
-      check("a coordinate of the translation", measurement.translation[k], -max_magnitude);
-    }
-    check("the weight kappa", measurement.weights.kappa, 0);
-    check("the weight tau", measurement.weights.tau, 0);
-    measurement.rotation = detail::orthogonalized<d>(measurement.rotation);
+  SPECSYNC_DETAIL_APART void add(Measurement<d> measurement) {
+    checked(measurement, [&] {
+      require_two_poses(measurement);
+      detail::check_measurement(measurement);
+    });
     measurements_.push_back(measurement);
+  }
+
+  /// The same, with a whole matrix beside the weights. It may be indefinite.
+  SPECSYNC_DETAIL_APART void add(const Measurement<d>& measurement,
+                                 const Information<d>& information) {
+    checked(measurement, [&] { detail::check_information(information.data(), pose_freedom<d>); });
+    add(measurement);
+    information_.set(size() - 1, information, measurement.weights);
+  }
+
+  /// Adds the relative pose of two sensors, which are mounted on the poses at body_T_sensor.
+  void add_between_sensors(Id from, Id to, const Pose<d>& from_T_to,
+                           const Information<d>& information, const Pose<d>& from_mount,
+                           const Pose<d>& to_mount) {
+    observe(ObservationKind::relative_pose, measured(from, to, from_T_to), information, from_mount,
+            to_mount);
+  }
+
+  /// Adds a landmark's position as a pose, or a sensor on it, sees it.
+  void add_sighting(Id pose, Id landmark, const Translation<d>& position,
+                    const PointInformation<d>& information,
+                    const Pose<d>& body_T_sensor = Pose<d>::Identity()) {
+    observe(ObservationKind::sighting, measured(pose, landmark, shift(position)),
+            embedded(information, 0), body_T_sensor);
+  }
+
+  void add_pose_prior(Id pose, const Pose<d>& world_T_sensor, const Information<d>& information,
+                      const Pose<d>& body_T_sensor = Pose<d>::Identity()) {
+    observe(ObservationKind::pose_prior, measured(0, pose, world_T_sensor), information,
+            Pose<d>::Identity(), body_T_sensor);
+  }
+
+  /// Adds a GPS fix: where in the world the body's point `antenna` is.
+  void add_position_prior(Id pose, const Translation<d>& position,
+                          const PointInformation<d>& information,
+                          const Translation<d>& antenna = Translation<d>::Zero()) {
+    observe(ObservationKind::position_prior, measured(0, pose, shift(position)),
+            embedded(information, 0), Pose<d>::Identity(), shift(antenna));
+  }
+
+  void add_rotation_prior(Id pose, const Rotation<d>& world_R_body,
+                          const RotationInformation<d>& information) {
+    observe(ObservationKind::rotation_prior, {0, pose, world_R_body, Translation<d>::Zero(), {}},
+            embedded(information, d));
+  }
+
+  /// Says that a direction in the world, such as gravity's, is `seen` so in the body's frame. Both
+  /// are normalized.
+  void add_direction_prior(Id pose, const Translation<d>& in_world, const Translation<d>& seen,
+                           const PointInformation<d>& information) {
+    Observation<d> prior;
+    prior.kind = ObservationKind::direction_prior;
+    prior.to = pose;
+    prior.information = embedded(information, 0);
+    checked(prior, [&] {
+      prior.weights = {detail::checked_weights<d>(prior.information).tau, 0};
+      if (detail::set_directions(prior, detail::from_eigen(in_world), detail::from_eigen(seen)))
+        return;
+      throw InputError("a direction is zero or not finite");
+    });
+    add_observation(prior);
+  }
+
+  /// Adds a landmark's position in the world, as of a surveyed marker.
+  void add_landmark_prior(Id landmark, const Translation<d>& position,
+                          const PointInformation<d>& information) {
+    observe(ObservationKind::landmark_prior, measured(0, landmark, shift(position)),
+            embedded(information, 0));
+  }
+
+  /// Adds any of these, field by field.
+  void add_observation(Observation<d> observation) {
+    checked(observation, [&] {
+      if (observation.kind == ObservationKind::relative_pose) require_two_poses(observation);
+      detail::check_observation(observation);
+    });
+    observations_.push_back(observation);
+  }
+
+  /// Holds a pose exactly there. A second call for the same id replaces the first.
+  void fix_pose(Id id, const Pose<d>& world_T_body) {
+    const detail::Frame<d> frame = detail::checked_frame(world_T_body, "fixed pose ", id);
+    fixed_poses_[id] = detail::pose_from<d>(frame.rotation.values, frame.translation.values);
+  }
+
+  void fix_landmark(Id id, const Translation<d>& position) {
+    detail::checked_frame(shift(position), "fixed landmark ", id);
+    fixed_landmarks_[id] = position;
   }
 
   void reserve(std::size_t count) { detail::reserve_large(measurements_, count); }
 
-  /// In the order they were added. Options and results name a measurement by its index here.
+  /// The plain relative poses, in the order they were added. Options and results name a measurement
+  /// by its index here.
   const std::vector<Measurement<d>>& measurements() const { return measurements_; }
   std::size_t size() const { return measurements_.size(); }
-  bool empty() const { return measurements_.empty(); }
+  bool empty() const { return measurements_.empty() && observations_.empty(); }
+
+  /// A measurement's matrix: the one given, else the diagonal one of its weights.
+  Information<d> information(std::size_t index) const {
+    detail::require(index < size(), "the index", index, "below the graph's size");
+    return information_.get(index, measurements_[index].weights);
+  }
+
+  /// All the other measurements, in the order they were added.
+  const std::vector<Observation<d>>& observations() const { return observations_; }
+  const PoseMap<d>& fixed_poses() const { return fixed_poses_; }
+  const LandmarkMap<d>& fixed_landmarks() const { return fixed_landmarks_; }
 
  private:
-  template <class... Parts>
-  [[noreturn]] void refuse(Id from, Id to, const Parts&... cause) const {
-    throw InputError(detail::text("measurement ", size(), " (", from, " -> ", to, "): ", cause...));
+  using Check = detail::Callback<void()>;
+
+  static Measurement<d> measured(Id from, Id to, const Pose<d>& pose) {
+    Measurement<d> measurement;
+    measurement.from = from;
+    measurement.to = to;
+    detail::split_pose<d>(pose, measurement.rotation.data(), measurement.translation.data());
+    return measurement;
+  }
+
+  static Pose<d> shift(const Translation<d>& position) {
+    return detail::pose_from<d>(detail::Small<d, d>::identity().values, position.data());
+  }
+
+  template <class Block>
+  static Information<d> embedded(const Block& block, int first) {
+    detail::PoseMatrix<d> matrix{};
+    matrix.set_part(first, first, detail::from_eigen(block));
+    return detail::to_eigen(matrix);
+  }
+
+  static void require_two_poses(const Measurement<d>& measurement) {
+    if (measurement.from == measurement.to)
+      throw InputError("it is a self loop, but must join two poses");
+  }
+
+  void observe(ObservationKind kind, const Measurement<d>& measurement,
+               const Information<d>& information, const Pose<d>& from_mount = Pose<d>::Identity(),
+               const Pose<d>& to_mount = Pose<d>::Identity()) {
+    Observation<d> observation{measurement, kind, Translation<d>::Zero(), information};
+    checked(observation, [&] {
+      observation.weights = detail::checked_weights<d>(information);
+      detail::check_measurement<d>(observation);
+      detail::mount_from(observation,
+                         detail::checked_frame(from_mount, "the mount on pose ", measurement.from));
+      detail::mount_to(observation,
+                       detail::checked_frame(to_mount, "the mount on pose ", measurement.to));
+    });
+    add_observation(observation);
+  }
+
+  /// Runs the check, and names the measurement in its error.
+  SPECSYNC_DETAIL_APART void checked(const Measurement<d>& measurement, Check check) const try {
+    require_room();
+    check();
+  } catch (const InputError& cause) {
+    throw InputError(detail::text("measurement ", size(), " (", measurement.from, " -> ",
+                                  measurement.to, "): ", cause.what()));
+  }
+
+  void checked(const Observation<d>& observation, Check check) const try {
+    require_room();
+    check();
+  } catch (const InputError& cause) {
+    const std::string from = is_prior(observation.kind) ? "world" : detail::text(observation.from);
+    throw InputError(detail::text("observation ", observations_.size(), " (", from, " -> ",
+                                  is_of_landmark(observation.kind) ? "landmark " : "",
+                                  observation.to, "): ", cause.what()));
+  }
+
+  void require_room() const {
+    if (size() + observations_.size() < max_measurements) return;
+    throw InputError(detail::text("a graph holds at most ", max_measurements, " edges"));
   }
 
   std::vector<Measurement<d>> measurements_;
+  detail::InformationTable<d> information_;
+  std::vector<Observation<d>> observations_;
+  PoseMap<d> fixed_poses_;
+  LandmarkMap<d> fixed_landmarks_;
 };
 
 }  // namespace specsync

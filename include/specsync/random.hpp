@@ -44,7 +44,7 @@ class Random {
 /// In unit quaternions (w, v), or half angles in the plane, the density is exp(-4 kappa |v|^2).
 /// It is sampled by rejection from a normalized Gaussian that is narrower in v.
 template <int d>
-Rotation<d> sample_langevin(double kappa, Random& random) {
+SPECSYNC_DETAIL_COLD Rotation<d> sample_langevin(double kappa, Random& random) {
   static_assert(d == 2 || d == 3, "specsync works in the plane (d = 2) and in space (d = 3) only");
   detail::require(kappa >= 0 && kappa < 1e100, "kappa", kappa, "finite and not negative");
   constexpr int q = d == 2 ? 2 : 4;
@@ -53,17 +53,13 @@ Rotation<d> sample_langevin(double kappa, Random& random) {
   const double root = std::sqrt(slope * slope + 32 * kappa);
   const double b = slope > 0 ? 16 * kappa / (root + slope) : (root - slope) / 2;
   while (true) {
-    Eigen::Matrix<double, q, 1> unit = random.normal_vector<q>();
-    unit.template tail<q - 1>() /= std::sqrt(1 + 8 * kappa / b);
-    unit.normalize();
-    const double energy = 4 * kappa * unit.template tail<q - 1>().squaredNorm();
+    const double w = random.normal();
+    detail::Turn<d> v;
+    for (double& entry : v.values) entry = random.normal() / std::sqrt(1 + 8 * kappa / b);
+    const double energy = 4 * kappa * v.squared_norm() / (w * w + v.squared_norm());
     const double log_ratio = (q - b) / 2 - energy + q / 2.0 * std::log((b + 2 * energy) / q);
     if (random.uniform() >= std::exp(log_ratio)) continue;
-    if constexpr (d == 2) {
-      return Eigen::Rotation2Dd(2 * std::atan2(unit[1], unit[0])).toRotationMatrix();
-    } else {
-      return Eigen::Quaterniond(unit[0], unit[1], unit[2], unit[3]).toRotationMatrix();
-    }
+    return detail::to_eigen(detail::from_quaternion(w, v));
   }
 }
 
@@ -71,10 +67,14 @@ namespace detail {
 
 /// The paper's generative model. A part with zero weight carries no information and stays exact.
 template <int d>
-void add_noise(Measurement<d>& measurement, Random& random) {
+SPECSYNC_DETAIL_COLD void add_noise(Measurement<d>& measurement, Random& random) {
   const auto [kappa, tau] = measurement.weights;
-  if (kappa > 0) measurement.rotation *= sample_langevin<d>(kappa, random);
-  if (tau > 0) measurement.translation += random.normal_vector<d>() / std::sqrt(tau);
+  if (kappa > 0) {
+    const Rotation<d> noise = sample_langevin<d>(kappa, random);
+    (from_eigen(measurement.rotation) * from_eigen(noise)).store(measurement.rotation.data());
+  }
+  for (int k = 0; tau > 0 && k < d; ++k)
+    measurement.translation[k] += random.normal() / std::sqrt(tau);
 }
 
 }  // namespace detail

@@ -2,10 +2,13 @@
 
 #include <algorithm>
 #include <cstddef>
+#include <memory>
 #include <optional>
 #include <string>
 #include <vector>
 
+#include "specsync/covariances.hpp"
+#include "specsync/detail/graph/id_index.hpp"
 #include "specsync/diagnostics.hpp"
 #include "specsync/guarantees.hpp"
 #include "specsync/options.hpp"
@@ -29,9 +32,25 @@ struct Timings {
   double certificate = 0;
   double translations = 0;
   double bounds = 0;
+  double full_information = 0;
+  double covariances = 0;
 };
 
-/// One connected component. Its lowest id is placed at the identity.
+/// Where a component's estimate came from. With priors or fixed vertices the cheapest one is taken.
+enum class Start {
+  method,      ///< Options::method
+  given,       ///< Options::start
+  world_held,  ///< one linear solve, with the world's frame held
+  aligned,     ///< the relative poses alone, then moved rigidly onto the priors and landmarks
+};
+
+enum class Arithmetic {
+  standard,  ///< double precision
+  extended,  ///< double-double, where rounding would have swamped the answer
+};
+
+/// One connected component. With priors or fixed vertices it is in the world's frame; otherwise its
+/// lowest id is placed at the identity.
 struct Component {
   std::vector<Id> ids;  ///< ascending
   double cost = 0;
@@ -45,6 +64,16 @@ struct Component {
   /// Over the blocks of the eigenvectors: near 1 if all is well, near 0 where they have localized.
   std::optional<double> smallest_singular_value;
   std::optional<Bounds> bounds;
+  std::vector<Id> landmark_ids = {};  ///< ascending
+  bool in_world_frame = false;
+  Start start = Start::method;
+  Arithmetic arithmetic = Arithmetic::standard;
+};
+
+/// How far a measurement is from what the poses predict.
+struct MeasurementError {
+  double metres = 0;
+  double degrees = 0;
 };
 
 /// Costs, bounds and the certificate refer to the measurements that were not rejected.
@@ -71,14 +100,38 @@ struct Result {
   std::vector<Id> undetermined_positions;
   Timings seconds;
 
+  std::vector<Id> landmark_ids = {};  ///< ascending
+  Stack<d> landmarks = {};            ///< one column for each
+
+  std::vector<std::size_t> rejected_observations = {};  ///< indices into those, ascending
+  /// For each of `rejected`, and then for each of `rejected_observations`.
+  std::vector<MeasurementError> rejected_errors = {};
+  /// The factor by which rejection scaled its default thresholds, in the largest component.
+  std::optional<double> noise_scale = std::nullopt;
+
+  /// With Options::full_information. That minimum is never `certified`.
+  std::optional<double> chi2 = std::nullopt;
+  /// Whether the descent on chi2 began at the certified optimum of the isotropic cost.
+  bool start_certified = false;
+  std::shared_ptr<const Covariances<d>> covariances = nullptr;  ///< with Options::covariances
+
   bool ok() const { return status == Status::success; }
 
   /// world_T_body. Throws InputError if no measurement touches `id`.
   Pose<d> pose(Id id) const {
-    const auto found = std::lower_bound(ids.begin(), ids.end(), id);
-    if (found == ids.end() || *found != id) throw InputError(detail::text("no pose has id ", id));
-    const Eigen::Index i = found - ids.begin();
-    return make_pose<d>(detail::block_at<d>(rotations, i), translations.col(i));
+    const Eigen::Index i = detail::required_place(id, ids, "pose");
+    return detail::pose_from<d>(rotations.data() + i * d * d, translations.data() + i * d);
+  }
+
+  /// Its position in the frame of the poses.
+  Translation<d> landmark(Id id) const {
+    return landmarks.col(detail::required_place(id, landmark_ids, "landmark"));
+  }
+
+  LandmarkMap<d> landmark_positions() const {
+    LandmarkMap<d> all;
+    for (const Id id : landmark_ids) all.emplace_hint(all.end(), id, landmark(id));
+    return all;
   }
 
   PoseMap<d> poses() const {

@@ -4,8 +4,10 @@
 // <specsync/simulation.hpp>.
 
 #include "specsync/data_matrix.hpp"
+#include "specsync/evaluation.hpp"
 #include "specsync/guarantees.hpp"
 #include "specsync/laplacians.hpp"
+#include "specsync/odometry.hpp"
 #include "specsync/orbit_distance.hpp"
 #include "specsync/projection.hpp"
 #include "specsync/spectral_init.hpp"

@@ -1,39 +1,47 @@
 #pragma once
 
-#include <utility>
-
-#include "specsync/detail/solve/component_solver.hpp"
-#include "specsync/detail/solve/validation.hpp"
+#include "specsync/detail/estimate/algorithm_1.hpp"
+#include "specsync/detail/pipeline/component_solver.hpp"
 #include "specsync/options.hpp"
 #include "specsync/pose_graph.hpp"
 #include "specsync/result.hpp"
 
 namespace specsync {
 
-/// Estimates poses from their relative measurements, with no initial guess.
+/// Estimates poses and landmarks from their measurements, with no initial guess.
 ///
 /// With default options this is the paper's estimator, for each connected component: take the d
-/// smallest eigenvectors of the data matrix Q, round their blocks to rotations (both in
-/// detail::spectral_estimate), and solve for the translations. Options add outlier rejection,
-/// refinement, a certificate of optimality and error bounds.
+/// smallest eigenvectors of the data matrix Q, round their blocks to rotations, and solve for the
+/// translations. Options add the other stages.
 ///
 /// Throws InputError for an empty graph or an invalid option. Numerical trouble is a status in the
 /// result. Calls share no state, so they may run concurrently.
 template <int d>
 Result<d> spectral_init(const PoseGraph<d>& graph, const Options<d>& options = {}) {
-  detail::Monitor monitor(options.progress);
-  const detail::Arena arena(graph.size() >= 256);  // fewer edges would not repay a huge page
   detail::validate(graph, options);
-  const bool averaging = options.objective == Objective::rotations;
-  detail::Network<d> network =
-      detail::make_network(graph, averaging ? Terms::rotation : Terms::all);
-  if (network.edges.empty()) throw InputError("no measurement has a positive weight in the cost");
-
-  detail::Call<d> call{options, {graph, options.robust}, monitor, {graph, network.ids}};
-  for (const auto& component : detail::split_components(std::move(network))) {
-    detail::solve_component(component, call);
+  const BoundsOptions<d>& bounds = options.bounds;
+  detail::Call<d> call(graph, options);
+  while (call.has_next()) {
+    detail::ComponentSolver<d> component(call.next(), call);
+    if (component.has_edges()) {
+      try {
+        if (!call.monitor.proceed(Stage::initialization)) throw detail::Cancelled{};
+        component.start_from(component.is_papers_case() ? detail::spectral_estimate(component.q())
+                                                        : component.other_estimate());
+        if (call.is_unscreened() && component.reject_outliers()) continue;
+        if (options.goal != Goal::initialization) component.refine();
+        component.recover_translations();
+        if (options.full_information) component.minimize_chi2();
+        if (bounds.enabled || bounds.truth || bounds.noise_samples > 0) component.evaluate_bounds();
+      } catch (const NumericalError& error) {
+        component.salvage(error.what());
+      } catch (const detail::Cancelled&) {
+        component.salvage();
+      }
+    }
+    component.report();
   }
-  return call.builder.finish(options.goal, monitor);
+  return call.finish();
 }
 
 #ifdef SPECSYNC_EXTERN_TEMPLATES

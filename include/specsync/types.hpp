@@ -5,6 +5,8 @@
 #include <cstdint>
 #include <map>
 
+#include "specsync/detail/base/platform.hpp"
+
 namespace specsync {
 
 /// A pose's name: any 64-bit value, such as a GTSAM key.
@@ -23,6 +25,10 @@ using Pose = Eigen::Transform<double, d, Eigen::Isometry>;
 template <int d>
 using PoseMap = std::map<Id, Pose<d>>;
 
+/// Landmarks have ids of their own, apart from the poses'.
+template <int d>
+using LandmarkMap = std::map<Id, Translation<d>>;
+
 /// The degrees of freedom of a pose.
 template <int d>
 inline constexpr int pose_freedom = d == 2 ? 3 : 6;
@@ -30,6 +36,14 @@ inline constexpr int pose_freedom = d == 2 ? 3 : 6;
 /// The inverse covariance of a relative pose: translation first, then rotation in radians.
 template <int d>
 using Information = Eigen::Matrix<double, pose_freedom<d>, pose_freedom<d>>;
+
+/// The inverse covariance of a point or a direction.
+template <int d>
+using PointInformation = Eigen::Matrix<double, d, d>;
+
+/// The inverse covariance of an angle or a rotation vector, in radians.
+template <int d>
+using RotationInformation = Eigen::Matrix<double, pose_freedom<d> - d, pose_freedom<d> - d>;
 
 /// Blocks side by side, by ascending id, as in the paper: R = [R_1 ... R_n] is d x dn and
 /// t = [t_1 ... t_n] is d x n.
@@ -43,21 +57,33 @@ enum class Terms {
   translation,  ///< the translational Schur complement Q_tau
 };
 
+namespace detail {
+
+// These work on the numbers themselves, since Eigen's blocks are slow to compile.
+
 template <int d>
-Pose<d> make_pose(const Rotation<d>& rotation, const Translation<d>& translation) {
-  Pose<d> pose = Pose<d>::Identity();
-  pose.linear() = rotation;
-  pose.translation() = translation;
+Pose<d> pose_from(const double* rotation, const double* translation) {
+  Pose<d> pose;
+  for (int col = 0; col <= d; ++col) {
+    for (int row = 0; row < d; ++row)
+      pose(row, col) = col < d ? rotation[col * d + row] : translation[row];
+  }
   return pose;
 }
 
-namespace detail {
-
-/// The i-th group of d columns of a stack.
-template <int d, class Matrix>
-auto block_at(Matrix& stack, Eigen::Index i) {
-  return stack.template middleCols<d>(i * d);
+template <int d>
+void split_pose(const Pose<d>& pose, double* rotation, double* translation) {
+  for (int col = 0; col <= d; ++col) {
+    for (int row = 0; row < d; ++row)
+      (col < d ? rotation[col * d + row] : translation[row]) = pose(row, col);
+  }
 }
 
 }  // namespace detail
+
+template <int d>
+Pose<d> make_pose(const Rotation<d>& rotation, const Translation<d>& translation) {
+  return detail::pose_from<d>(rotation.data(), translation.data());
+}
+
 }  // namespace specsync

@@ -1,8 +1,10 @@
 #pragma once
 
+#include <algorithm>
 #include <cmath>
 #include <optional>
 
+#include "specsync/detail/base/small.hpp"
 #include "specsync/types.hpp"
 
 namespace specsync {
@@ -18,9 +20,12 @@ namespace detail {
 /// k / tr(block^-1). Zero where a diagonal entry is not positive, and nothing where the block is
 /// indefinite all the same.
 template <int k>
-std::optional<double> isotropic_precision(const Eigen::Matrix<double, k, k>& block) {
-  if (block.diagonal().minCoeff() <= 0) return 0.0;
-  const double scale = block.diagonal().maxCoeff();
+std::optional<double> isotropic_precision(const Small<k, k>& block) {
+  double scale = 0;
+  for (int a = 0; a < k; ++a) {
+    if (block(a, a) <= 0) return 0.0;
+    scale = std::max(scale, block(a, a));
+  }
   const auto at = [&](int a, int b) { return block(a, b) / scale; };  // so that nothing overflows
   double determinant = 1;
   double minors = 1;
@@ -42,21 +47,34 @@ std::optional<double> isotropic_precision(const Eigen::Matrix<double, k, k>& blo
 
 template <int d>
 std::optional<double> translation_weight(const Information<d>& information) {
-  return isotropic_precision<d>(information.template topLeftCorner<d, d>());
+  return isotropic_precision<d>(from_eigen(information).template part<d, d>(0, 0));
 }
 
 template <int d>
 std::optional<double> rotation_weight(const Information<d>& information) {
   constexpr int k = pose_freedom<d> - d;
-  const auto precision = isotropic_precision<k>(information.template bottomRightCorner<k, k>());
+  const auto precision = isotropic_precision<k>(from_eigen(information).template part<k, k>(d, d));
   if (!precision) return std::nullopt;
   return *precision / (d - 1);
 }
 
+/// The matrix whose scalar weights these are.
+template <int d>
+Information<d> isotropic_information(Weights weights) {
+  auto matrix = Small<pose_freedom<d>, pose_freedom<d>>::identity((d - 1) * weights.kappa);
+  for (int k = 0; k < d; ++k) matrix(k, k) = weights.tau;
+  return to_eigen(matrix);
+}
+
 /// Symmetric up to what six printed digits lose.
-template <class Matrix>
-bool is_symmetric(const Matrix& matrix) {
-  return (matrix - matrix.transpose()).cwiseAbs().maxCoeff() <= 1e-5 * matrix.cwiseAbs().maxCoeff();
+inline bool is_symmetric(const double* matrix, int size) {
+  double largest = 0;
+  double skew = 0;
+  for (int k = 0; k < size * size; ++k) {
+    largest = std::max(largest, std::abs(matrix[k]));
+    skew = std::max(skew, std::abs(matrix[k] - matrix[k % size * size + k / size]));
+  }
+  return skew <= 1e-5 * largest;
 }
 
 }  // namespace detail

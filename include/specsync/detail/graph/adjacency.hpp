@@ -1,8 +1,6 @@
 #pragma once
 
-#include <numeric>
-
-#include "specsync/detail/workspace.hpp"
+#include "specsync/detail/base/buffer.hpp"
 
 namespace specsync::detail {
 
@@ -19,22 +17,24 @@ class Adjacency {
     const int* last;
     const int* begin() const { return first; }
     const int* end() const { return last; }
+    Index size() const { return last - first; }
   };
 
-  /// `links` holds anything with the members `from` and `to`.
-  template <class Links>
-  Adjacency(int size, const Links& links) : start_(size + 1, 0), neighbours_(2 * links.size()) {
-    for (const auto& link : links) {
+  SPECSYNC_DETAIL_APART Adjacency(int size, const Buffer<Link>& links)
+      : start_(Buffer<int>::zeros(size + 1, links.arena())),
+        neighbours_(2 * links.size(), links.arena()) {
+    for (const Link& link : links) {
+      assert(link.from != link.to);
       ++start_[link.from + 1];
       ++start_[link.to + 1];
     }
-    std::partial_sum(start_.begin(), start_.end(), start_.begin());
-    Workspace<int> end(start_.begin(), start_.end() - 1);
-    for (const auto& link : links) {
+    for (int node = 0; node < size; ++node) start_[node + 1] += start_[node];
+    Buffer<int> end = start_;
+    for (const Link& link : links) {
       neighbours_[end[link.from]++] = link.to;
       neighbours_[end[link.to]++] = link.from;
     }
-    Workspace<int> last_seen_by(size, -1);
+    auto last_seen_by = Buffer<int>::filled(size, -1, arena());
     int kept = 0;
     for (int node = 0; node < size; ++node) {
       const int first = start_[node];
@@ -48,6 +48,8 @@ class Adjacency {
     start_[size] = kept;
   }
 
+  Arena* arena() const { return start_.arena(); }
+  int entries() const { return start_[size()]; }
   int size() const { return static_cast<int>(start_.size()) - 1; }
   int degree(int node) const { return start_[node + 1] - start_[node]; }
   Neighbours operator[](int node) const {
@@ -55,8 +57,33 @@ class Adjacency {
   }
 
  private:
-  Workspace<int> start_;
-  Workspace<int> neighbours_;
+  Buffer<int> start_;
+  Buffer<int> neighbours_;
+};
+
+/// The links at each node, as indices into their list.
+class Incidence {
+ public:
+  SPECSYNC_DETAIL_COLD Incidence(int size, const Buffer<Link>& links)
+      : start_(Buffer<int>::zeros(size + 2)), links_(2 * links.size()) {
+    for (const Link& link : links) {
+      ++start_[link.from + 2];
+      ++start_[link.to + 2];
+    }
+    for (int node = 1; node <= size; ++node) start_[node + 1] += start_[node];
+    for (int k = 0; k < links.size(); ++k) {
+      links_[start_[links[k].from + 1]++] = k;
+      links_[start_[links[k].to + 1]++] = k;
+    }
+  }
+
+  Adjacency::Neighbours operator[](int node) const {
+    return {links_.data() + start_[node], links_.data() + start_[node + 1]};
+  }
+
+ private:
+  Buffer<int> start_;
+  Buffer<int> links_;
 };
 
 }  // namespace specsync::detail

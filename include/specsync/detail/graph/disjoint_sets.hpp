@@ -1,17 +1,17 @@
 #pragma once
 
 #include <algorithm>
-#include <numeric>
 
-#include "specsync/detail/workspace.hpp"
+#include "specsync/detail/base/buffer.hpp"
 
 namespace specsync::detail {
 
 /// Union-find in which a set is named by its lowest member.
 class DisjointSets {
  public:
-  explicit DisjointSets(int size) : parent_(size), count_(size) {
-    std::iota(parent_.begin(), parent_.end(), 0);
+  SPECSYNC_DETAIL_APART explicit DisjointSets(int size, Arena* arena = nullptr)
+      : parent_(size, arena), count_(size) {
+    for (int member = 0; member < size; ++member) parent_[member] = member;
   }
 
   int find(int member) {
@@ -20,7 +20,7 @@ class DisjointSets {
   }
 
   /// False if the two were in one set already.
-  bool join(int a, int b) {
+  SPECSYNC_DETAIL_APART bool join(int a, int b) {
     a = find(a);
     b = find(b);
     if (a == b) return false;
@@ -32,7 +32,7 @@ class DisjointSets {
   int count() const { return count_; }
 
  private:
-  Workspace<int> parent_;
+  Buffer<int> parent_;
   int count_;
 };
 

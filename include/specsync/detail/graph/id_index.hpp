@@ -1,59 +1,120 @@
 #pragma once
 
 #include <algorithm>
-#include <limits>
 #include <vector>
 
-#include "specsync/detail/workspace.hpp"
+#include "specsync/detail/base/vectors.hpp"
 #include "specsync/pose_graph.hpp"
 
 namespace specsync::detail {
 
-/// Numbers the ids that a graph's edges touch 0..n-1, in ascending order.
+inline constexpr int absent = -1;
+
+/// The place of `id` among ascending ids.
+SPECSYNC_DETAIL_APART inline int place_of(Id id, const std::vector<Id>& ids) {
+  const auto found = std::lower_bound(ids.begin(), ids.end(), id);
+  return found != ids.end() && *found == id ? static_cast<int>(found - ids.begin()) : absent;
+}
+
+SPECSYNC_DETAIL_APART inline int required_place(Id id, const std::vector<Id>& ids,
+                                                const char* noun) {
+  const int place = place_of(id, ids);
+  if (place == absent) throw InputError(text("no ", noun, " has id ", id));
+  return place;
+}
+
+/// Numbers distinct ids 0..n-1, in ascending order.
 class IdIndex {
  public:
-  template <int d>
-  explicit IdIndex(const PoseGraph<d>& graph) {
-    if (graph.empty()) return;
-    Id highest = 0;
-    for (const auto& edge : graph.measurements()) {
-      lowest_ = std::min({lowest_, edge.from, edge.to});
-      highest = std::max({highest, edge.from, edge.to});
+  SPECSYNC_DETAIL_APART explicit IdIndex(const Buffer<Id>& mentioned) {
+    if (mentioned.empty()) return;
+    Id highest = lowest_ = mentioned[0];
+    for (const Id id : mentioned) {
+      lowest_ = std::min(lowest_, id);
+      highest = std::max(highest, id);
     }
     // A table is quicker than a search, but its size must follow the graph's and not the ids'.
-    if (highest - lowest_ < 8 * graph.size()) {
-      table_.assign(highest - lowest_ + 1, absent);
-      for (const auto& edge : graph.measurements()) {
-        table_[edge.from - lowest_] = table_[edge.to - lowest_] = 0;
-      }
+    if (highest - lowest_ < 4 * static_cast<Id>(mentioned.size())) {
+      table_ =
+          Buffer<int>::filled(static_cast<Index>(highest - lowest_ + 1), absent, mentioned.arena());
+      for (const Id id : mentioned) table_[static_cast<Index>(id - lowest_)] = 0;
       ids_.reserve(table_.size());
-      for (std::size_t k = 0; k < table_.size(); ++k) {
+      for (Index k = 0; k < table_.size(); ++k) {
         if (table_[k] == absent) continue;
         table_[k] = size();
         ids_.push_back(lowest_ + k);
       }
     } else {
-      for (const auto& edge : graph.measurements()) ids_.insert(ids_.end(), {edge.from, edge.to});
-      std::sort(ids_.begin(), ids_.end());
-      ids_.erase(std::unique(ids_.begin(), ids_.end()), ids_.end());
+      for (const int k : ascending_order(mentioned)) {
+        if (ids_.empty() || ids_.back() != mentioned[k]) ids_.push_back(mentioned[k]);
+      }
     }
   }
 
-  static constexpr int absent = -1;
-
   int operator[](Id id) const {
-    if (!table_.empty()) return id - lowest_ < table_.size() ? table_[id - lowest_] : absent;
-    const auto found = std::lower_bound(ids_.begin(), ids_.end(), id);
-    return found != ids_.end() && *found == id ? static_cast<int>(found - ids_.begin()) : absent;
+    if (table_.empty()) return place_of(id, ids_);
+    const Id offset = id - lowest_;
+    return offset < static_cast<Id>(table_.size()) ? table_[static_cast<Index>(offset)] : absent;
   }
 
   int size() const { return static_cast<int>(ids_.size()); }
   const std::vector<Id>& ids() const { return ids_; }
 
  private:
-  Id lowest_ = std::numeric_limits<Id>::max();
-  Workspace<int> table_;
+  Id lowest_ = 0;
+  Buffer<int> table_;
   std::vector<Id> ids_;
 };
+
+/// The rule that Odometry states.
+class OdometryRule {
+ public:
+  SPECSYNC_DETAIL_COLD explicit OdometryRule(const IdIndex& index) {
+    const std::vector<Id>& ids = index.ids();
+    if (ids.empty() || ids.back() - ids.front() < ids.size()) return;
+    Vector gaps(index.size() - 1);
+    for (Index k = 0; k < gaps.size(); ++k) gaps[k] = static_cast<double>(ids[k + 1] - ids[k]);
+    stride_ = quantile(gaps, 0.49);
+  }
+
+  /// Given the ids, and their places in the index.
+  bool joins(Id a, int a_place, Id b, int b_place) const {
+    if (std::abs(a_place - b_place) != 1 || std::min(a_place, b_place) == absent) return false;
+    const auto gap = static_cast<double>(std::max(a, b) - std::min(a, b));
+    return gap <= 10 * stride_ || (gap <= 100 * stride_ && std::max(a, b) % 100 != 0);
+  }
+
+ private:
+  double stride_ = 1;
+};
+
+/// The poses that a graph measures or fixes.
+template <int d>
+SPECSYNC_DETAIL_APART IdIndex index_poses(const PoseGraph<d>& graph, Arena* arena = nullptr) {
+  auto mentioned = Buffer<Id>::with_room(
+      2 * (graph.size() + graph.observations().size()) + graph.fixed_poses().size(), arena);
+  for (const Measurement<d>& edge : graph.measurements()) {
+    mentioned.push_back(edge.from);
+    mentioned.push_back(edge.to);
+  }
+  for (const Observation<d>& observation : graph.observations()) {
+    if (!is_prior(observation.kind)) mentioned.push_back(observation.from);
+    if (!is_of_landmark(observation.kind)) mentioned.push_back(observation.to);
+  }
+  for (const auto& fixed : graph.fixed_poses()) mentioned.push_back(fixed.first);
+  return IdIndex(mentioned);
+}
+
+/// The landmarks that a graph measures or fixes.
+template <int d>
+SPECSYNC_DETAIL_COLD IdIndex index_landmarks(const PoseGraph<d>& graph) {
+  auto mentioned =
+      Buffer<Id>::with_room(graph.observations().size() + graph.fixed_landmarks().size());
+  for (const Observation<d>& observation : graph.observations()) {
+    if (is_of_landmark(observation.kind)) mentioned.push_back(observation.to);
+  }
+  for (const auto& fixed : graph.fixed_landmarks()) mentioned.push_back(fixed.first);
+  return IdIndex(mentioned);
+}
 
 }  // namespace specsync::detail

@@ -4,9 +4,8 @@
 #include <array>
 #include <charconv>
 #include <cstdint>
-#include <locale>
+#include <cstdlib>
 #include <optional>
-#include <sstream>
 #include <string>
 #include <string_view>
 
@@ -26,20 +25,46 @@ inline std::string excerpt(std::string_view field) {
   return field.size() > longest ? shown + "..." : shown;
 }
 
-/// Any decimal number, "nan" or "inf", whatever the C locale.
+/// For libraries without a floating-point from_chars, and for what underflows. strtod gets the
+/// digits without their point, which is all that the locale could change.
+inline std::optional<double> parse_by_strtod(std::string_view field) {
+  std::string digits(starts_with(field, "-") ? "-" : "");
+  field.remove_prefix(digits.size());
+  const auto take_digits = [&] {
+    const auto count = std::find_if_not(field.begin(), field.end(), is_digit) - field.begin();
+    digits += field.substr(0, count);
+    field.remove_prefix(count);
+    return count;
+  };
+  const auto whole = take_digits();
+  const bool has_point = starts_with(field, ".");
+  field.remove_prefix(has_point ? 1 : 0);
+  const auto decimals = take_digits();
+  if (whole + decimals == 0) return std::nullopt;
+  long long exponent = 0;
+  if (starts_with(field, "e") || starts_with(field, "E")) {
+    const bool negative = starts_with(field.substr(1), "-");
+    field.remove_prefix(negative || starts_with(field.substr(1), "+") ? 2 : 1);
+    if (field.empty()) return std::nullopt;
+    for (; !field.empty() && is_digit(field[0]); field.remove_prefix(1)) {
+      exponent = std::min(10 * exponent + (field[0] - '0'), 1'000'000'000LL);
+    }
+    if (negative) exponent = -exponent;
+  }
+  if (!field.empty()) return std::nullopt;
+  return std::strtod((digits + 'e' + std::to_string(exponent - decimals)).c_str(), nullptr);
+}
+
+/// Any decimal number, whatever the C locale. It may overflow to infinity.
 inline std::optional<double> parse_number(std::string_view field) {
   if (field.size() > 1 && field[0] == '+' && field[1] != '-') field.remove_prefix(1);
-  double value = 0;
 #ifdef __cpp_lib_to_chars
+  double value = 0;
   const auto [end, error] = std::from_chars(field.data(), field.data() + field.size(), value);
   if (end != field.data() + field.size()) return std::nullopt;
-  if (error == std::errc{}) return value;
+  if (error == std::errc{} && is_finite(value)) return value;
 #endif
-  // For libraries without that from_chars; a stream also lets 1e-999 underflow to zero.
-  std::istringstream stream{std::string(field)};
-  stream.imbue(std::locale::classic());
-  if (stream >> value && stream.eof()) return value;
-  return std::nullopt;
+  return parse_by_strtod(field);
 }
 
 /// Walks the blank-separated fields of one line. A blank or NUL must follow the line in memory.

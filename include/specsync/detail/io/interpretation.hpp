@@ -11,50 +11,75 @@
 
 namespace specsync::detail {
 
-/// A vertex's or edge's pose; nothing if its quaternion is zero.
+inline Vocabulary vocabulary_of(const ReadOptions& options) {
+  return options.poses_only ? Vocabulary::poses : Vocabulary::whole;
+}
+
+inline std::optional<Eigen::Matrix3d> rotation_of(const Eigen::Vector4d& xyzw) {
+  const double largest = xyzw.cwiseAbs().maxCoeff();
+  if (largest < 1e-8) return std::nullopt;
+  return Eigen::Quaterniond((xyzw / largest).normalized()).toRotationMatrix();
+}
+
+/// A record's pose, with the identity for what it does not give; nothing if its quaternion is zero.
 template <int d>
 std::optional<Pose<d>> pose_of(const Record& record) {
   const double* value = record.numbers.data();
-  Rotation<d> rotation;
+  const Layout layout = record.tag->layout;
+  std::optional<Rotation<d>> rotation = Rotation<d>::Identity();
+  Translation<d> translation(value);
   if constexpr (d == 2) {
-    rotation = Eigen::Rotation2Dd(value[2]).toRotationMatrix();
-  } else if (record.tag->layout == PoseLayout::euler) {
+    if (layout == Layout::planar) rotation = Eigen::Rotation2Dd(value[2]).toRotationMatrix();
+    if (layout == Layout::bearing_range)
+      translation << value[1] * std::cos(value[0]), value[1] * std::sin(value[0]);
+  } else if (layout == Layout::quaternion) {
+    rotation = rotation_of(Eigen::Vector4d(value + 3));
+  } else if (layout == Layout::euler) {
     rotation = (Eigen::AngleAxisd(value[5], Eigen::Vector3d::UnitZ()) *
                 Eigen::AngleAxisd(value[4], Eigen::Vector3d::UnitY()) *
                 Eigen::AngleAxisd(value[3], Eigen::Vector3d::UnitX()))
                    .toRotationMatrix();
-  } else {
-    const Eigen::Vector4d coefficients(value + 3);
-    const double largest = coefficients.cwiseAbs().maxCoeff();
-    if (largest < 1e-8) return std::nullopt;
-    rotation = Eigen::Quaterniond((coefficients / largest).normalized()).toRotationMatrix();
+  } else if (layout == Layout::scalar_first) {
+    rotation = rotation_of({value[1], value[2], value[3], value[0]});
+    translation.setZero();
+  } else if (layout == Layout::ground) {
+    translation.z() = 0;
   }
-  return make_pose<d>(rotation, Translation<d>(value));
+  if (!rotation) return std::nullopt;
+  return make_pose<d>(*rotation, translation);
 }
 
+/// What a file declares, apart from its measurements. Of repeats the first counts.
 template <int d>
 struct Vertices {
   PoseMap<d> poses;
   std::vector<Id> fixed;
+  LandmarkMap<d> landmarks;
+  PoseMap<d> mounts;
 };
 
 template <int d>
-bool is_vertex(const Record& record) {
-  return record.is(Role::vertex) && record.tag->dimension() == d && !record.negative_id;
+bool is_usable(const Record& record, Role role) {
+  return record.is(role) && record.tag->dimension() == d && !record.negative_id;
 }
 
 template <int d>
 Vertices<d> scan_vertices(const std::string& text, const std::string& name) {
   Vertices<d> found;
-  for (RecordScanner scanner(text, name); scanner.next();) {
+  for (RecordScanner scanner(text, name, Vocabulary::whole); scanner.next();) {
     const Record& record = scanner.record();
-    if (record.is(Role::fix)) {
+    if (record.is(Role::fix))
       found.fixed.insert(found.fixed.end(), record.ids.begin(), record.ids.end());
-    }
-    if (!is_vertex<d>(record)) continue;
+    const bool is_vertex = is_usable<d>(record, Role::vertex);
+    const bool is_mount = is_usable<d>(record, Role::mount);
+    if (!is_vertex && !is_mount && !is_usable<d>(record, Role::landmark)) continue;
     const auto pose = pose_of<d>(record);
-    if (pose && pose->translation().cwiseAbs().maxCoeff() <= max_magnitude) {
-      found.poses.emplace_hint(found.poses.end(), record.ids[0], *pose);
+    if (!pose || pose->translation().cwiseAbs().maxCoeff() > max_magnitude) continue;
+    if (is_vertex || is_mount) {
+      PoseMap<d>& poses = is_vertex ? found.poses : found.mounts;
+      poses.emplace_hint(poses.end(), record.ids[0], *pose);
+    } else {
+      found.landmarks.emplace(record.ids[0], pose->translation());
     }
   }
   return found;
@@ -62,41 +87,41 @@ Vertices<d> scan_vertices(const std::string& text, const std::string& name) {
 
 enum class NoiseOrder { g2o, toro, ambiguous };
 
-/// Turns the numbers after an edge's pose into its information.
+/// Turns the numbers after a record's pose into its information.
 template <int d>
 class EdgeInterpreter {
  public:
   EdgeInterpreter(const std::string& text, const std::string& name, const ReadOptions& options)
       : text_(text), name_(name), options_(options) {}
 
-  /// Its rotation block refers to the rotation vector.
-  Information<d> information(const Record& edge) {
-    if (edge.noise_fields() == 0) return Information<d>::Identity();
-    Information<d> matrix =
-        noise_matrix(edge, edge.tag->has_either_order() ? order() : NoiseOrder::g2o);
-    if (options_.noise == Noise::sqrt_information) {
-      matrix = matrix.transpose() * matrix;
-    } else if (edge.noise_fields() > edge.tag->triangle_fields() && !is_symmetric(matrix)) {
-      refuse_line(name_, edge.line, "the full information matrix is not symmetric");
-    } else if (options_.noise == Noise::covariance) {
-      const Eigen::LLT<Information<d>> factor(matrix);
-      if (factor.info() != Eigen::Success) {
-        refuse_line(name_, edge.line, "the covariance is not positive definite");
-      }
-      matrix = factor.solve(Information<d>::Identity());
+  /// Its rotation block refers to the rotation vector. A point's or a direction's matrix is in the
+  /// translation block. Throws an InputError that names the cause.
+  Information<d> information(const Record& record) {
+    const Tag& tag = *record.tag;
+    if (tag.layout == Layout::bearing_range) return of_bearing_and_range(record.numbers.data());
+    const int count = tag.freedom();
+    Information<d> matrix = Information<d>::Identity();
+    if (record.noise_fields() > 0) {
+      matrix = noise_matrix(record, tag.has_either_order() ? order() : NoiseOrder::g2o);
+      convert_to_information(matrix, record.noise_fields() > tag.triangle_fields());
+      if (tag.layout == Layout::quaternion) rescale_rotation(matrix, 1 / radians_per_unit());
     }
-    if (!(matrix.array().abs() <= max_magnitude).all()) {
-      refuse_line(name_, edge.line, "the information has an entry beyond ", max_magnitude);
-    }
-    if (edge.tag->layout == PoseLayout::quaternion) {
-      rescale_rotation(matrix, 1 / radians_per_unit());
-    }
-    return matrix;
+    if (count == size) return matrix;
+    Information<d> part = Information<d>::Zero();
+    const bool turns = tag.layout == Layout::scalar_first;  // in half angles
+    part.block(turns ? d : 0, turns ? d : 0, count, count) =
+        matrix.topLeftCorner(count, count) / (turns ? 4 : 1);
+    return part;
   }
 
-  /// The information as a g2o record must give it, to be read back with the same rotation error.
-  Information<d> written_information(const Record& edge) {
-    Information<d> matrix = information(edge);
+  /// In its top left corner, the information as a g2o record must give it, to be read back with the
+  /// same rotation error.
+  Information<d> written_information(const Record& record) {
+    Information<d> matrix = information(record);
+    if (record.tag->layout == Layout::scalar_first) {
+      matrix.template topLeftCorner<size - d, size - d>() =
+          4 * matrix.template bottomRightCorner<size - d, size - d>();
+    }
     rescale_rotation(matrix, radians_per_unit());
     return matrix;
   }
@@ -125,6 +150,40 @@ class EdgeInterpreter {
  private:
   static constexpr int size = pose_freedom<d>;
 
+  void convert_to_information(Information<d>& matrix, bool is_square) const {
+    if (options_.noise == Noise::sqrt_information) {
+      matrix = matrix.transpose() * matrix;
+    } else if (is_square && !is_symmetric(matrix.data(), size)) {
+      throw InputError("the full information matrix is not symmetric");
+    } else if (options_.noise == Noise::covariance) {
+      const Eigen::LLT<Information<d>> factor(matrix);
+      if (factor.info() != Eigen::Success)
+        throw InputError("the covariance is not positive definite");
+      matrix = factor.solve(Information<d>::Identity());
+    }
+    require_moderate(matrix);
+  }
+
+  static void require_moderate(const Information<d>& matrix) {
+    if (all_finite(matrix.data(), matrix.size()) && matrix.cwiseAbs().maxCoeff() <= max_magnitude)
+      return;
+    throw InputError(text("the information has an entry beyond ", max_magnitude));
+  }
+
+  /// Along the ray it is the range's, and across it the bearing's at that range.
+  static Information<d> of_bearing_and_range(const double* value) {
+    if (value[1] <= 0 || value[2] <= 0 || value[3] <= 0)
+      throw InputError("the range or a standard deviation is not positive");
+    const Eigen::Vector2d along =
+        Eigen::Vector2d(std::cos(value[0]), std::sin(value[0])) / value[3];
+    const Eigen::Vector2d across =
+        Eigen::Vector2d(-std::sin(value[0]), std::cos(value[0])) / (value[1] * value[2]);
+    Information<d> matrix = Information<d>::Zero();
+    matrix.template topLeftCorner<2, 2>() = along * along.transpose() + across * across.transpose();
+    require_moderate(matrix);
+    return matrix;
+  }
+
   double radians_per_unit() const {
     return d == 3 && options_.rotation_error == RotationError::quaternion ? 2 : 1;
   }
@@ -137,19 +196,22 @@ class EdgeInterpreter {
 
   bool is_plausible(const Information<d>& matrix) const {
     if (options_.noise == Noise::sqrt_information) return (matrix.diagonal().array() != 0).all();
-    return isotropic_precision<3>(matrix.template topLeftCorner<3, 3>()).value_or(0) > 0;
+    return isotropic_precision<3>(from_eigen(matrix).template part<3, 3>(0, 0)).value_or(0) > 0;
   }
 
-  Information<d> noise_matrix(const Record& edge, NoiseOrder order) const {
-    if (edge.noise_fields() == size * size) {
-      return Eigen::Map<const Information<d>>(edge.noise()).transpose();
+  /// A smaller matrix is padded with the identity.
+  Information<d> noise_matrix(const Record& record, NoiseOrder order) const {
+    const int count = record.tag->freedom();
+    Information<d> matrix = Information<d>::Identity();
+    if (record.noise_fields() == count * count) {
+      for (int k = 0; k < count * count; ++k) matrix(k / count, k % count) = record.noise()[k];
+      return matrix;
     }
     constexpr std::array<int, 6> place_in_toro{0, 1, 4, 2, 5, 3};  // xx xy yy tt xt yt
-    Information<d> matrix;
-    for (int row = 0, k = 0; row < size; ++row) {
-      for (int col = row; col < size; ++col, ++k) {
+    for (int row = 0, k = 0; row < count; ++row) {
+      for (int col = row; col < count; ++col, ++k) {
         const double value =
-            edge.noise()[d == 2 && order == NoiseOrder::toro ? place_in_toro[k] : k];
+            record.noise()[d == 2 && order == NoiseOrder::toro ? place_in_toro[k] : k];
         matrix(col, row) = options_.noise == Noise::sqrt_information ? 0 : value;
         matrix(row, col) = value;
       }

@@ -1,20 +1,21 @@
 #pragma once
 
 #include <algorithm>
+#include <map>
 #include <optional>
 #include <string>
 #include <utility>
 #include <vector>
 
-#include "specsync/detail/graph/id_index.hpp"
-#include "specsync/detail/io/interpretation.hpp"
+#include "specsync/detail/io/file_components.hpp"
+#include "specsync/detail/io/observation_reader.hpp"
 #include "specsync/detail/io/reader_warnings.hpp"
 
 namespace specsync::detail {
 
-/// That of the first pose edge. A file without one is refused later, whichever is chosen here.
+/// That of the first pose edge, else of the first other measurement.
 inline int dimension_of(const std::string& text, const std::string& name) {
-  int dimension = 2;
+  int dimension = 0;
   for (std::size_t at = 0; at < text.size();) {
     // Only the tags are looked at, since a million vertices may come first.
     const std::string_view line = std::string_view(text).substr(at, text.find('\n', at) - at);
@@ -25,12 +26,16 @@ inline int dimension_of(const std::string& text, const std::string& name) {
     const std::string_view word = FieldCursor(line).word();
     const Tag* tag =
         is_plain(word) ? find_tag(word) : find_tag(FieldCursor(make_plain(line).text).word());
-    if (tag == nullptr || tag->role == Role::fix) continue;
-    dimension = tag->dimension();
-    if (tag->role == Role::edge) break;
+    if (tag != nullptr && tag->role == Role::edge) return tag->dimension();
+    if (tag != nullptr && tag->role == Role::observation && dimension == 0)
+      dimension = tag->dimension();
   }
-  return dimension;
+  return dimension == 0 ? 2 : dimension;
 }
+
+/// What a file's edges measure: with `rotations`, it is no oddity that they say nothing of
+/// positions.
+enum class Source { poses, rotations };
 
 template <int d>
 class GraphReader {
@@ -39,16 +44,17 @@ class GraphReader {
       : file_{{}, {}, {}, name, std::move(text), options},
         interpreter_(file_.text, file_.name, options) {}
 
-  GraphFile<d> read() {
+  GraphFile<d> read(Source source = Source::poses) {
+    source_ = source;
     // A guess that is too high costs nothing: untouched pages are never mapped.
     file_.graph.reserve(std::min(file_.text.size() / (d == 2 ? 64 : 128), max_measurements));
-    for (RecordScanner scanner(file_.text, file_.name); scanner.next();) take(scanner.record());
+    for (RecordScanner scanner(file_.text, file_.name, vocabulary_of(file_.options));
+         scanner.next();)
+      take(scanner.record());
     repair_damaged();
     if (file_.graph.empty()) refuse_empty();
-    const IdIndex index(file_.graph);
-    for (const auto& [id, line] : vertices_) {
-      if (index[id] == IdIndex::absent) warnings_.note(WarningKind::unused_vertex, line);
-    }
+    check_vertices();
+    if (!fixes_.empty()) fix_vertices();
     file_.warnings = warnings_.list();
     return std::move(file_);
   }
@@ -62,56 +68,98 @@ class GraphReader {
   /// An edge with an information block that is not positive definite.
   struct Damage {
     std::size_t index;
-    double Weights::*weight;
+    bool rotation;
+    bool translation;
   };
 
+  /// Scanned on first use, since they may follow the records that need them.
+  const Vertices<d>& declared() {
+    if (!declared_) declared_ = scan_vertices<d>(file_.text, file_.name);
+    return *declared_;
+  }
+
   void take(const Record& record) {
-    if (record.kind == LineKind::blank || record.is(Role::fix)) return;
-    if (record.kind == LineKind::stray_numbers) {
+    if (record.kind == LineKind::blank) return;
+    if (record.is(Role::fix)) {
+      for (const Id id : record.ids) fixes_.push_back({id, record.line});
+    } else if (record.kind == LineKind::stray_numbers) {
       warnings_.note(WarningKind::stray_numbers, record.line);
     } else if (record.is(Role::edge) && record.tag->dimension() != d) {
       refuse_line(file_.name, record.line, record.tag->name, " is a ", 5 - d,
                   "D edge, but the edges before it are ", d, "D");
     } else if (record.kind == LineKind::unknown_tag || record.tag->dimension() != d) {
       warnings_.note_skipped_tag(record.word, record.line);
+      const bool is_landmark = record.tag != nullptr && record.tag->role == Role::landmark &&
+                               record.tag->dimension() == d;
+      if (is_landmark) warnings_.note(WarningKind::landmarks_left_behind, record.line);
+    } else if (record.kind == LineKind::unreadable) {
+      warnings_.note_unreadable(record.fault, record.line);
     } else if (record.negative_id) {
       warnings_.note(WarningKind::negative_id, record.line);
-    } else if (record.is(Role::vertex)) {
-      vertices_.push_back({record.ids[0], record.line});
-    } else if (record.ids[0] == record.ids[1]) {
-      warnings_.note(WarningKind::self_loop, record.line);
-    } else {
-      take_edge(record);
+    } else if (record.is(Role::vertex) || record.is(Role::landmark)) {
+      (record.is(Role::vertex) ? vertices_ : landmarks_).push_back({record.ids[0], record.line});
+    } else if (record.tag->measures()) {
+      take_measurement(record);
     }
   }
 
-  void take_edge(const Record& edge) {
-    const auto note_if = [&](bool applies, WarningKind kind) {
-      if (applies) warnings_.note(kind, edge.line);
-      return applies;
-    };
-    const auto pose = pose_of<d>(edge);
-    if (!pose) refuse_line(file_.name, edge.line, "the edge's quaternion is zero");
-    const Information<d> information = interpreter_.information(edge);
-    if (!note_if(edge.noise_fields() == 0, WarningKind::missing_information)) {
-      note_if(edge.tag->has_either_order() && interpreter_.order() == NoiseOrder::ambiguous,
-              WarningKind::ambiguous_order);
-      note_if(edge.tag->dialect == Dialect::odometry && file_.options.noise == Noise::information,
-              WarningKind::ambiguous_noise);
+  void take_measurement(const Record& record) try {
+    const Tag& tag = *record.tag;
+    if (note_if(tag.kind == ObservationKind::relative_pose && record.ids[0] == record.ids[1],
+                WarningKind::self_loop, record))
+      return;
+    const auto pose = pose_of<d>(record);
+    if (!pose) throw InputError("the edge's quaternion is zero");
+    const Information<d> information = interpreter_.information(record);
+    if (tag.freedom() > 0 &&
+        !note_if(record.noise_fields() == 0, WarningKind::missing_information, record)) {
+      note_if(tag.has_either_order() && interpreter_.order() == NoiseOrder::ambiguous,
+              WarningKind::ambiguous_order, record);
+      note_if(tag.has_disputed_noise() && file_.options.noise == Noise::information,
+              WarningKind::ambiguous_noise, record);
     }
+    record.is(Role::edge) ? take_edge(record, *pose, information)
+                          : take_observation(record, *pose, information);
+  } catch (const InputError& error) {
+    if (record.is(Role::edge)) refuse_line(file_.name, record.line, error.what());
+    warnings_.note_unreadable(error.what(), record.line);
+  }
+
+  bool note_if(bool applies, WarningKind kind, const Record& record) {
+    if (applies) warnings_.note(kind, record.line);
+    return applies;
+  }
+
+  void take_edge(const Record& edge, const Pose<d>& pose, const Information<d>& information) {
     const std::optional<double> kappa = rotation_weight<d>(information);
     const std::optional<double> tau = translation_weight<d>(information);
-    if (note_if(kappa == 0.0 && tau == 0.0, WarningKind::weightless_edge)) return;
-    note_if(kappa == 0.0 || tau == 0.0, WarningKind::zero_information);
-    note_if(!kappa || !tau, WarningKind::damaged_information);
-    if (!kappa) damage_.push_back({file_.graph.size(), &Weights::kappa});
-    if (!tau) damage_.push_back({file_.graph.size(), &Weights::tau});
-    try {
-      file_.graph.add(edge.ids[0], edge.ids[1], *pose, Weights{kappa.value_or(0), tau.value_or(0)});
-    } catch (const InputError& error) {
-      refuse_line(file_.name, edge.line, error.what());
+    if (kappa == 0.0 && tau == 0.0) {
+      if (!note_if(file_.options.poses_only, WarningKind::weightless_edge, edge))
+        take_observation(edge, pose, information);
+      return;
     }
+    note_if(source_ == Source::poses && (kappa == 0.0 || tau == 0.0), WarningKind::zero_information,
+            edge);
+    if (!kappa || !tau) damage_.push_back({file_.graph.size(), !kappa, !tau});
+    file_.graph.add({edge.ids[0],
+                     edge.ids[1],
+                     pose.linear(),
+                     pose.translation(),
+                     {kappa.value_or(0), tau.value_or(0)}},
+                    information);
     file_.lines.push_back(edge.line);
+  }
+
+  void take_observation(const Record& record, const Pose<d>& pose,
+                        const Information<d>& information) {
+    const bool informs =
+        information.diagonal().maxCoeff() > 0 && information.diagonal().minCoeff() >= 0;
+    if (note_if(!informs, WarningKind::weightless_edge, record)) return;
+    const PoseMap<d> none;
+    file_.graph.add_observation(observation_from<d>(
+        record, pose, information, record.tag->mounts > 0 ? declared().mounts : none));
+    file_.observation_lines.push_back(record.line);
+    note_if(record.is(Role::edge), WarningKind::zero_information, record);
   }
 
   double median(double Weights::*weight) const {
@@ -129,21 +177,81 @@ class GraphReader {
   void repair_damaged() {
     if (damage_.empty()) return;
     const Weights typical{median(&Weights::kappa), median(&Weights::tau)};
-    std::vector<Measurement<d>> edges = file_.graph.measurements();
-    for (const auto& [index, weight] : damage_) edges[index].weights.*weight = typical.*weight;
+    const PoseGraph<d> graph = std::exchange(file_.graph, {});
     const std::vector<std::size_t> lines = std::exchange(file_.lines, {});
-    file_.graph = {};
-    for (std::size_t k = 0; k < edges.size(); ++k) {
-      if (edges[k].weights.kappa == 0 && edges[k].weights.tau == 0) {
-        warnings_.note(WarningKind::weightless_edge, lines[k]);
-      } else {
-        file_.graph.add(edges[k]);
-        file_.lines.push_back(lines[k]);
+    auto damage = damage_.begin();
+    for (std::size_t k = 0; k < graph.size(); ++k) {
+      Measurement<d> edge = graph.measurements()[k];
+      if (damage != damage_.end() && damage->index == k) {
+        if (damage->rotation) edge.weights.kappa = typical.kappa;
+        if (damage->translation) edge.weights.tau = typical.tau;
+        const bool weightless = edge.weights.kappa == 0 && edge.weights.tau == 0;
+        warnings_.note(weightless ? WarningKind::weightless_edge : WarningKind::damaged_information,
+                       lines[k]);
+        ++damage;
+        if (weightless) continue;
+      }
+      file_.graph.add(edge, graph.information(k));
+      file_.lines.push_back(lines[k]);
+    }
+    for (const Observation<d>& observation : graph.observations())
+      file_.graph.add_observation(observation);
+  }
+
+  void check_vertices() {
+    const auto check = [&](const std::vector<Declaration>& declarations, const IdIndex& used) {
+      bool ascending = true;
+      for (std::size_t k = 0; k < declarations.size(); ++k) {
+        if (used[declarations[k].id] == absent)
+          warnings_.note(WarningKind::unused_vertex, declarations[k].line);
+        ascending = ascending && (k == 0 || declarations[k - 1].id < declarations[k].id);
+      }
+      return ascending;
+    };
+    const bool poses_ascend = check(vertices_, index_poses(file_.graph));
+    if (check(landmarks_, index_landmarks(file_.graph)) && poses_ascend)
+      return;  // so none is repeated
+    for (RecordScanner scanner(file_.text, file_.name); scanner.next();) {
+      const Record& record = scanner.record();
+      if (!is_usable<d>(record, Role::vertex)) continue;
+      const auto pose = pose_of<d>(record);
+      const auto first = declared().poses.find(record.ids[0]);
+      if (!pose || first == declared().poses.end()) continue;
+      note_if((pose->matrix() - first->second.matrix()).norm() > 1e-4,
+              WarningKind::conflicting_vertex, record);
+    }
+  }
+
+  /// The only FIX of a component without priors constrains nothing, so it is left to the writer.
+  void fix_vertices() {
+    FileComponents<d> components(file_.graph, {});
+    std::map<int, std::size_t> holds{{components.of_world(), 1}};  // by component
+    PoseMap<d> poses;
+    for (const auto& [id, line] : fixes_) {
+      if (components.landmarks[id] != absent && declared().landmarks.count(id) > 0) {
+        file_.graph.fix_landmark(id, declared().landmarks.at(id));
+        ++holds[components.of_landmark(id)];
+      }
+      if (components.poses[id] == absent || declared().poses.count(id) == 0) continue;
+      if (!poses.emplace(id, declared().poses.at(id)).second) continue;
+      if (++holds[components.of_pose(id)] > 1 && file_.options.poses_only)
+        warnings_.note(WarningKind::ignored_fix, line);
+    }
+    for (const auto& [id, pose] : poses) {
+      if (holds[components.of_pose(id)] == 1) {
+        file_.frame_vertices[id] = pose;
+      } else if (!file_.options.poses_only) {
+        file_.graph.fix_pose(id, pose);
       }
     }
   }
 
   [[noreturn]] void refuse_empty() const {
+    if (warnings_.has_only(WarningKind::stray_numbers) && vertices_.empty()) {
+      throw FileError(file_.name +
+                      ": is a bare list of numbers, such as a trajectory; a graph's lines begin "
+                      "with tags like EDGE_SE2");
+    }
     std::string message = file_.name + ": has no usable pose edge";
     for (const Warning& warning : warnings_.list()) message += "; " + warning.message;
     throw FileError(message);
@@ -151,9 +259,13 @@ class GraphReader {
 
   GraphFile<d> file_;
   EdgeInterpreter<d> interpreter_;
+  Source source_ = Source::poses;
   ReaderWarnings warnings_;
   std::vector<Declaration> vertices_;
+  std::vector<Declaration> landmarks_;
+  std::vector<Declaration> fixes_;
   std::vector<Damage> damage_;
+  std::optional<Vertices<d>> declared_;
 };
 
 }  // namespace specsync::detail

@@ -18,6 +18,15 @@ class ReaderWarnings {
     ++by_kind_.try_emplace(kind, Warning{kind, 0, line, {}}).first->second.count;
   }
 
+  void note_unreadable(const std::string& fault, std::size_t line) {
+    if (first_fault_.empty()) first_fault_ = fault;
+    note(WarningKind::unreadable_record, line);
+  }
+
+  bool has_only(WarningKind kind) const {
+    return by_kind_.size() == 1 && by_kind_.count(kind) == 1;
+  }
+
   void note_skipped_tag(std::string_view tag, std::size_t line) {
     constexpr std::size_t most_listed = 30;
     note(WarningKind::skipped_tags, line);
@@ -50,8 +59,19 @@ class ReaderWarnings {
       case WarningKind::ambiguous_order:
         return "the information fits g2o's order no better than TORO's; it is read in g2o's";
       case WarningKind::ambiguous_noise:
-        return "ODOMETRY is read as information, but GTSAM writes a covariance there and iSAM a "
-               "square root: choose with --noise (ReadOptions::noise)";
+        return "ODOMETRY, EDGE2, EDGE3, LANDMARK and POINT3 are read as information, but iSAM "
+               "writes a square root there and GTSAM may mean a covariance: choose with --noise "
+               "(ReadOptions::noise)";
+      case WarningKind::conflicting_vertex:
+        return "a repeated vertex disagrees with the first of its id; if the file holds two maps "
+               "with the same ids, they are merged into one";
+      case WarningKind::ignored_fix:
+        return "only a component's first FIX vertex keeps its pose, and the others move, since the "
+               "relative poses alone are read";
+      case WarningKind::landmarks_left_behind:
+        return "landmarks are left behind: they keep their values while the poses move";
+      case WarningKind::unreadable_record:
+        return "skipped landmarks or priors that cannot be read; of the first: " + first_fault_;
       case WarningKind::stray_numbers:
         return "skipped lines of leftover numbers";
       case WarningKind::self_loop:
@@ -67,10 +87,11 @@ class ReaderWarnings {
     for (const auto& [tag, count] : skipped_) {
       listed += text(listed.empty() ? "" : ", ", tag, " x", count);
     }
-    return "skipped records that are no pose edges: " + listed;
+    return "skipped records of other kinds: " + listed;
   }
 
   std::map<WarningKind, Warning> by_kind_;
+  std::string first_fault_;
   std::map<std::string, std::size_t> skipped_;
 };
 

@@ -14,7 +14,10 @@
 
 namespace specsync::detail {
 
-enum class LineKind { blank, stray_numbers, unknown_tag, known_tag };
+enum class LineKind { blank, stray_numbers, unknown_tag, unreadable, known_tag };
+
+/// Which tags a scan knows.
+enum class Vocabulary { poses, whole };
 
 /// One line, or an edge together with the lines that continue it.
 struct Record {
@@ -27,6 +30,7 @@ struct Record {
   bool negative_id = false;
   std::array<double, 43> numbers{};  ///< room for a quaternion pose and a 6 x 6 matrix
   int count = 0;                     ///< of the numbers, even those beyond the room
+  std::string fault;                 ///< why it is unreadable
   bool plain = true;                 ///< spelled the way g2o needs it
 
   bool is(Role role) const { return kind == LineKind::known_tag && tag->role == role; }
@@ -58,7 +62,9 @@ class Plainness {
 /// Splits decoded text into records, and refuses those that are malformed.
 class RecordScanner {
  public:
-  RecordScanner(const std::string& text, const std::string& name) : rest_(text), name_(name) {}
+  RecordScanner(const std::string& text, const std::string& name,
+                Vocabulary vocabulary = Vocabulary::poses)
+      : rest_(text), name_(name), vocabulary_(vocabulary) {}
 
   const Record& record() const { return record_; }
 
@@ -71,10 +77,11 @@ class RecordScanner {
     FieldCursor fields = fields_of(record_.source, first_line_);
     record_.word = fields.word();
     record_.tag = find_tag(record_.word);
-    if (record_.tag != nullptr) {
+    if (record_.tag != nullptr &&
+        (record_.tag->is_of_poses() || vocabulary_ == Vocabulary::whole)) {
       record_.kind = LineKind::known_tag;
       record_.plain = record_.plain && record_.word == record_.tag->name;
-      parse_known(fields);
+      record_.tag->is_of_poses() ? parse_known(fields) : parse_leniently(fields);
     } else if (record_.word.empty()) {
       record_.kind = LineKind::blank;
     } else {
@@ -86,7 +93,17 @@ class RecordScanner {
  private:
   template <class... Parts>
   [[noreturn]] void refuse(const Parts&... cause) const {
+    if (record_.tag != nullptr && !record_.tag->is_of_poses()) throw InputError(text(cause...));
     refuse_line(name_, line_, cause...);
+  }
+
+  /// Other programs use some of these tags in ways of their own, so a misfit does not end the
+  /// reading.
+  void parse_leniently(FieldCursor& fields) try {
+    parse_known(fields);
+  } catch (const InputError& error) {
+    record_.kind = LineKind::unreadable;
+    record_.fault = error.what();
   }
 
   std::string_view take_line() {
@@ -116,6 +133,7 @@ class RecordScanner {
       return;
     }
     for (int k = 0; k < named->id_fields() && !fields.done(); ++k) parse_id(fields.word());
+    if (named->dialect == Dialect::max_mixture) fields.word();
     parse_numbers(fields, first_line_);
     record_.tag = tag_taking(named, record_.count);
     const bool has_ids = static_cast<int>(record_.ids.size()) == named->id_fields();
@@ -124,9 +142,10 @@ class RecordScanner {
       join_continuation(named);
     }
     if (record_.tag != nullptr) return;
+    record_.tag = named;
     const int bare = named->id_fields() + named->pose_fields();
     refuse(named->name, " has ", record_.ids.size() + record_.count, " fields, but takes ", bare,
-           named->role == Role::edge
+           named->measures()
                ? text(", or ", bare + named->triangle_fields(), " with its information")
                : "");
   }
@@ -143,8 +162,9 @@ class RecordScanner {
     }
     record_.plain = record_.plain && digits.empty();
     if (field[0] == '-' && id != 0) {
-      // Only a pose's id matters: an unassigned switch leaves the edge usable.
-      record_.negative_id = record_.negative_id || record_.ids.size() < 2;
+      // Only a vertex's id matters: an unassigned switch leaves the edge usable.
+      record_.negative_id = record_.negative_id ||
+                            static_cast<int>(record_.ids.size()) < record_.tag->vertex_fields();
       if (record_.tag->role == Role::fix) return;
     }
     record_.ids.push_back(id);
@@ -159,7 +179,7 @@ class RecordScanner {
       if (!fields.plain_decimal(value)) {
         const std::string_view field = fields.word();
         const auto number = parse_number(field);
-        if (!number || !std::isfinite(*number)) {
+        if (!number || !is_finite(*number)) {
           refuse("'", excerpt(field), "' is not a finite number");
         }
         value = *number;
@@ -202,6 +222,7 @@ class RecordScanner {
 
   std::string_view rest_;
   const std::string& name_;
+  Vocabulary vocabulary_;
   Plainness plainness_{rest_};
   std::size_t line_ = 0;
   PlainLine first_line_;

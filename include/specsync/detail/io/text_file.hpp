@@ -11,7 +11,7 @@
 #include <string_view>
 #include <system_error>
 
-#include "specsync/detail/huge_pages.hpp"
+#include "specsync/detail/base/huge_pages.hpp"
 #include "specsync/diagnostics.hpp"
 
 namespace specsync::detail {

@@ -1,195 +1,170 @@
 #pragma once
 
-#include <array>
-#include <charconv>
-#include <cmath>
-#include <map>
+#include <algorithm>
+#include <optional>
+#include <set>
 #include <string>
 #include <utility>
 #include <vector>
 
-#include "specsync/detail/graph/disjoint_sets.hpp"
-#include "specsync/detail/graph/id_index.hpp"
-#include "specsync/detail/io/interpretation.hpp"
+#include "specsync/detail/io/file_frame.hpp"
+#include "specsync/detail/io/records.hpp"
 
 namespace specsync::detail {
 
-/// A blank and the shortest digits that read back exactly.
-template <class Number>
-void append_field(std::string& out, Number value) {
-  std::array<char, 32> digits{' '};
-  out.append(digits.data(),
-             std::to_chars(digits.data() + 1, digits.data() + digits.size(), value).ptr);
-}
-
-template <int d>
-void append_pose(std::string& out, const Pose<d>& pose) {
-  for (int k = 0; k < d; ++k) append_field(out, pose.translation()[k]);
-  if constexpr (d == 2) {
-    append_field(out, std::atan2(pose(1, 0), pose(0, 0)));
-  } else {
-    const Eigen::Quaterniond turn = Eigen::Quaterniond(pose.linear()).normalized();
-    for (int k = 0; k < 4; ++k) {
-      append_field(out, turn.w() < 0 ? -turn.coeffs()[k] : turn.coeffs()[k]);
-    }
-  }
-}
-
-template <int d>
-void append_vertex(std::string& out, Id id, const Pose<d>& pose) {
-  out += d == 2 ? "VERTEX_SE2" : "VERTEX_SE3:QUAT";
-  append_field(out, id);
-  append_pose(out, pose);
-  out += '\n';
-}
-
-template <int d>
-void append_edge(std::string& out, Id from, Id to, const Pose<d>& pose,
-                 const Information<d>& information) {
-  out += d == 2 ? "EDGE_SE2" : "EDGE_SE3:QUAT";
-  append_field(out, from);
-  append_field(out, to);
-  append_pose(out, pose);
-  for (int row = 0; row < pose_freedom<d>; ++row) {
-    for (int col = row; col < pose_freedom<d>; ++col) append_field(out, information(row, col));
-  }
-  out += '\n';
-}
-
-template <int d>
-std::vector<bool> rejection_mask(const PoseGraph<d>& graph, const WriteOptions& options) {
-  std::vector<bool> rejected(graph.size());
-  for (const std::size_t index : options.rejected) {
-    require(index < graph.size(), "an index in rejected", index, "below the graph's size");
-    rejected[index] = true;
-  }
-  return rejected;
-}
-
-template <int d>
-void move_to_file_frame(const GraphFile<d>& file, const WriteOptions& options, PoseMap<d>& poses) {
-  const IdIndex index(file.graph);
-  for (const Id id : index.ids()) {
-    if (poses.count(id) == 0) throw InputError(text("the poses to write lack id ", id));
-  }
-  DisjointSets sets(index.size());
-  const std::vector<bool> rejected = rejection_mask(file.graph, options);
-  for (std::size_t k = 0; k < file.graph.size(); ++k) {
-    const auto& edge = file.graph.measurements()[k];
-    if (!rejected[k]) sets.join(index[edge.from], index[edge.to]);
-  }
-
-  const Vertices<d> given = scan_vertices<d>(file.text, file.name);
-  const auto given_pose = [&](Id id) {
-    const auto found = given.poses.find(id);
-    return found == given.poses.end() ? Pose<d>::Identity() : found->second;
-  };
-  std::map<int, Id> fixed;  // by component
-  for (const Id id : given.fixed) {
-    if (index[id] != IdIndex::absent) fixed.emplace(sets.find(index[id]), id);
-  }
-  std::map<int, Pose<d>> motions;
-  for (int i = 0; i < index.size(); ++i) {
-    const int root = sets.find(i);  // the lowest id, so it comes first
-    const Id id = index.ids()[i];
-    const Id anchor = fixed.count(root) > 0 ? fixed[root] : index.ids()[root];
-    if (root == i) motions[root] = given_pose(anchor) * poses[anchor].inverse();
-    Pose<d>& pose = poses[id];
-    pose = id == anchor ? given_pose(id) : motions[root] * pose;
-    if (options.keep_positions) pose.translation() = given_pose(id).translation();
-  }
-}
-
-/// Writes a file again with new vertices. An edge that g2o can already read is copied as it is.
+/// Writes a file again with new vertices. A record that g2o can already read is copied as it is.
+/// Our own comments go last, since some readers stop at the first one.
 template <int d>
 class GraphRewriter {
  public:
-  GraphRewriter(const GraphFile<d>& file, PoseMap<d> poses, const WriteOptions& options)
+  GraphRewriter(const GraphFile<d>& file, FileFrame<d> frame)
       : file_(file),
-        poses_(std::move(poses)),
-        rejected_(rejection_mask(file.graph, options)),
+        frame_(std::move(frame)),
+        components_(frame_.components),
         interpreter_(file.text, file.name, file.options),
-        index_(file.graph),
-        written_(index_.size()) {}
+        written_(components_.poses.size() + components_.landmarks.size()) {}
 
   std::string run() {
-    out_.reserve(file_.text.size() + 64 * d * poses_.size());
-    for (RecordScanner scanner(file_.text, file_.name); scanner.next();) {
+    out_.reserve(file_.text.size() + 64 * d * frame_.poses.size());
+    for (RecordScanner scanner(file_.text, file_.name, vocabulary_of(file_.options));
+         scanner.next();) {
       const Record& record = scanner.record();
-      if (is_vertex<d>(record)) {
+      if (is_usable<d>(record, Role::vertex)) {
         rewrite_vertex(record);
+      } else if (is_usable<d>(record, Role::landmark) &&
+                 components_.landmarks[record.ids[0]] != absent) {
+        keep_comment(record);
+        declare_landmark(record.ids[0]);
+      } else if (is_usable<d>(record, Role::mount)) {
+        keep_comment(record);
+        if (frame_.given.mounts.count(record.ids[0]) > 0) declare_mount(record.ids[0]);
       } else if (record.is(Role::edge) && !record.negative_id) {
         rewrite_edge(record);
       } else if (record.is(Role::fix)) {
         rewrite_fix(record);
-      } else {
-        copy(record.source);
+      } else if (is_next(file_.observation_lines, observation_, record)) {
+        rewrite_observation(record);
+      } else if (!frame_.options.bare) {
+        copy(out_, record.source);
       }
     }
-    return std::move(out_);
+    if (frame_.options.bare) return std::move(out_);
+    for (const auto& [id, written] : frame_.renumbered)
+      notes_ += text("# landmark ", written, " was ", id, '\n');
+    return std::move(out_.append(notes_));
   }
 
  private:
-  void copy(std::string_view lines, const char* prefix = "") {
+  static void copy(std::string& out, std::string_view lines, const char* prefix = "") {
     for (bool last = false; !last;) {
       const std::size_t end = lines.find('\n');
       last = end == std::string_view::npos;
-      out_.append(prefix).append(lines.substr(0, end)) += '\n';
+      out.append(prefix).append(lines.substr(0, end)) += '\n';
       if (!last) lines.remove_prefix(end + 1);
     }
   }
 
+  void copy_record(const Record& record) {
+    copy(out_,
+         frame_.options.bare ? record.source.substr(0, record.source.find('#')) : record.source);
+  }
+
   /// For a record that is spelled anew.
   void keep_comment(const Record& record) {
-    for (std::string_view rest = record.source; rest.find('#') != std::string_view::npos;) {
+    for (std::string_view rest = record.source;
+         !frame_.options.bare && rest.find('#') != std::string_view::npos;) {
       rest.remove_prefix(rest.find('#'));
       const std::string_view comment = rest.substr(0, rest.find_first_of("\r\n"));
-      copy(comment);
+      copy(out_, comment);
       rest.remove_prefix(comment.size());
     }
   }
 
-  /// g2o needs a vertex before its first use, and only once.
+  static bool is_next(const std::vector<std::size_t>& lines, std::size_t next,
+                      const Record& record) {
+    return next < lines.size() && lines[next] == record.line;
+  }
+
+  // g2o needs a vertex or an offset before its first use, and only once.
+
+  bool is_new(int place) {
+    const bool unwritten = !written_[place];
+    written_[place] = true;
+    return unwritten;
+  }
+
   void declare(Id id) {
-    if (index_[id] == IdIndex::absent || written_[index_[id]]) return;
-    written_[index_[id]] = true;
-    append_vertex(out_, id, poses_.at(id));
+    const int place = components_.poses[id];
+    if (place != absent && is_new(place)) append_vertex(out_, id, frame_.poses.at(id));
+  }
+
+  void declare_landmark(Id id) {
+    if (!is_new(components_.poses.size() + components_.landmarks[id])) return;
+    append_landmark<d>(out_, frame_.written_id(id), frame_.landmarks.at(id));
+  }
+
+  /// One that the file lacks is the identity.
+  void declare_mount(Id id) {
+    if (!mounts_.insert(id).second) return;
+    out_ += d == 2 ? "PARAMS_SE2OFFSET" : "PARAMS_SE3OFFSET";
+    append_field(out_, id);
+    const auto found = frame_.given.mounts.find(id);
+    append_pose<d>(out_, found == frame_.given.mounts.end() ? Pose<d>::Identity() : found->second);
+    out_ += '\n';
   }
 
   static bool is_g2o(const Record& record) {
     return record.plain && record.tag->dialect == Dialect::g2o;
   }
 
+  bool g2o_reads(const Record& record) const {
+    return is_g2o(record) && record.noise_fields() == record.tag->triangle_fields() &&
+           file_.options.noise == Noise::information;
+  }
+
   void rewrite_vertex(const Record& vertex) {
     const auto pose = pose_of<d>(vertex);
-    const bool estimated = index_[vertex.ids[0]] != IdIndex::absent;
-    if (!estimated && (is_g2o(vertex) || !pose)) return copy(vertex.source);
+    const bool estimated = components_.poses[vertex.ids[0]] != absent;
+    if (!estimated && (is_g2o(vertex) || !pose)) return copy_record(vertex);
     keep_comment(vertex);
     if (estimated) return declare(vertex.ids[0]);
     append_vertex(out_, vertex.ids[0], *pose);
   }
 
   void rewrite_fix(const Record& fix) {
-    for (const Id id : fix.ids) declare(id);
-    if (fix.plain) return copy(fix.source);
+    std::vector<Id> ids;
+    for (const Id id : fix.ids) {
+      const bool is_landmark = components_.landmarks[id] != absent;
+      declare(id);
+      if (is_landmark) declare_landmark(id);
+      const bool fixes_pose = file_.graph.fixed_poses().count(id) > 0;
+      const bool fixes_landmark = file_.graph.fixed_landmarks().count(id) > 0;
+      if (!frame_.options.bare || fixes_pose || (fixes_landmark && frame_.written_id(id) == id))
+        ids.push_back(id);
+      if (fixes_landmark && frame_.written_id(id) != id) ids.push_back(frame_.written_id(id));
+    }
+    if (fix.plain && ids == fix.ids) return copy_record(fix);
     keep_comment(fix);
+    if (ids.empty()) return;
     out_ += "FIX";
-    for (const Id id : fix.ids) append_field(out_, id);
+    for (const Id id : ids) append_field(out_, id);
     out_ += '\n';
   }
 
   void rewrite_edge(const Record& edge) {
     declare(edge.ids[0]);
     declare(edge.ids[1]);
-    const bool measured =
-        measurement_ < file_.lines.size() && file_.lines[measurement_] == edge.line;
-    if (measured && rejected_[measurement_++]) return copy(edge.source, "# rejected: ");
-    const bool g2o_reads_it = is_g2o(edge) && edge.noise_fields() == edge.tag->triangle_fields() &&
-                              file_.options.noise == Noise::information;
+    const bool measured = is_next(file_.lines, measurement_, edge);
+    const bool observed = is_next(file_.observation_lines, observation_, edge);
+    if ((measured && components_.rejected[measurement_++]) ||
+        (observed && components_.rejected_observations[observation_++])) {
+      return copy(notes_, edge.source, "# rejected: ");
+    }
+    if (frame_.options.bare && !measured && !observed) return;
     // The reader never interpreted a self loop, so it may make no sense.
-    if (g2o_reads_it || edge.ids[0] == edge.ids[1]) return copy(edge.source);
-    if (edge.tag->dialect == Dialect::switchable) {
-      copy(edge.source, "# was: ");  // the only trace of its switch
+    if (g2o_reads(edge) || edge.ids[0] == edge.ids[1]) return copy_record(edge);
+    if (edge.tag->dialect == Dialect::switchable || edge.tag->dialect == Dialect::max_mixture) {
+      copy(notes_, edge.source, "# was: ");  // the only trace of its switch or weight
     } else {
       keep_comment(edge);
     }
@@ -197,14 +172,76 @@ class GraphRewriter {
                    interpreter_.written_information(edge));
   }
 
+  void rewrite_observation(const Record& record) {
+    const Tag& tag = *record.tag;
+    std::vector<Id> ids = record.ids;
+    const int target = tag.vertex_fields() - 1;
+    if (target > 0) declare(ids[0]);
+    if (is_of_landmark(tag.kind)) {
+      declare_landmark(ids[target]);
+      ids[target] = frame_.written_id(ids[target]);
+    } else {
+      declare(ids[target]);
+    }
+    if (components_.rejected_observations[observation_++])
+      return copy(notes_, record.source, "# rejected: ");
+    const bool foreign = tag.dialect != Dialect::g2o;  // a sighting by iSAM or GTSAM
+    if (foreign && d == 3) ids.push_back(free_mount());
+    for (std::size_t k = target + 1; k < ids.size(); ++k) declare_mount(ids[k]);
+    if (g2o_reads(record) && ids == record.ids) return copy_record(record);
+    keep_comment(record);
+    out_ += foreign ? (d == 2 ? "EDGE_SE2_XY" : "EDGE_SE3_TRACKXYZ") : tag.name;
+    for (const Id id : ids) append_field(out_, id);
+    if (foreign) append_point<d>(out_, pose_of<d>(record)->translation());
+    for (int k = 0; !foreign && k < tag.pose_fields(); ++k) append_field(out_, record.numbers[k]);
+    append_triangle(out_, interpreter_.written_information(record), foreign ? d : tag.freedom());
+  }
+
+  Id free_mount() const {
+    Id id = 0;
+    while (frame_.given.mounts.count(id) > 0) ++id;
+    return id;
+  }
+
   const GraphFile<d>& file_;
-  PoseMap<d> poses_;
-  std::vector<bool> rejected_;
+  FileFrame<d> frame_;
+  const FileComponents<d>& components_;
   EdgeInterpreter<d> interpreter_;
-  IdIndex index_;
-  std::vector<bool> written_;
+  std::vector<bool> written_;  ///< the poses, and then the landmarks
+  std::set<Id> mounts_;        ///< that are written
   std::size_t measurement_ = 0;
+  std::size_t observation_ = 0;
   std::string out_;
+  std::string notes_;
 };
+
+template <int d>
+std::vector<Warning> warnings_on_writing(const GraphFile<d>& file) {
+  std::vector<Warning> warnings;
+  const IdIndex landmarks = index_landmarks(file.graph);
+  if (landmarks.size() > 0) {
+    const auto renumbered = renumbered_landmarks(index_poses(file.graph), landmarks,
+                                                 scan_vertices<d>(file.text, file.name));
+    if (!renumbered.empty()) {
+      warnings.push_back(
+          {WarningKind::renumbered_landmarks, renumbered.size(), 0,
+           text("the output renumbers ", counted(renumbered.size(), "landmark"),
+                " whose id is also a pose's (first: ", renumbered.begin()->first, " to ",
+                renumbered.begin()->second, "); comments at its end list them")});
+    }
+  }
+  Warning euler{WarningKind::euler_information, 0, 0,
+                "the information of edges with Euler angles is written as it stands, for the "
+                "rotation vector; g2o converts it when it reads EDGE3, and so weighs the output "
+                "differently from the input"};
+  for (RecordScanner scanner(file.text, file.name); d == 3 && scanner.next();) {
+    const Record& record = scanner.record();
+    if (!record.is(Role::edge) || record.tag->layout != Layout::euler || record.noise_fields() == 0)
+      continue;
+    if (euler.count++ == 0) euler.first_line = record.line;
+  }
+  if (euler.count > 0) warnings.push_back(euler);
+  return warnings;
+}
 
 }  // namespace specsync::detail

@@ -1,13 +1,10 @@
 #pragma once
 
-#include <Eigen/Core>
 #include <algorithm>
 #include <array>
-#include <vector>
 
-#include "specsync/detail/linalg/kernels.hpp"
-#include "specsync/detail/parallel.hpp"
-#include "specsync/detail/workspace.hpp"
+#include "specsync/detail/base/dense.hpp"
+#include "specsync/detail/base/parallel.hpp"
 
 namespace specsync::detail {
 
@@ -15,119 +12,135 @@ namespace specsync::detail {
 template <int width>
 class BlockBasis {
  public:
-  using Square = Eigen::Matrix<double, width, width>;
-  using Squares = Eigen::Matrix<double, width, Eigen::Dynamic>;
+  static constexpr int max_blocks = 13;
 
-  BlockBasis(int blocks, Eigen::Index size, int threads) : size_(size), threads_(threads) {
-    for (int k = 0; k < blocks; ++k) blocks_.emplace_back(block_length());
+  BlockBasis(Index columns, int threads, Arena* arena)
+      : columns_(columns), threads_(threads), arena_(arena) {}
+
+  /// A block is allocated on its first use, uninitialized.
+  SPECSYNC_DETAIL_COLD double* operator[](int block) {
+    assert(block < max_blocks);
+    if (blocks_[block].empty()) blocks_[block] = Vector(block_length(), arena_);
+    return blocks_[block].data();
   }
 
-  double* operator[](int block) { return blocks_[block].data(); }
-  void swap(int block, int other) { blocks_[block].swap(blocks_[other]); }
-  Eigen::Index block_length() const { return size_ * width; }
+  void swap(int block, int other) { std::swap(blocks_[block], blocks_[other]); }
+  Index block_length() const { return columns_ * width; }
 
   /// The first `count` rows of the first block. The other blocks are freed to make room for them.
-  template <int count>
-  Eigen::MatrixXd extract_rows() {
-    blocks_.resize(1);
-    auto rows = large_matrix<Eigen::MatrixXd>(count, size_);
-    const double* from = (*this)[0];
-    for (Eigen::Index k = 0; k < size_; ++k) {
-      for (int row = 0; row < count; ++row) rows.data()[k * count + row] = from[k * width + row];
-    }
+  SPECSYNC_DETAIL_COLD Vector extract_rows(int count) {
+    for (int block = 1; block < max_blocks; ++block) blocks_[block] = {};
+    if (count == width) return std::move(blocks_[0]);
+    Vector rows(count * columns_, arena_);
+    copy_rows(count, columns_, at(0, 0), width, rows.data(), count);
     return rows;
   }
 
   /// Subtracts `parts` times the blocks from `first_part` on from the target. Then, while it is in
   /// the cache, returns target block^T for the blocks in [first, last), side by side.
-  Squares overlaps(int target, int first, int last, const Squares& parts = {}, int first_part = 0) {
-    const Eigen::Index span = Eigen::Index{width} * (last - first);
-    Squares partial(width, span * chunk_count(size_));
-    for_each_chunk(size_, threads_, [&](const Chunk& chunk) {
-      const Eigen::Index at = chunk.begin * width;
-      const Eigen::Index length = chunk.end - chunk.begin;
+  Dense overlaps(int target, int first, int last, const Dense& parts = {}, int first_part = 0) {
+    return leading_overlaps(columns_, target, first, last, parts, first_part);
+  }
+
+  /// The same on the leading columns alone.
+  SPECSYNC_DETAIL_COLD Dense leading_overlaps(Index columns, int target, int first, int last,
+                                              const Dense& parts = {}, int first_part = 0) {
+    const Index span = Index{width} * (last - first);
+    Dense partial(width, span * chunk_count(columns));
+    for_each_chunk(columns, threads_, [&](const Chunk& chunk) {
+      const Index length = chunk.end - chunk.begin;
+      double* own = at(target, chunk.begin);
       for (int k = 0; k < parts.cols() / width; ++k) {
-        mix<Store::subtract>((*this)[target] + at, parts.data() + k * area,
-                             (*this)[first_part + k] + at, length);
+        mix(own, own, -1 * Square::at(parts.data() + k * area), at(first_part + k, chunk.begin),
+            length);
       }
       for (int b = first; b < last; ++b) {
-        correlate(&partial(0, chunk.number * span + Eigen::Index{width} * (b - first)),
-                  (*this)[target] + at, (*this)[b] + at, length);
+        correlate(&partial(0, chunk.number * span + Index{width} * (b - first)), own,
+                  at(b, chunk.begin), length);
       }
     });
-    Squares sum = partial.leftCols(span);
-    for (Eigen::Index k = span; k < partial.cols(); k += span) sum += partial.middleCols(k, span);
+    Dense sum(width, span);
+    for (Index k = 0; k < partial.cols(); k += span)
+      axpby(1, &partial(0, k), 1, sum.data(), span * width);
     return sum;
   }
 
-  /// block <- mixing block.
-  void transform(int block, const Square& mixing) {
-    for_each_chunk(size_, threads_, [&](const Chunk& chunk) {
-      double* columns = (*this)[block] + chunk.begin * width;
-      mix<Store::assign>(columns, mixing.data(), columns, chunk.end - chunk.begin);
-    });
-  }
-
-  /// Replaces `count` blocks from `first` on by `mixing` times the blocks from `first` on.
-  template <int count>
-  void recombine(int first, const Eigen::MatrixXd& mixing) {
-    constexpr Eigen::Index tile = 128;
-    for_each_chunk(size_, threads_, [&](const Chunk& chunk) {
-      for (Eigen::Index at = chunk.begin; at < chunk.end; at += tile) {
-        const Eigen::Index length = std::min(tile, chunk.end - at);
-        alignas(32) std::array<std::array<double, tile * width>, count> sums{};
-        for (int b = 0; b < mixing.cols() / width; ++b) {
-          for (Eigen::Index k = 0; k < count; ++k) {
-            const Square part =
-                mixing.template block<width, width>(k * width, Eigen::Index{b} * width);
-            mix<Store::add>(sums[k].data(), part.data(), (*this)[first + b] + at * width, length);
-          }
+  /// Replaces the blocks from `first` on by `mixing` times the blocks from `first` on. It has rows
+  /// for a few blocks, and columns for at least as many.
+  SPECSYNC_DETAIL_COLD void recombine(int first, const Dense& mixing) {
+    assert(mixing.rows() <= most_rows);
+    const auto count = static_cast<int>(mixing.rows() / width);
+    const auto sources = static_cast<int>(mixing.cols() / width);
+    Buffer<Square> parts(count * sources);
+    for (int k = 0; k < parts.size(); ++k) {
+      parts[k] =
+          Square::at(mixing.part(k / sources * width, k % sources * width, width, width).data());
+    }
+    for_each_chunk(columns_, threads_, [&](const Chunk& chunk) {
+      if (sources == 1) {
+        double* own = at(first, chunk.begin);
+        return mix(own, nullptr, parts[0], own, chunk.end - chunk.begin);
+      }
+      std::array<double, tile * most_rows> sums;
+      for (Index column = chunk.begin; column < chunk.end; column += tile) {
+        const Index length = std::min(tile, chunk.end - column);
+        for (int k = 0; k < parts.size(); ++k) {
+          double* sum = sums.data() + k / sources * tile * width;
+          mix(sum, k % sources == 0 ? nullptr : sum, parts[k], at(first + k % sources, column),
+              length);
         }
         for (int k = 0; k < count; ++k) {
-          std::copy_n(sums[k].data(), length * width, (*this)[first + k] + at * width);
+          std::copy_n(sums.data() + k * tile * width, length * width, at(first + k, column));
         }
       }
     });
   }
 
  private:
-  static constexpr Eigen::Index area = Eigen::Index{width} * width;
+  using Square = Small<width, width>;
+  static constexpr Index tile = 256;
+  static constexpr Index most_rows = 8;
+  static constexpr Index area = Index{width} * width;
 
-  /// out = mixing in (or +=, -=) on `length` columns. `out` may be `in`.
-  template <Store store>
-  static void mix(double* out, const double* mixing, const double* in, Eigen::Index length) {
-    vectorized([=] {
-      alignas(32) std::array<double, area> local;  // stays in registers: nothing can alias it
-      copy<width, width>(local.data(), mixing);
+  double* at(int block, Index column) { return &blocks_[block][column * width]; }
+
+  /// out = base + mixing in, on `length` columns. `base` may be null, and `out` may be either.
+  SPECSYNC_DETAIL_APART static void mix(double* out, const double* base, const Square& mixing,
+                                        const double* in, Index length) {
+    vectorized([&] {
+      const Square local = mixing;  // stays in registers: nothing can alias it
       double* const to = out;
       const double* const from = in;
-      for (Eigen::Index p = 0, end = length * width; p < end; p += width) {
-        multiply<width, width, 1, store>(to + p, local.data(), from + p);
+      const double* const start = base;
+      for (Index p = 0, end = length * width; p < end; p += width) {
+        Small<width> sum = start == nullptr ? Small<width>{} : Small<width>::at(start + p);
+        multiply<width, width, 1, Store::add>(sum.values, local.values, from + p);
+        sum.store(to + p);
       }
     });
   }
 
   /// out = left right^T on `length` columns, in two sums to keep the adders busy.
-  static void correlate(double* out, const double* left, const double* right, Eigen::Index length) {
+  SPECSYNC_DETAIL_APART static void correlate(double* out, const double* left, const double* right,
+                                              Index length) {
     vectorized([=] {
-      alignas(32) std::array<double, area> even{};
-      alignas(32) std::array<double, area> odd{};
+      Square even{};
+      Square odd{};
       const double* a = left;
       const double* b = right;
-      for (Eigen::Index pairs = length / 2; pairs > 0;
-           --pairs, a += 2 * area / width, b += 2 * area / width) {
-        multiply<width, 1, width, Store::add>(even.data(), a, b);
-        multiply<width, 1, width, Store::add>(odd.data(), a + width, b + width);
+      for (Index pairs = length / 2; pairs > 0; --pairs, a += 2 * width, b += 2 * width) {
+        multiply<width, 1, width, Store::add>(even.values, a, b);
+        multiply<width, 1, width, Store::add>(odd.values, a + width, b + width);
       }
-      if (length % 2 == 1) multiply<width, 1, width, Store::add>(even.data(), a, b);
-      copy<width, width>(out, even.data());
-      scale<width, width, Store::add>(out, odd.data(), 1);
+      if (length % 2 == 1) multiply<width, 1, width, Store::add>(even.values, a, b);
+      (even + odd).store(out);
     });
   }
 
-  Eigen::Index size_;
+  Index columns_;
   int threads_;
-  std::vector<Workspace<double>> blocks_;
+  Arena* arena_;
+  std::array<Vector, max_blocks> blocks_;
 };
 
 }  // namespace specsync::detail

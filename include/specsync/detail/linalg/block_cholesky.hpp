@@ -1,119 +1,173 @@
 #pragma once
 
-#include <Eigen/Core>
 #include <algorithm>
 #include <array>
 #include <cmath>
 #include <cstdint>
 #include <utility>
 
-#include "specsync/detail/linalg/kernels.hpp"
+#include "specsync/detail/base/small.hpp"
 #include "specsync/detail/linalg/pattern.hpp"
-#include "specsync/detail/workspace.hpp"
 
 namespace specsync::detail {
 
+/// `count` row vectors whose `size` columns for each node lie in two arrays, both by node: the
+/// first `lead` in one, the rest in the other. Nodes from `leaders` on have no place in the first.
+template <int count, int size, int lead>
+struct SplitRows {
+  static constexpr Index leading = Index{count} * lead;
+  static constexpr Index trailing = Index{count} * (size - lead);
+  double* first;
+  double* second;
+  int leaders;
+  double* spare = nullptr;
+  const int* order = nullptr;
+
+  double* first_of(Index node) const { return node < leaders ? first + node * leading : spare; }
+  void load(Index k, double* to) const {
+    if constexpr (lead > 0) copy<count, lead>(to, first_of(order[k]));
+    if constexpr (lead < size) copy<count, size - lead>(to + leading, second + order[k] * trailing);
+  }
+  void store(Index k, const double* from) const {
+    if constexpr (lead > 0) copy<count, lead>(first_of(order[k]), from);
+    if constexpr (lead < size)
+      copy<count, size - lead>(second + order[k] * trailing, from + leading);
+  }
+};
+
 /// A left-looking sparse Cholesky factorization A = L L^T on size x size blocks. The matrix is
-/// assembled in the factor's own storage. Diagonal blocks of L are kept inverted.
+/// assembled in the factor's own storage, whose blocks follow the Pattern. With size = 3:
+///
+///     column k:   [ inverse(L_kk) ] [ L_ik ] [ L_jk ] ...          k < i < j
+///     a block:    a d g             in memory   a b c 0  d e f 0  g h i 0
+///                 b e h
+///                 c f i             so that each column of it fills a register
 template <int size>
 class BlockCholesky {
  public:
-  using Block = Eigen::Matrix<double, size, size>;
-  using BlockView = Eigen::Map<Block, Eigen::Unaligned, Eigen::OuterStride<padded<size>>>;
+  using Block = Small<size, size>;
 
-  /// The entries are undefined until set_zero().
+  /// The zero matrix. The pattern must outlive it.
   explicit BlockCholesky(const Pattern& pattern)
-      : pattern_(pattern), rows_(pattern.rows().data()), values_(pattern.blocks() * area) {}
+      : pattern_(pattern),
+        rows_(pattern.rows().data()),
+        values_(Vector::zeros(pattern.blocks() * area, pattern.arena())) {}
 
-  void set_zero() { std::fill_n(values_.data(), pattern_.blocks() * area, 0.0); }
+  const Pattern& pattern() const { return pattern_; }
+  void set_zero() { values_.set_zero(); }
 
-  BlockView diagonal(int node) {
-    return BlockView(block(pattern_.starts()[pattern_.position_of(node)]));
-  }
+  double& diagonal(int node, int unknown) { return pivot(node)[unknown * (height + 1)]; }
+  void add_diagonal(int node, const Block& value) { accumulate(pivot(node), value); }
 
   /// Adds `value` at (row_node, column_node), and so its transpose at the mirrored place.
   void add(int row_node, int column_node, const Block& value) {
     const int row = pattern_.position_of(row_node);
     const int column = pattern_.position_of(column_node);
-    if (row > column) {
-      BlockView(block(pattern_.block_index(row, column))) += value;
-    } else {
-      BlockView(block(pattern_.block_index(column, row))) += value.transpose();
-    }
+    double* target = block(pattern_.block_index(std::max(row, column), std::min(row, column)));
+    accumulate(target, row > column ? value : value.transposed());
   }
 
   /// False if the matrix is not positive definite.
-  bool factorize() {
+  SPECSYNC_DETAIL_APART bool factorize(const Gauge& gauge) {
     const int n = pattern_.size();
-    Schedule schedule{Workspace<int>(n, none), Workspace<int>(n), Workspace<Eigen::Index>(n),
-                      Workspace<int>(n)};
+    Arena* arena = pattern_.arena();
+    Schedule schedule{Buffer<int>::filled(n, none, arena), Buffer<int>(n, arena),
+                      Buffer<Index>(n, arena), Buffer<int>(n, arena)};
     bool definite = true;
     vectorized([&] {
-      for (int k = 0; k < n && definite; ++k) definite = eliminate(k, schedule);
+      for (int k = 0; k < n && definite; ++k) definite = eliminate(k, schedule, gauge);
     });
-    return definite;
+    return definite && is_finite(values_[values_.size() - area]);
   }
 
-  /// x <- x A^-1 for `count` row vectors at once. x.load(k, to) and x.store(k, from) copy the
-  /// count x size block of the node that is eliminated at step k.
-  template <int count, class Unknowns>
-  void solve(const Unknowns& x) const {
+  /// x <- x A^-1 for `count` row vectors at once.
+  template <int count, int lead>
+  SPECSYNC_DETAIL_APART void solve(const SplitRows<count, size, lead>& x) const {
+    Small<count, size> spare{};
     vectorized([&] {
       const Layout layout = this->layout();
-      const Unknowns unknowns = x;  // stays in registers: nothing can alias it
+      SplitRows<count, size, lead> rows = x;  // stays in registers: nothing can alias it
+      rows.spare = spare.values;
+      rows.order = pattern_.order().data();
       const int n = pattern_.size();
-      for (int k = 0; k < n; ++k) forward<count>(layout, k, unknowns);
-      for (int k = n - 1; k >= 0; --k) backward<count>(layout, k, unknowns);
+      for (int k = 0; k < n; ++k) forward(layout, k, rows);
+      for (int k = n - 1; k >= 0; --k) backward(layout, k, rows);
     });
   }
 
-  /// The same for a count x (size n) matrix in elimination order.
-  template <int count>
-  void solve(double* x) const {
-    solve<count>(InOrder<count>{x});
+  /// The same for one vector, with `height` numbers for each node and zeros in the padding. Here
+  /// the registers run down the blocks' columns.
+  SPECSYNC_DETAIL_APART void solve(double* vector) const {
+    vectorized([&] {
+      using Column = Small<height>;
+      using Stored = Small<height, size>;
+      const Layout layout = this->layout();
+      const int* order = pattern_.order().data();
+      const auto x = [vector, order](int k) { return vector + Index{order[k]} * height; };
+      const auto stored = [&](Index p) { return Stored::at(layout.values + p * area); };
+      const int n = pattern_.size();
+      for (int k = 0; k < n; ++k) {
+        const Column known = stored(layout.start[k]) * Column::at(x(k)).template part<size>(0);
+        known.store(x(k));
+        for (Index p = layout.start[k] + 1; p < layout.start[k + 1]; ++p) {
+          multiply<height, size, 1, Store::subtract>(x(layout.rows[p]), layout.values + p * area,
+                                                     known.values);
+        }
+      }
+      for (int k = n - 1; k >= 0; --k) {
+        Stored products{};
+        for (Index p = layout.start[k + 1] - 1; p > layout.start[k]; --p) {
+          multiply_lanes<height, size>(products.values, layout.values + p * area,
+                                       x(layout.rows[p]));
+        }
+        double* own = x(k);
+        const double* inverse = layout.values + layout.start[k] * area;
+        Small<size> rest;
+        for (int c = 0; c < size; ++c) {
+          rest[c] = own[c];
+          for (int r = 0; r < size; ++r) rest[c] -= products(r, c);
+        }
+        for (int c = 0; c < size; ++c) {
+          double sum = 0;
+          for (int r = c; r < size; ++r) sum += inverse[c * height + r] * rest[r];
+          own[c] = sum;
+        }
+      }
+    });
   }
 
- private:
-  template <int count>
-  struct InOrder {
-    double* values;
-    void load(Eigen::Index k, double* to) const {
-      copy<count, size>(to, values + k * count * size);
-    }
-    void store(Eigen::Index k, const double* from) const {
-      copy<count, size>(values + k * count * size, from);
-    }
-  };
+  /// A block of the factor, with its padding. Those on the diagonal are inverted.
+  const double* factor_block(Index index) const { return values_.data() + index * area; }
 
   static constexpr int height = padded<size>;  // a column of a block fills its registers
-  static constexpr Eigen::Index area = Eigen::Index{height} * size;
+  static constexpr Index area = Index{height} * size;
+
+ private:
   static constexpr int none = -1;
   static constexpr int panel = Pattern::panel_width;
 
   /// Each finished column waits in the list of the next row in which it has a block.
   struct Schedule {
-    Workspace<int> first_waiting;
-    Workspace<int> next_waiting;
-    Workspace<Eigen::Index> next_block;
-    Workspace<int> offset_of_row;  ///< within the column being computed
+    Buffer<int> first_waiting;
+    Buffer<int> next_waiting;
+    Buffer<Index> next_block;
+    Buffer<int> offset_of_row;  ///< within the column being computed
   };
 
   /// Plain pointers, which the compiler can keep in registers.
   struct Layout {
-    const Eigen::Index* start;
+    const Index* start;
     const int* rows;
     const std::int8_t* panels;
     const double* values;
 
     /// The blocks below a panel are left to its last column, which takes all its columns at once.
     bool ends_panel(int k) const { return panels[k] == 0; }
-    Eigen::Index own_end(int k) const {
-      return panels[k] > 0 ? start[k] + 1 + panels[k] : start[k + 1];
-    }
+    Index own_end(int k) const { return panels[k] > 0 ? start[k] + 1 + panels[k] : start[k + 1]; }
 
     /// For `width` columns that end at k: where each has its share of the last `length` rows.
     template <int width>
-    std::array<const double*, width> tails(int k, Eigen::Index length) const {
+    std::array<const double*, width> tails(int k, Index length) const {
       std::array<const double*, width> pointers;
       for (int j = 0; j < width; ++j) {
         pointers[j] = values + (start[k + 2 - width + j] - length) * area;
@@ -130,12 +184,19 @@ class BlockCholesky {
   Layout layout() const {
     return {pattern_.starts().data(), rows_, pattern_.panels().data(), values_.data()};
   }
-  double* block(Eigen::Index index) { return values_.data() + index * area; }
+  double* block(Index index) { return values_.data() + index * area; }
+  double* pivot(int node) { return block(pattern_.starts()[pattern_.position_of(node)]); }
 
-  template <int count, class Unknowns>
-  static void forward(const Layout& layout, int k, const Unknowns& x) {
-    constexpr Eigen::Index stride = Eigen::Index{count} * size;
-    const Eigen::Index first = layout.start[k] + 1;
+  static void accumulate(double* target, const Block& value) {
+    for (int col = 0; col < size; ++col) {
+      scale<size, 1, Store::add>(target + col * height, value.values + col * size, 1);
+    }
+  }
+
+  template <int count, int lead>
+  static void forward(const Layout& layout, int k, const SplitRows<count, size, lead>& x) {
+    constexpr Index stride = Index{count} * size;
+    const Index first = layout.start[k] + 1;
     alignas(32) std::array<double, stride * panel> known;
     alignas(32) std::array<double, stride> sum;
     x.load(k, sum.data());
@@ -143,7 +204,7 @@ class BlockCholesky {
                                                    layout.values + (first - 1) * area);
     x.store(k, known.data());
     if (!layout.ends_panel(k)) {
-      for (Eigen::Index p = first, end = layout.own_end(k); p < end; ++p) {
+      for (Index p = first, end = layout.own_end(k); p < end; ++p) {
         const int row = layout.rows[p];
         x.load(row, sum.data());
         times<count, Store::subtract, Right::transposed>(sum.data(), known.data(),
@@ -152,10 +213,10 @@ class BlockCholesky {
       }
       return;
     }
-    const Eigen::Index length = layout.start[k + 1] - first;
+    const Index length = layout.start[k + 1] - first;
     const auto columns = layout.template tails<panel>(k, length);
     for (int j = 0; j < panel; ++j) x.load(k + 1 - panel + j, known.data() + j * stride);
-    for (Eigen::Index q = 0; q < length; ++q) {
+    for (Index q = 0; q < length; ++q) {
       const int row = layout.rows[first + q];
       x.load(row, sum.data());
       for (int j = 0; j < panel; ++j) {
@@ -166,17 +227,17 @@ class BlockCholesky {
     }
   }
 
-  template <int count, class Unknowns>
-  static void backward(const Layout& layout, int k, const Unknowns& x) {
-    constexpr Eigen::Index stride = Eigen::Index{count} * size;
-    const Eigen::Index first = layout.start[k] + 1;
+  template <int count, int lead>
+  static void backward(const Layout& layout, int k, const SplitRows<count, size, lead>& x) {
+    constexpr Index stride = Index{count} * size;
+    const Index first = layout.start[k] + 1;
     alignas(32) std::array<double, stride> known;
     if (layout.ends_panel(k)) {
-      const Eigen::Index length = layout.start[k + 1] - first;
+      const Index length = layout.start[k + 1] - first;
       const auto columns = layout.template tails<panel>(k, length);
       alignas(32) std::array<double, stride * panel> sums;
       for (int j = 0; j < panel; ++j) x.load(k + 1 - panel + j, sums.data() + j * stride);
-      for (Eigen::Index q = 0; q < length; ++q) {
+      for (Index q = 0; q < length; ++q) {
         x.load(layout.rows[first + q], known.data());
         for (int j = 0; j < panel; ++j) {
           times<count, Store::subtract>(sums.data() + j * stride, known.data(),
@@ -188,7 +249,7 @@ class BlockCholesky {
     alignas(32) std::array<double, stride> own;
     x.load(k, own.data());
     // The nearest row was solved last, so it is needed last.
-    for (Eigen::Index p = layout.ends_panel(k) ? first : layout.own_end(k); p-- > first;) {
+    for (Index p = layout.ends_panel(k) ? first : layout.own_end(k); p-- > first;) {
       x.load(layout.rows[p], known.data());
       times<count, Store::subtract>(own.data(), known.data(), layout.values + p * area);
     }
@@ -198,11 +259,11 @@ class BlockCholesky {
 
   /// Subtracts from the target column the products of `width` columns with their own first blocks.
   template <int width, class Offset>
-  static void update(double* target, const std::array<const double*, width> columns,
-                     Eigen::Index length, const Offset& offset_of) {
+  static void update(double* target, const std::array<const double*, width> columns, Index length,
+                     const Offset& offset_of) {
     alignas(32) std::array<double, area * width> pivot_row;
     for (int j = 0; j < width; ++j) copy<height, size>(pivot_row.data() + j * area, columns[j]);
-    for (Eigen::Index q = 0; q < length; ++q) {
+    for (Index q = 0; q < length; ++q) {
       double* place = target + offset_of(q) * area;
       alignas(32) std::array<double, area> sum;
       copy<height, size>(sum.data(), place);
@@ -214,11 +275,11 @@ class BlockCholesky {
     }
   }
 
-  bool eliminate(int k, Schedule& schedule) {
+  bool eliminate(int k, Schedule& schedule, const Gauge& gauge) {
     const Layout layout = this->layout();
-    const Eigen::Index* start = layout.start;
+    const Index* start = layout.start;
     int* offset = schedule.offset_of_row.data();
-    const auto wait = [&](int column, Eigen::Index p) {
+    const auto wait = [&](int column, Index p) {
       if (p == layout.own_end(column)) return;
       schedule.next_block[column] = p;
       schedule.next_waiting[column] = std::exchange(schedule.first_waiting[layout.rows[p]], column);
@@ -228,23 +289,24 @@ class BlockCholesky {
     const auto length = static_cast<int>(start[k + 1] - start[k]);
     for (int q = 0; q < length; ++q) offset[layout.rows[start[k] + q]] = q;
     for (int column = schedule.first_waiting[k]; column != none;) {
-      const Eigen::Index first = schedule.next_block[column];
-      const Eigen::Index shared = start[column + 1] - first;
-      const auto scattered = [offset, rows = layout.rows + first](Eigen::Index q) {
+      const Index first = schedule.next_block[column];
+      const Index shared = start[column + 1] - first;
+      const auto scattered = [offset, rows = layout.rows + first](Index q) {
         return offset[rows[q]];
       };
       if (!layout.ends_panel(column)) {
         update<1>(target, layout.template tails<1>(column, shared), shared, scattered);
       } else if (size == 1 && shared == length) {  // scalars vectorize only down the column
         update<panel>(target, layout.template tails<panel>(column, shared), shared,
-                      [](Eigen::Index q) { return q; });
+                      [](Index q) { return q; });
       } else {
         update<panel>(target, layout.template tails<panel>(column, shared), shared, scattered);
       }
       wait(std::exchange(column, schedule.next_waiting[column]), first + 1);
     }
 
-    if (!invert_cholesky_factor(target)) return false;
+    if (gauge.sliding != 0) restore_row_sums(target, length, gauge.sliding);
+    if (!invert_cholesky_factor(target, gauge.held[pattern_.order()[k]])) return false;
     for (int q = 1; q < length; ++q) {
       times<height, Store::assign, Right::transposed>(target + q * area, target + q * area, target);
     }
@@ -252,13 +314,29 @@ class BlockCholesky {
     return true;
   }
 
-  /// Replaces a block by the inverse of its lower Cholesky factor.
-  static bool invert_cholesky_factor(double* pivot) {
-    Block lower = BlockView(pivot);
-    Block inverse = Block::Identity();
+  /// The rows of a sliding unknown sum to zero over a column, in every Schur complement. Taking the
+  /// pivot's row from that sum avoids the subtraction that would cancel (Grassmann, Taksar and
+  /// Heyman), and keeps the distance from the origin out of the rounding error.
+  static void restore_row_sums(double* column, int length, unsigned sliding) {
+    Small<height, size> sum{};
+    for (int q = 1; q < length; ++q) sum -= Small<height, size>::at(column + q * area);
+    for (int row = 0; row < size; ++row) {
+      if ((sliding >> row & 1U) == 0) continue;
+      for (int col = 0; col < size; ++col) {
+        column[std::min(row, col) * height + std::max(row, col)] = sum(row, col);
+      }
+    }
+  }
+
+  /// Replaces a block by the inverse of its lower Cholesky factor, with zero rows for what is held.
+  static bool invert_cholesky_factor(double* pivot, unsigned held) {
+    Small<height, size> lower;
+    for (int k = 0; k < area; ++k) lower[k] = pivot[k];
+    auto inverse = Small<height, size>::identity();
     for (int j = 0; j < size; ++j) {
-      if (!(lower(j, j) > 0)) return false;
-      const double reciprocal = 1 / lower(j, j);
+      const bool moves = (held >> j & 1U) == 0;
+      if (moves && !(lower(j, j) > 0)) return false;
+      const double reciprocal = moves ? 1 / lower(j, j) : 0;
       for (int i = j + 1; i < size; ++i) {
         const double ratio = lower(i, j) * reciprocal;
         for (int c = j + 1; c <= i; ++c) lower(i, c) -= ratio * lower(c, j);
@@ -267,13 +345,13 @@ class BlockCholesky {
       const double root = std::sqrt(reciprocal);
       for (int c = 0; c <= j; ++c) inverse(j, c) *= root;
     }
-    BlockView{pivot} = inverse;
+    for (int k = 0; k < area; ++k) pivot[k] = inverse[k];
     return true;
   }
 
   const Pattern& pattern_;
   const int* rows_;
-  Workspace<double> values_;
+  Vector values_;
 };
 
 }  // namespace specsync::detail

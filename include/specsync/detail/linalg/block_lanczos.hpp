@@ -1,7 +1,5 @@
 #pragma once
 
-#include <Eigen/Cholesky>
-#include <Eigen/Eigenvalues>
 #include <algorithm>
 #include <cmath>
 
@@ -10,110 +8,113 @@
 
 namespace specsync::detail {
 
-/// Thick-restart block Lanczos for the `count` largest eigenpairs of a positive definite operator.
-/// A single vector sees one direction of each eigenspace, and so can miss a copy of a repeated
-/// eigenvalue. A generic block of at least `count` vectors sees every copy that is wanted.
-template <int count>
+/// Thick-restart block Lanczos for the largest eigenpairs of a positive definite operator. A single
+/// vector sees one direction of each eigenspace, and so can miss a copy of a repeated eigenvalue. A
+/// generic block sees as many copies as it has vectors.
+template <int width>
 class BlockLanczos {
  public:
-  static constexpr int width = padded<count>;
-
   /// `size` must exceed the basis, which has at most 28 vectors.
-  BlockLanczos(Eigen::Index size, int threads)
-      : max_blocks_((size > large ? 16 : max_order) / width),
-        basis_(max_blocks_ + 1, size, threads) {}
+  BlockLanczos(Index size, int threads, Arena* arena)
+      : max_blocks_((size > large ? 16 : max_order) / width), basis_(size, threads, arena) {}
 
-  /// No pairs if their relative residuals do not reach `tolerance` in `max_products`.
-  RitzPairs largest(const RowOperator& apply, double tolerance, int max_products) {
+  /// Up to `count` <= width pairs: those dwarfed by the first are resolved only once it is
+  /// deflated, and are left out. It goes on until their relative residuals reach `tolerance`, or
+  /// until `proceed` declines, given the Ritz values so far.
+  SPECSYNC_DETAIL_COLD RitzPairs largest(int count, Operator apply, double tolerance,
+                                         Callback<bool(const RitzPairs&)> proceed) {
     RitzPairs pairs;
     fill_generic(basis_[0], basis_.block_length(), 0);
     if (!normalize(0, basis_.overlaps(0, 0, 1))) return pairs;
-    Eigen::MatrixXd projected = Eigen::MatrixXd::Zero(max_order, max_order);
+    Dense projected(max_order, max_order);
     bool converging = false;
     int first_coupled = 0;  // in exact arithmetic a product has no part along earlier blocks
-    for (int blocks = 1; pairs.products < max_products; ++blocks) {
+    for (int blocks = 1, products = 1;; ++blocks, ++products) {
       apply(basis_[blocks - 1], basis_[blocks]);
-      ++pairs.products;
       const int order = blocks * width;
-      auto coupling = projected.block(order - width, 0, width, order);
-      const Squares coupled = basis_.overlaps(blocks, first_coupled, blocks);
-      coupling.rightCols(coupled.cols()) = coupled;
-      Square gram = basis_.overlaps(blocks, blocks, blocks + 1, coupled, first_coupled);
-      if (!gram.allFinite()) break;
+      const Dense coupled = basis_.overlaps(blocks, first_coupled, blocks);
+      projected.add(coupled, 1, order - width, first_coupled * width);
+      Dense gram = basis_.overlaps(blocks, blocks, blocks + 1, coupled, first_coupled);
+      if (!gram.is_finite()) return {};
       // Orthogonality is lost by cancellation, as pairs converge, and steadily over the restarts;
       // only then is a full pass due.
-      const bool cancelled = !is_definite(gram - 1e-6 * coupled.squaredNorm() * Square::Identity());
-      if (cancelled || converging || pairs.products > safe_products) {
-        const Squares leftover = basis_.overlaps(blocks, 0, blocks);
+      Dense margin = gram;
+      for (int k = 0; k < width; ++k) margin(k, k) -= 1e-6 * coupled.squared_norm();
+      if (!factor_in_place(margin.data(), width) || converging || products > safe_products) {
+        const Dense leftover = basis_.overlaps(blocks, 0, blocks);
         gram = basis_.overlaps(blocks, blocks, blocks + 1, leftover);
-        coupling += leftover;
+        projected.add(leftover, 1, order - width);
       }
 
-      const Eigen::SelfAdjointEigenSolver<Eigen::MatrixXd> ritz(
-          Eigen::MatrixXd(projected.topLeftCorner(order, order)));
-      const Eigen::VectorXd values = ritz.eigenvalues().reverse();
-      const Eigen::MatrixXd mixing = ritz.eigenvectors().rowwise().reverse().transpose();
-      const Square tails = mixing.template topRightCorner<width, width>();
-      const Square squares = tails * gram * tails.transpose();
-      const Eigen::VectorXd residuals = squares.diagonal().head(count).cwiseAbs().cwiseSqrt();
-      if ((residuals.array() < tolerance * values.head(count).array()).all()) {
-        return {values.head(count), residuals, purified(mixing, values), pairs.products};
+      const SymmetricEigen ritz(projected.part(0, 0, order, order));
+      const Dense tails = ritz.vectors.part(0, order - width, width, width);
+      const Dense squares = tails * gram * tails.transposed();
+      pairs = {Vector::with_room(count), Vector::with_room(count), {}};
+      bool converged = products > 1;
+      for (int k = 0; k < count && (k == 0 || ritz.values[k] > 1e-6 * ritz.values[0]); ++k) {
+        pairs.values.push_back(ritz.values[k]);
+        pairs.residuals.push_back(std::sqrt(std::abs(squares(k, k))));
+        converged = converged && pairs.residuals[k] < tolerance * ritz.values[k];
+      }
+      if (order > pairs.count()) pairs.next = ritz.values[pairs.count()];
+      if (converged) {
+        pairs.vectors = purified(ritz, pairs.count());
+        return pairs;
       }
 
-      converging = converging || squares.diagonal().minCoeff() < 1e-14 * values[0] * values[0];
-      if (!normalize(blocks, gram)) break;
+      for (int k = 0; k < width; ++k)
+        converging = converging || squares(k, k) < 1e-14 * square(ritz.values[0]);
+      if (!proceed(pairs) || !normalize(blocks, gram)) return pairs;
       first_coupled = blocks - 1;
       if (blocks == max_blocks_) {
-        basis_.template recombine<kept_order / width>(0, mixing.topRows(kept_order));
+        basis_.recombine(0, ritz.vectors.part(0, 0, kept_order, order));
         blocks = kept_order / width;
         basis_.swap(max_blocks_, blocks);
-        projected.setZero();
-        projected.diagonal().head(kept_order) = values.head(kept_order);
+        projected = Dense(max_order, max_order);
+        for (int k = 0; k < kept_order; ++k) projected(k, k) = ritz.values[k];
         first_coupled = 0;
       }
     }
-    return pairs;
   }
 
  private:
-  using Square = typename BlockBasis<width>::Square;
-  using Squares = typename BlockBasis<width>::Squares;
   static constexpr int max_order = 24;
   static constexpr int kept_order = 8;
   static constexpr int safe_products = 12;
-  static constexpr Eigen::Index large = 200'000;  // from here, memory costs more than restarts
-
-  static bool is_definite(const Square& matrix) { return matrix.llt().info() == Eigen::Success; }
+  static constexpr Index large = 200'000;  // from here, memory costs more than restarts
 
   /// Makes a block orthonormal, given its Gram matrix. Where its rows are dependent, the magnified
-  /// rounding noise becomes a new direction. False if there is not even noise.
-  bool normalize(int block, Square gram) {
-    for (int attempt = 0; attempt < 5; ++attempt) {
-      const Eigen::SelfAdjointEigenSolver<Eigen::MatrixXd> spread{Eigen::MatrixXd(gram)};
-      const Eigen::Matrix<double, width, 1> squares = spread.eigenvalues();
-      const Square axes = spread.eigenvectors();
-      const double top = squares[width - 1];
-      if (!(top > 0)) return false;
-      basis_.transform(
-          block,
-          squares.cwiseMax(1e-15 * top).cwiseSqrt().cwiseInverse().asDiagonal() * axes.transpose());
-      if (squares[0] > 1e-4 * top) return true;
+  /// rounding noise becomes a new direction. Where there is not even noise, a generic block does.
+  SPECSYNC_DETAIL_COLD bool normalize(int block, Dense gram) {
+    for (int attempt = 0; attempt < 6; ++attempt) {
+      SymmetricEigen spread(gram);
+      const double top = spread.values[0];
+      if (top > 0) {
+        for (int k = 0; k < width; ++k) {
+          spread.vectors.scale_row(k, 1 / std::sqrt(std::max(spread.values[k], 1e-15 * top)));
+        }
+        basis_.recombine(block, spread.vectors);
+        if (spread.values[width - 1] > 1e-4 * top) return true;
+      } else {
+        fill_generic(basis_[block], basis_.block_length(), block);
+      }
       gram = basis_.overlaps(block, block, block + 1,
-                             block > 0 ? basis_.overlaps(block, 0, block) : Squares());
+                             block > 0 ? basis_.overlaps(block, 0, block) : Dense());
     }
     return false;
   }
 
   /// x A / value for each Ritz vector x. That is one more step at no cost, since the residual is
   /// at hand, and it damps the rough error to which a cost is most sensitive.
-  Eigen::MatrixXd purified(const Eigen::MatrixXd& mixing, const Eigen::VectorXd& values) {
-    Eigen::MatrixXd extended = Eigen::MatrixXd::Zero(width, mixing.cols() + width);
-    extended.leftCols(mixing.cols()) = mixing.topRows(width);
+  Vector purified(const SymmetricEigen& ritz, int count) {
+    const Index order = ritz.vectors.cols();
+    Dense extended(width, order + width);
+    extended.add(ritz.vectors.part(0, 0, width, order));
     for (int k = 0; k < count; ++k) {
-      extended.row(k).tail(width) = mixing.row(k).tail(width) / values[k];
+      extended.add(ritz.vectors.part(k, order - width, 1, width), 1 / ritz.values[k], k, order);
     }
-    basis_.template recombine<1>(0, extended);
-    return basis_.template extract_rows<count>();
+    basis_.recombine(0, extended);
+    return basis_.extract_rows(count);
   }
 
   int max_blocks_;

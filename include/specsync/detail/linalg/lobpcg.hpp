@@ -1,6 +1,5 @@
 #pragma once
 
-#include <Eigen/Eigenvalues>
 #include <algorithm>
 #include <cmath>
 
@@ -9,84 +8,98 @@
 
 namespace specsync::detail {
 
-/// Knyazev's locally optimal block preconditioned conjugate gradients, for the `count` smallest
-/// eigenpairs. Like block Lanczos it starts from a generic block, and so finds repeated ones.
-template <int count>
+/// The eigenproblem x A = lambda x B, where B keeps the first `weighed` of the columns and zeroes
+/// the others. Its eigenpairs are those of A's Schur complement on the first columns.
+struct Pencil {
+  Operator apply;
+  Operator precondition;
+  Index columns;
+  Index weighed;
+  double shift;  ///< such that A + shift B is positive semidefinite
+};
+
+/// Knyazev's locally optimal block preconditioned conjugate gradients, for the smallest eigenpairs
+/// of a pencil. Like block Lanczos it starts from a generic block, and so finds repeated ones.
+template <int width>
 class Lobpcg {
  public:
-  static constexpr int width = padded<count>;
+  Lobpcg(const Pencil& pencil, int threads, Arena* arena)
+      : pencil_(pencil), basis_(pencil.columns, threads, arena) {}
 
-  Lobpcg(Eigen::Index size, int threads) : basis_(2 * images, size, threads) {}
-
-  /// In ascending order; no pairs if they do not converge in `max_products`. A residual must fall
-  /// to `tolerance` times the largest wanted eigenvalue, or to `floor`.
-  RitzPairs smallest(const RowOperator& apply, const RowOperator& precondition, double tolerance,
-                     double floor, int max_products) {
-    const Eigen::Index length = basis_.block_length();
+  /// The block, or nothing if its first `count` vectors do not converge in `max_steps`. For each
+  /// residual r, r P^-1 r^T must fall to `target` of the largest wanted eigenvalue.
+  SPECSYNC_DETAIL_COLD Vector smallest(int count, Callback<double(double)> target, int max_steps) {
+    const Index length = basis_.block_length();
+    const int residual = images + search;  // that image has served by the time it is needed
     for (int block = 0; block < 2 * images; ++block) std::fill_n(basis_[block], length, 0.0);
-    fill_generic(basis_[search], length, 0);
-    RitzPairs pairs;
-    while (pairs.products < max_products) {
-      apply(basis_[search], basis_[images + search]);
-      ++pairs.products;
-      const Eigen::VectorXd values = advance();
-      if (values.size() < width) break;
-
-      const int residual = images + search;  // that image has served
+    fill_generic(basis_[residual], pencil_.weighed * width, 0);
+    pencil_.precondition(basis_[residual], basis_[search]);
+    for (int step = 0; step < max_steps; ++step) {
+      pencil_.apply(basis_[search], basis_[images + search]);
+      const Dense values = rayleigh_ritz();
+      if (values.rows() == 0) break;
       std::copy_n(basis_[images], length, basis_[residual]);
-      const Square scaling = values.head(width).asDiagonal();
-      const Square gram = basis_.overlaps(residual, residual, residual + 1, scaling);
-      const Eigen::VectorXd residuals = gram.diagonal().head(count).cwiseSqrt();
-      if (residuals.maxCoeff() <= std::max(tolerance * values[count - 1], floor)) {
-        return {values.head(count), residuals, basis_.template extract_rows<count>(),
-                pairs.products};
-      }
-      precondition(basis_[residual], basis_[search]);
+      basis_.leading_overlaps(pencil_.weighed, residual, 0, 0, values);
+      pencil_.precondition(basis_[residual], basis_[search]);
+      const Dense energies = basis_.overlaps(residual, search, search + 1);
+      bool converged = step > 0;
+      for (int k = 0; k < count; ++k)
+        converged = converged && energies(k, k) <= target(values(count - 1, count - 1));
+      if (converged) return basis_.extract_rows(width);
     }
-    return pairs;
+    return {};
   }
 
  private:
-  using Square = typename BlockBasis<width>::Square;
   // The blocks are the estimate, the last step and the new search direction, then their images.
   static constexpr int search = 2;
   static constexpr int images = 3;
   static constexpr int order = images * width;
 
-  /// The Rayleigh-Ritz step on the three blocks. Returns the Ritz values.
-  Eigen::VectorXd advance() {
-    Eigen::MatrixXd gram(order, order);
-    Eigen::MatrixXd projected(order, order);
+  /// Replaces the estimate by the best in the span of the three blocks. B is singular, so it finds
+  /// the largest eigenvalues of B against A + shift B. Returns the Ritz values, on a diagonal.
+  SPECSYNC_DETAIL_COLD Dense rayleigh_ritz() {
+    Dense mass(order, order);
+    Dense metric(order, order);
     for (int b = 0; b < images; ++b) {
-      gram.block(b * width, 0, width, (b + 1) * width) = basis_.overlaps(b, 0, b + 1);
-      projected.block(b * width, 0, width, (b + 1) * width) = basis_.overlaps(images + b, 0, b + 1);
+      mass.add(basis_.leading_overlaps(pencil_.weighed, b, 0, b + 1), 1, b * width);
+      metric.add(basis_.overlaps(images + b, 0, b + 1), 1, b * width);
     }
-    gram.triangularView<Eigen::StrictlyUpper>() = gram.transpose();
-    projected.triangularView<Eigen::StrictlyUpper>() = projected.transpose();
-    if (!gram.allFinite() || !projected.allFinite()) return {};
+    metric.add(mass, pencil_.shift);
+    if (!metric.is_finite()) return {};
+    Dense unit(order, order);
+    for (int j = 0; j < order; ++j) {
+      unit(j, j) = metric(j, j) > 0 ? 1 / std::sqrt(metric(j, j)) : 0;
+      for (int i = 0; i < j; ++i) {
+        mass(i, j) = mass(j, i);
+        metric(i, j) = metric(j, i);
+      }
+    }
 
     // An orthonormal basis of their span, without the directions that are all but dependent.
-    const Eigen::VectorXd unit = gram.diagonal().cwiseMax(1e-280).cwiseSqrt().cwiseInverse();
-    const Eigen::SelfAdjointEigenSolver<Eigen::MatrixXd> spread(
-        Eigen::MatrixXd(unit.asDiagonal() * gram * unit.asDiagonal()));
-    const Eigen::Index rank = (spread.eigenvalues().array() > 1e-10).count();
-    if (rank < width) return {};
-    const Eigen::MatrixXd frame =
-        unit.asDiagonal() * spread.eigenvectors().rightCols(rank) *
-        spread.eigenvalues().tail(rank).cwiseSqrt().cwiseInverse().asDiagonal();
-    const Eigen::MatrixXd half = projected.lazyProduct(frame);
-    const Eigen::SelfAdjointEigenSolver<Eigen::MatrixXd> ritz(
-        Eigen::MatrixXd(frame.transpose().lazyProduct(half)));
+    SymmetricEigen spread(unit * metric * unit);
+    for (int k = 0; k < order; ++k) {
+      spread.vectors.scale_row(k, spread.values[k] > 1e-10 ? 1 / std::sqrt(spread.values[k]) : 0);
+    }
+    const Dense frame = spread.vectors * unit;
+    const SymmetricEigen ritz(frame * mass * frame.transposed());
+    if (!(ritz.values[width - 1] > 0)) return {};
 
-    Eigen::MatrixXd mixing(2 * width, order);
-    mixing.topRows(width) = frame.lazyProduct(ritz.eigenvectors().leftCols(width)).transpose();
-    mixing.bottomRows(width) = mixing.topRows(width);
-    mixing.bottomLeftCorner(width, width).setZero();
-    basis_.template recombine<2>(0, mixing);
-    basis_.template recombine<2>(images, mixing);
-    return ritz.eigenvalues();
+    Dense best = ritz.vectors.part(0, 0, width, order) * frame;
+    Dense values(width, width);
+    for (int k = 0; k < width; ++k) {
+      best.scale_row(k, 1 / std::sqrt(ritz.values[k]));
+      values(k, k) = 1 / ritz.values[k] - pencil_.shift;
+    }
+    Dense mixing(2 * width, order);
+    mixing.add(best);
+    mixing.add(best.part(0, width, width, 2 * width), 1, width, width);
+    basis_.recombine(0, mixing);
+    basis_.recombine(images, mixing);
+    return values;
   }
 
+  const Pencil& pencil_;
   BlockBasis<width> basis_;
 };
 

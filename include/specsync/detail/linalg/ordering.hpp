@@ -10,13 +10,12 @@
 namespace specsync::detail {
 
 /// Eigen's approximate minimum degree order: the node to eliminate at each step.
-inline Eigen::VectorXi minimum_degree_order(const Adjacency& graph) {
+SPECSYNC_DETAIL_APART inline Buffer<int> minimum_degree_order(const Adjacency& graph) {
   const int n = graph.size();
-  Eigen::Index entries = n;
-  for (int node = 0; node < n; ++node) entries += graph.degree(node);
+  const Index entries = Index{n} + graph.entries();
   // The public AMDOrdering would first symmetrize the pattern, which takes as long as ordering it.
   Eigen::SparseMatrix<signed char> pattern(n, n);
-  pattern.reserve(entries + entries / 5 + 2 * Eigen::Index{n});  // the elbow room it will ask for
+  pattern.reserve(entries + entries / 5 + 2 * Index{n});  // the elbow room it will ask for
   pattern.resizeNonZeros(entries);
   std::fill_n(pattern.valuePtr(), entries, 1);
   int* next = pattern.innerIndexPtr();
@@ -27,19 +26,20 @@ inline Eigen::VectorXi minimum_degree_order(const Adjacency& graph) {
   }
   Eigen::PermutationMatrix<Eigen::Dynamic, Eigen::Dynamic, int> permutation;
   Eigen::internal::minimum_degree_ordering(pattern, permutation);
-  return permutation.indices();
+  Buffer<int> order(n, graph.arena());
+  std::copy_n(permutation.indices().data(), n, order.data());
+  return order;
 }
 
 /// A fill-reducing elimination order. Most poses of a trajectory lie on chains between junctions.
 /// Those go first, in sequence, which keeps memory access linear and leaves a small graph to order.
-inline Workspace<int> elimination_order(const Adjacency& graph) {
+SPECSYNC_DETAIL_APART inline Buffer<int> elimination_order(const Adjacency& graph) {
   constexpr int on_chain = -1;
   constexpr int eliminated = -2;
-  Workspace<int> order;
-  order.reserve(graph.size());
-  Workspace<int> junctions;
-  Workspace<int> role(graph.size(), on_chain);  // or the node's number as a junction
-  Workspace<Link> links;
+  auto order = Buffer<int>::with_room(graph.size(), graph.arena());
+  auto junctions = Buffer<int>::with_room(graph.size(), graph.arena());
+  auto role = Buffer<int>::filled(graph.size(), on_chain, graph.arena());  // or a junction's number
+  auto links = Buffer<Link>::with_room(graph.entries() / 2, graph.arena());
 
   const auto make_junction = [&](int node) {
     role[node] = static_cast<int>(junctions.size());
@@ -49,7 +49,7 @@ inline Workspace<int> elimination_order(const Adjacency& graph) {
     for (int node : graph[junction]) {
       if (role[node] > role[junction]) links.push_back({role[junction], role[node]});
       if (role[node] != on_chain) continue;
-      const auto chain_start = static_cast<std::ptrdiff_t>(order.size());
+      const Index chain_start = order.size();
       for (int previous = junction; role[node] == on_chain;) {
         role[node] = eliminated;
         order.push_back(node);
@@ -69,11 +69,9 @@ inline Workspace<int> elimination_order(const Adjacency& graph) {
   for (int node = 0; node < graph.size(); ++node) {
     if (graph.degree(node) > 2) make_junction(node);
   }
-  for (const int junction : junctions) follow_chains(junction);
-  for (int node = 0; node < graph.size(); ++node) {
-    if (role[node] != on_chain) continue;
-    make_junction(node);  // a bare path or cycle has none of its own
-    follow_chains(node);
+  for (int followed = 0, node = 0; node < graph.size(); ++node) {
+    while (followed < junctions.size()) follow_chains(junctions[followed++]);
+    if (role[node] == on_chain) make_junction(node);  // a bare path or cycle has none of its own
   }
   if (junctions.empty()) return order;
   const Adjacency reduced(static_cast<int>(junctions.size()), links);

@@ -1,30 +1,42 @@
 #pragma once
 
-#include <Eigen/Core>
 #include <algorithm>
 #include <cstdint>
 
+#include "specsync/detail/base/vectors.hpp"
 #include "specsync/detail/linalg/ordering.hpp"
-#include "specsync/detail/workspace.hpp"
 
 namespace specsync::detail {
 
 /// The symbolic analysis of a Cholesky factor with one block for each node and each link. It serves
-/// every block size, and every matrix on a subset of the links.
+/// every block size, and every matrix on a subset of the links. Columns are numbered in the order
+/// of elimination, and their blocks are stored one after the other:
+///
+///        0 1 2 3
+///     0 [0      ]        starts = 0 2 5 7 8
+///     1 [. 2    ]        rows   = 0 2 | 1 2 3 | 2 3 | 3
+///     2 [1 3 5  ]
+///     3 [. 4 6 7]        A column's first row below the diagonal is its parent.
 class Pattern {
  public:
-  explicit Pattern(Adjacency graph)
-      : graph_(std::move(graph)),
-        order_(elimination_order(graph_)),
-        position_(size()),
-        parent_(size(), none),
-        start_(size() + 1, 0) {
-    for (int k = 0; k < size(); ++k) position_[order_[k]] = k;
+  static constexpr int none = -1;
+
+  /// The node `last`, if there is one, is eliminated last and does not sway the others' order.
+  SPECSYNC_DETAIL_APART Pattern(int size, const Buffer<Link>& links, int last = none)
+      : graph_(size, links),
+        order_(last == none ? elimination_order(graph_) : order_ending_in(last, size, links)),
+        position_(size, arena()),
+        parent_(Buffer<int>::filled(size, none, arena())),
+        row_length_(Buffer<int>::zeros(size, arena())),
+        start_(Buffer<Index>::zeros(size + 1, arena())) {
+    assert(order_.size() == size);
+    for (int k = 0; k < size; ++k) position_[order_[k]] = k;
     for_each_entry([&](int row, int column) {
       if (parent_[column] == none) parent_[column] = row;
       ++start_[column + 1];
+      ++row_length_[row];
     });
-    for (int k = 0; k < size(); ++k) {
+    for (int k = 0; k < size; ++k) {
       const auto below = static_cast<double>(start_[k + 1]);
       work_ += below * (below + 1) / 2;
       start_[k + 1] += start_[k] + 1;
@@ -32,44 +44,91 @@ class Pattern {
     find_panels();
   }
 
+  Arena* arena() const { return graph_.arena(); }
   int size() const { return graph_.size(); }
-  const Workspace<int>& order() const { return order_; }
+  const Buffer<int>& order() const { return order_; }
   int position_of(int node) const { return position_[node]; }
 
   /// The number of blocks in the factor, and of block products that computing it takes.
-  Eigen::Index blocks() const { return start_.back(); }
+  Index blocks() const { return start_[size()]; }
   double work() const { return work_; }
 
-  /// Column k holds the blocks starts()[k] to starts()[k + 1], its diagonal block first.
-  const Workspace<Eigen::Index>& starts() const { return start_; }
+  /// How often the factorization updates a node's diagonal block.
+  int updates_of(int node) const { return row_length_[position_[node]]; }
+
+  const Buffer<Index>& starts() const { return start_; }
 
   /// A panel is panel_width neighbouring columns that have the same rows below it, and so can be
   /// applied in one pass. For each column: the number of later columns in its panel, or no_panel.
-  const Workspace<std::int8_t>& panels() const { return panels_; }
+  const Buffer<std::int8_t>& panels() const { return panels_; }
   static constexpr int panel_width = 4;
   static constexpr std::int8_t no_panel = -1;
 
-  /// The row of each block. Listed on first use, since a heavy factor may never be computed.
-  const Workspace<int>& rows() const {
+  /// Listed on first use, since a heavy factor may never be computed.
+  SPECSYNC_DETAIL_APART const Buffer<int>& rows() const {
     if (rows_.empty()) {
-      rows_.resize(blocks());
-      Workspace<Eigen::Index> last(start_);
+      rows_ = Buffer<int>(blocks(), arena());
+      Buffer<Index> last = start_;
       for (int k = 0; k < size(); ++k) rows_[last[k]] = k;
       for_each_entry([&](int row, int column) { rows_[++last[column]] = row; });
     }
     return rows_;
   }
 
-  Eigen::Index block_index(int row, int column) const {
-    const auto first = rows().begin();
-    return std::lower_bound(first + start_[column] + 1, first + start_[column + 1], row) - first;
+  /// Of a block below the diagonal. rows() must have been called.
+  Index block_index(int row, int column) const {
+    const int* first = rows_.data() + start_[column] + 1;
+    for (Index length = start_[column + 1] - start_[column] - 1; length > 1;) {
+      const Index half = length / 2;
+      first += first[half] <= row ? half : 0;
+      length -= half;
+    }
+    assert(first < rows_.data() + start_[column + 1] && *first == row);
+    return first - rows_.data();
+  }
+
+  /// The columns that a forward solve reaches from the given nodes, ascending: their ancestors.
+  /// `slot` must be all `none`. It then holds each column's place in the list, until forget().
+  SPECSYNC_DETAIL_COLD Buffer<int> reach(const Buffer<int>& nodes, Buffer<int>& slot) const {
+    Index count = 0;
+    for (const int node : nodes) {
+      for (int k = position_[node]; k != none && slot[k] == none; k = parent_[k], ++count)
+        slot[k] = 0;
+    }
+    auto found = Buffer<int>::with_room(count);
+    for (const int node : nodes) {
+      for (int k = position_[node]; k != none && slot[k] == 0; k = parent_[k]) {
+        slot[k] = 1;
+        found.push_back(k);
+      }
+    }
+    Buffer<int> columns = ascending_order(found);
+    for (int place = 0; place < count; ++place)
+      slot[columns[place] = found[columns[place]]] = place;
+    return columns;
+  }
+
+  static void forget(const Buffer<int>& columns, Buffer<int>& slot) {
+    for (const int k : columns) slot[k] = none;
   }
 
  private:
-  static constexpr int none = -1;
+  SPECSYNC_DETAIL_COLD static Buffer<int> order_ending_in(int last, int size,
+                                                          const Buffer<Link>& links) {
+    auto others = Buffer<Link>::with_room(links.size(), links.arena());
+    for (const Link& link : links) {
+      if (link.from != last && link.to != last) others.push_back(link);
+    }
+    auto order = Buffer<int>::with_room(size, links.arena());
+    for (const int node : elimination_order(Adjacency(size, others))) {
+      if (node != last) order.push_back(node);
+    }
+    order.push_back(last);
+    return order;
+  }
 
   void find_panels() {
-    panels_.assign(size(), no_panel);
+    panels_ = Buffer<std::int8_t>::filled(size(), no_panel, arena());
     const auto length = [&](int k) { return start_[k + 1] - start_[k]; };
     for (int k = 0, run = 0; k < size(); ++k) {
       run = run > 0 && parent_[k - 1] == k && length(k - 1) == length(k) + 1 ? run + 1 : 1;
@@ -82,7 +141,7 @@ class Pattern {
   /// Visits the entries below the diagonal row by row, by climbing the elimination tree.
   template <class Visitor>
   void for_each_entry(const Visitor& visit) const {
-    Workspace<int> last_row(size(), none);
+    auto last_row = Buffer<int>::filled(size(), none, arena());
     for (int row = 0; row < size(); ++row) {
       for (const int neighbour : graph_[order_[row]]) {
         for (int k = position_[neighbour]; k < row && last_row[k] != row; k = parent_[k]) {
@@ -94,13 +153,32 @@ class Pattern {
   }
 
   Adjacency graph_;
-  Workspace<int> order_;
-  Workspace<int> position_;
-  Workspace<int> parent_;
-  Workspace<Eigen::Index> start_;
-  mutable Workspace<int> rows_;
-  Workspace<std::int8_t> panels_;
+  Buffer<int> order_;
+  Buffer<int> position_;
+  Buffer<int> parent_;
+  Buffer<int> row_length_;
+  Buffer<Index> start_;
+  mutable Buffer<int> rows_;
+  Buffer<std::int8_t> panels_;
   double work_ = 0;
 };
+
+/// What a factorization knows of its matrix besides the entries. Each mask has a bit for each of a
+/// node's unknowns.
+struct Gauge {
+  /// For each node: the unknowns that are held at zero, as if their rows and columns were struck.
+  Buffer<std::uint8_t> held;
+  /// The unknowns that can change alike at all nodes at no cost, as positions can. One of those is
+  /// held only at the node of its group that is eliminated last.
+  unsigned sliding = 0;
+
+  bool holds(int node, int unknown) const { return (held[node] >> unknown & 1) != 0; }
+  void hold(int node, unsigned unknowns) {
+    held[node] = static_cast<std::uint8_t>(held[node] | unknowns);
+  }
+};
+
+/// The mask of `count` unknowns from `first` on.
+constexpr unsigned unknowns_from(int first, int count) { return ((1U << count) - 1) << first; }
 
 }  // namespace specsync::detail

@@ -3,91 +3,179 @@
 #include <Spectra/SymEigsSolver.h>
 
 #include <algorithm>
+#include <cmath>
 #include <stdexcept>
-#include <utility>
 
 #include "specsync/detail/linalg/krylov.hpp"
 
 namespace specsync::detail {
 
-/// An operator restricted to the complement of the pairs found so far, as Spectra wants it.
-template <class Apply>
-class DeflatedOperator {
+/// Finds the eigenpairs of largest magnitude with Spectra, deflating those found before.
+class SpectraLanczos {
  public:
-  using Scalar = double;
-
-  DeflatedOperator(const Apply& apply, Eigen::Index size, RitzPairs& found)
-      : apply_(apply), size_(size), found_(found) {}
-
-  Eigen::Index rows() const { return size_; }
-  Eigen::Index cols() const { return size_; }
-  void divide_by(double unit) { unit_ = unit; }
-
-  void deflate(Eigen::Ref<Eigen::VectorXd> x) const {
-    if (found_.count() > 0) x -= found_.vectors.transpose() * (found_.vectors * x);
+  /// Room for `capacity` pairs, beginning with those that are `known`.
+  SPECSYNC_DETAIL_COLD SpectraLanczos(Operator apply, Index size, int capacity,
+                                      const RitzPairs& known = {})
+      : apply_(apply),
+        size_(size),
+        values_(Vector::with_room(capacity)),
+        residuals_(Vector::with_room(capacity)),
+        vectors_(capacity * size),
+        input_(size) {
+    for (int k = 0; k < known.count(); ++k) {
+      values_.push_back(known.values[k]);
+      residuals_.push_back(known.residuals[k]);
+      copy_rows(1, size, known.vectors.data() + k, known.count(), vector(k), 1);
+    }
   }
 
-  void perform_op(const double* in, double* out) const {
-    Eigen::VectorXd x = Eigen::Map<const Eigen::VectorXd>(in, size_) / unit_;
-    deflate(x);
-    apply_(x.data(), out);
-    deflate(Eigen::Map<Eigen::VectorXd>(out, size_));
-    ++found_.products;
-  }
+  int count() const { return static_cast<int>(values_.size()); }
+  double value(int k) const { return values_[k]; }
+  double residual(int k) const { return residuals_[k]; }
 
- private:
-  const Apply& apply_;
-  Eigen::Index size_;
-  RitzPairs& found_;
-  double unit_ = 1;
-};
-
-/// Appends the eigenpair of largest magnitude that is orthogonal to those in `found`. Asking
-/// Spectra for one pair at a time, each from a fresh start, is what keeps it from missing a
-/// repeated one. False if it does not converge to the relative `tolerance`.
-template <class Apply>
-bool append_dominant_pair(const Apply& apply, Eigen::Index size, double tolerance, int max_products,
-                          RitzPairs& found) {
-  DeflatedOperator<Apply> deflated(apply, size, found);
-  Eigen::VectorXd vector(size);
-  fill_generic(vector.data(), size, static_cast<std::uint64_t>(found.count()) + 1);
-  deflated.deflate(vector);
-  vector.normalize();
-  Eigen::VectorXd image(size);
-  deflated.perform_op(vector.data(), image.data());
-
-  // Spectra's thresholds are absolute, and it breaks down on a start that is an eigenvector.
-  const double unit = image.norm();
-  if ((image - vector.dot(image) * vector).norm() > 1e-14 * unit) {
-    deflated.divide_by(unit);
-    const Eigen::Index basis = std::min<Eigen::Index>(size, 20);
-    Spectra::SymEigsSolver<DeflatedOperator<Apply>> solver(deflated, 1, basis);
+  /// Appends up to `wanted` pairs from one run on a fresh start. One run sees a single direction of
+  /// each eigenspace, and cannot resolve what its first pair dwarfs. False if it does not converge.
+  SPECSYNC_DETAIL_COLD bool append(int wanted, Index basis, double tolerance, int max_products) {
+    Vector start(size_);
+    Vector image(size_);
+    fill_generic(start.data(), size_, ++runs_);
+    deflate(start.data());
+    normalize(start.data());
+    unit_ = 1;
+    perform_op(start.data(), image.data());
+    const double length = std::sqrt(dot(image, image));
+    if (!is_finite(length)) return false;
+    // Spectra's thresholds are absolute, and it breaks down on a start that is an eigenvector.
+    axpby(-dot(start, image), start, 1, image);
+    if (dot(image, image) <= square(1e-14 * length)) return take(start.data());
+    unit_ = length;
+    basis = std::min(size_, basis);
+    Spectra::SymEigsSolver<SpectraLanczos> solver(*this, wanted, basis);
     try {
-      solver.init(vector.data());
-      solver.compute(Spectra::SortRule::LargestMagn, 2 * Eigen::Index{max_products} / basis,
-                     tolerance);
+      solver.init(start.data());
+      solver.compute(Spectra::SortRule::LargestMagn, 2 * Index{max_products} / basis + 1, tolerance,
+                     Spectra::SortRule::LargestMagn);
     } catch (const std::runtime_error&) {
       return false;
     }
     if (solver.info() != Spectra::CompInfo::Successful) return false;
-    vector = solver.eigenvectors().col(0);
-    deflated.deflate(vector);
-    vector.normalize();
-    deflated.divide_by(1);
-    deflated.perform_op(vector.data(), image.data());
+    unit_ = 1;
+    Eigen::MatrixXd found = solver.eigenvectors();
+    const int before = count();
+    for (int k = 0; k < wanted && take(found.data() + k * size_); ++k) {
+      if (k > 0 && residual(count() - 1) > 2 * tolerance * std::abs(value(count() - 1))) {
+        drop(count() - 1);
+        break;
+      }
+    }
+    return count() > before;
   }
-  if (!image.allFinite()) return false;
 
-  const Eigen::Index k = found.count();
-  found.values.conservativeResize(k + 1);
-  found.residuals.conservativeResize(k + 1);
-  found.vectors.conservativeResize(k + 1, size);
-  found.values[k] = vector.dot(image);
-  found.residuals[k] = (image - found.values[k] * vector).norm();
-  // The image is one step better. That matters beside a huge eigenvalue, whose error in the vector
-  // would otherwise leak through the deflation.
-  found.vectors.row(k) = found.values[k] == 0 ? vector : image.normalized();
-  return true;
+  SPECSYNC_DETAIL_COLD void drop(int k) {
+    const int last = count() - 1;
+    values_[k] = values_[last];
+    residuals_[k] = residuals_[last];
+    copy_scaled(1, vector(last), vector(k), size_);
+    values_.shrink_to(last);
+    residuals_.shrink_to(last);
+  }
+
+  /// By descending value.
+  SPECSYNC_DETAIL_COLD RitzPairs pairs() const {
+    RitzPairs sorted{Vector::with_room(count()), Vector::with_room(count()),
+                     Vector(count() * size_)};
+    Vector descending = values_;
+    axpby(0, descending, -1, descending);
+    for (const int k : ascending_order(descending)) {
+      copy_rows(1, size_, &vectors_[k * size_], 1, &sorted.vectors[sorted.count()], count());
+      sorted.values.push_back(values_[k]);
+      sorted.residuals.push_back(residuals_[k]);
+    }
+    return sorted;
+  }
+
+  // What Spectra asks of an operator.
+  using Scalar = double;
+  Index rows() const { return size_; }
+  Index cols() const { return size_; }
+  SPECSYNC_DETAIL_APART void perform_op(const double* in, double* out) const {
+    copy_scaled(1 / unit_, in, input_.data(), size_);
+    deflate(input_.data());
+    apply_(input_.data(), out);
+    deflate(out);
+  }
+
+ private:
+  double* vector(int k) { return &vectors_[k * size_]; }
+  void normalize(double* x) const { copy_scaled(1 / std::sqrt(dot(x, x, size_)), x, x, size_); }
+
+  void deflate(double* x) const {
+    for (Index k = 0; k < count(); ++k) {
+      const double* found = &vectors_[k * size_];
+      axpby(-dot(found, x, size_), found, 1, x, size_);
+    }
+  }
+
+  /// Measures a vector's residual, and keeps its image, which is one step better. That matters
+  /// beside a huge eigenvalue, whose error in the vector would otherwise leak through the
+  /// deflation.
+  SPECSYNC_DETAIL_COLD bool take(double* x) {
+    deflate(x);
+    normalize(x);
+    double* image = vector(count());
+    perform_op(x, image);
+    const double value = dot(x, image, size_);
+    if (!is_finite(value)) return false;
+    if (value == 0) copy_scaled(1, x, image, size_);
+    axpby(value == 0 ? 0 : 1, image, -value, x, size_);
+    deflate(image);
+    normalize(image);
+    values_.push_back(value);
+    residuals_.push_back(std::sqrt(dot(x, x, size_)));
+    return true;
+  }
+
+  Operator apply_;
+  Index size_;
+  Vector values_;
+  Vector residuals_;
+  Vector vectors_;  ///< one after the other
+  mutable Vector input_;
+  double unit_ = 1;
+  std::uint64_t runs_ = 0;
+};
+
+/// The `count` largest pairs of a positive semidefinite operator, with all copies of repeated ones;
+/// none if they do not converge. The `known` ones are taken to be the largest.
+SPECSYNC_DETAIL_COLD inline RitzPairs largest_by_spectra(Operator apply, Index size, int count,
+                                                         double tolerance, int max_products,
+                                                         const RitzPairs& known = {}) {
+  constexpr Index basis = 20;
+  SpectraLanczos lanczos(apply, size, count + 1, known);
+  const int wanted = count - known.count();
+  const bool at_once =
+      wanted > 1 && lanczos.append(wanted, 2 * Index{wanted} + 10, tolerance, max_products);
+  while (lanczos.count() < count) {
+    if (!lanczos.append(1, basis, tolerance, max_products)) return {};
+    const bool beats_known = known.count() > 0 && lanczos.value(lanczos.count() - 1) >
+                                                      2 * known.values[known.count() - 1];
+    if (beats_known) return {};
+  }
+  // A pair that was missed is the largest of the rest. A rough look mostly shows that none was.
+  double next = 0;
+  for (bool rough = true, complete = !at_once; !complete;) {
+    if (!lanczos.append(1, rough ? 8 : basis, rough ? 1e-2 : tolerance, max_products)) return {};
+    int least = 0;
+    for (int k = 1; k < count; ++k) least = lanczos.value(k) < lanczos.value(least) ? k : least;
+    next = lanczos.value(count);
+    const double bar = lanczos.value(least) + lanczos.residual(least);
+    complete = rough ? next + 3 * lanczos.residual(count) < bar : next <= bar * (1 + tolerance);
+    lanczos.drop(rough || complete ? count : least);
+    rough = !rough;
+  }
+  RitzPairs pairs = lanczos.pairs();
+  pairs.next = next;
+  return pairs;
 }
 
 }  // namespace specsync::detail

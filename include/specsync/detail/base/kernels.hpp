@@ -1,0 +1,137 @@
+#pragma once
+
+#include <algorithm>
+#include <cstddef>
+
+#include "specsync/detail/base/platform.hpp"
+
+// A default x86-64 build has SSE2 only, and a header must not ask for more: mixing -march flags
+// across object files crashes Eigen code. So the hot loops are compiled twice and chosen at run
+// time. Not on Windows, where GCC does not align the stack for AVX.
+#if defined(__GNUC__) && defined(__x86_64__) && !defined(__AVX2__) && !defined(_WIN32) && \
+    !defined(SPECSYNC_NO_DISPATCH)
+#define SPECSYNC_DETAIL_DISPATCH
+#endif
+
+namespace specsync::detail {
+
+#ifdef SPECSYNC_DETAIL_DISPATCH
+template <class Body>
+__attribute__((target("avx2,fma"), flatten)) void run_with_avx2(const Body& body) {
+  body();
+}
+
+/// Few processors are left that need this copy, so it is compiled the cheap way.
+template <class Body>
+SPECSYNC_DETAIL_COLD void run_without_avx2(const Body& body) {
+  body();
+}
+#endif
+
+/// Runs `body`, and all that it inlines, with the widest instructions that pay on this processor.
+template <class Body>
+void vectorized(const Body& body) {
+#ifdef SPECSYNC_DETAIL_DISPATCH
+  if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) return run_with_avx2(body);
+  run_without_avx2(body);
+#else
+  body();
+#endif
+}
+
+/// The number of rows at which `rows` vectors are best processed together.
+template <int rows>
+inline constexpr int padded = rows == 3 ? 4 : rows;
+
+/// A type that holds `width` doubles in one register, and may point into any array of doubles.
+/// Loading it by memcpy instead would go through the stack in halves.
+template <int width>
+struct Register {
+  static constexpr int lanes = 1;
+  using Type = double;
+};
+
+#ifdef __GNUC__
+template <>
+struct Register<2> {
+  static constexpr int lanes = 2;
+  using Type __attribute__((vector_size(16), aligned(8), may_alias)) = double;
+};
+
+template <>
+struct Register<4> {
+  static constexpr int lanes = 4;
+  using Type __attribute__((vector_size(32), aligned(8), may_alias)) = double;
+};
+#endif
+
+enum class Store { assign, add, subtract };
+enum class Right { plain, transposed };
+
+/// out = left * right (or +=, -=) on column-major blocks: left is rows x inner, out rows x cols.
+/// `out` may be `left`.
+template <int rows, int inner, int cols, Store store, Right form = Right::plain,
+          int right_stride = form == Right::plain ? inner : cols, int row = 0>
+inline void multiply(double* out, const double* left, const double* right) {
+  constexpr int remaining = rows - row;
+  using Chosen = Register<(remaining >= 4 ? 4 : std::min(remaining, 2))>;
+  using Lanes = typename Chosen::Type;
+  // std::array and auto would drop the attributes of Lanes.
+  Lanes columns[inner];  // NOLINT(modernize-avoid-c-arrays)
+  for (std::ptrdiff_t k = 0; k < inner; ++k) {
+    columns[k] = *reinterpret_cast<const Lanes*>(left + k * rows + row);
+  }
+  for (std::ptrdiff_t col = 0; col < cols; ++col) {
+    // NOLINTNEXTLINE(modernize-use-auto)
+    Lanes* const place = reinterpret_cast<Lanes*>(out + col * rows + row);
+    const auto factor = [&](std::ptrdiff_t k) {
+      return right[form == Right::plain ? col * right_stride + k : k * right_stride + col];
+    };
+    Lanes sum = columns[0] * factor(0);
+    if constexpr (store == Store::add) sum = *place + sum;
+    if constexpr (store == Store::subtract) sum = *place - sum;
+    for (int k = 1; k < inner; ++k) {
+      sum = store == Store::subtract ? sum - columns[k] * factor(k) : sum + columns[k] * factor(k);
+    }
+    *place = sum;
+  }
+  constexpr int next = row + Chosen::lanes;
+  if constexpr (next < rows) {
+    multiply<rows, inner, cols, store, form, right_stride, next>(out, left, right);
+  }
+}
+
+/// Adds to each column of `out` that column of `block` times `vector`, entry by entry.
+template <int rows, int cols, int row = 0>
+inline void multiply_lanes(double* out, const double* block, const double* vector) {
+  using Chosen = Register<(rows - row >= 4 ? 4 : std::min(rows - row, 2))>;
+  using Lanes = typename Chosen::Type;
+  for (std::ptrdiff_t at = row; at < rows * cols; at += rows) {
+    *reinterpret_cast<Lanes*>(out + at) +=
+        *reinterpret_cast<const Lanes*>(block + at) * *reinterpret_cast<const Lanes*>(vector + row);
+  }
+  if constexpr (row + Chosen::lanes < rows)
+    multiply_lanes<rows, cols, row + Chosen::lanes>(out, block, vector);
+}
+
+/// out = factor * in (or +=, -=) on a rows x cols block, in the same registers as multiply().
+template <int rows, int cols, Store store, int row = 0>
+inline void scale(double* out, const double* in, double factor) {
+  using Chosen = Register<(rows - row >= 4 ? 4 : std::min(rows - row, 2))>;
+  using Lanes = typename Chosen::Type;
+  for (std::ptrdiff_t at = row; at < rows * cols; at += rows) {
+    const Lanes value = *reinterpret_cast<const Lanes*>(in + at) * factor;
+    if constexpr (store == Store::assign) *reinterpret_cast<Lanes*>(out + at) = value;
+    if constexpr (store == Store::add) *reinterpret_cast<Lanes*>(out + at) += value;
+    if constexpr (store == Store::subtract) *reinterpret_cast<Lanes*>(out + at) -= value;
+  }
+  if constexpr (row + Chosen::lanes < rows)
+    scale<rows, cols, store, row + Chosen::lanes>(out, in, factor);
+}
+
+template <int rows, int cols>
+inline void copy(double* out, const double* in) {
+  scale<rows, cols, Store::assign>(out, in, 1);
+}
+
+}  // namespace specsync::detail

@@ -1,0 +1,67 @@
+#pragma once
+
+#include <Eigen/Core>
+#include <cassert>
+#include <cstdint>
+#include <cstring>
+
+#if !EIGEN_VERSION_AT_LEAST(3, 3, 90)  // 3.4's development versions count from 3.3.90
+#error "specsync needs Eigen 3.4 or later. With GTSAM, build it with GTSAM_USE_SYSTEM_EIGEN=ON."
+#endif
+#ifdef EIGEN_DEFAULT_TO_ROW_MAJOR
+#error "specsync needs Eigen's column-major default: do not define EIGEN_DEFAULT_TO_ROW_MAJOR."
+#endif
+#if !defined(__cpp_exceptions) && !defined(_CPPUNWIND)
+#error "specsync reports bad input by exceptions: do not build with -fno-exceptions."
+#endif
+
+// COLD marks code that runs a few times in a call. It is compiled for size and never inlined, which
+// takes a fraction of the time. APART keeps a hot function from being compiled at each caller.
+#ifdef __GNUC__
+#define SPECSYNC_DETAIL_INLINE __attribute__((always_inline)) inline
+#define SPECSYNC_DETAIL_APART __attribute__((noinline))
+#define SPECSYNC_DETAIL_COLD __attribute__((cold, noinline))
+#else
+#define SPECSYNC_DETAIL_INLINE inline
+#define SPECSYNC_DETAIL_APART
+#define SPECSYNC_DETAIL_COLD
+#endif
+
+namespace specsync::detail {
+
+using Index = Eigen::Index;
+
+inline constexpr double epsilon = 0x1p-52;
+
+/// Stands in for infinity, which -ffast-math does not honour.
+inline constexpr double huge = 1e300;
+
+/// By the bits, since -ffast-math folds std::isfinite and every comparison with a NaN.
+inline bool is_finite(const double& value) {
+  std::uint64_t bits = 0;
+  std::memcpy(&bits, &value, sizeof bits);
+#ifdef __FAST_MATH__
+  const volatile std::uint64_t unseen = bits;
+  bits = unseen;
+#endif
+  return (bits >> 52U & 0x7FFU) != 0x7FFU;
+}
+
+inline bool all_finite(const double* values, Index count) {
+  bool finite = true;
+  for (Index k = 0; k < count; ++k) finite &= is_finite(values[k]);
+  return finite;
+}
+
+inline void set_infinite(double& value) {
+  constexpr std::uint64_t bits = std::uint64_t{0x7FF} << 52U;
+  std::memcpy(&value, &bits, sizeof bits);
+}
+
+inline double knob(const char* n, double v) {
+  const char* e = std::getenv(n);
+  return e ? std::atof(e) : v;
+}
+inline double square(double value) { return value * value; }
+
+}  // namespace specsync::detail

@@ -1,0 +1,173 @@
+#pragma once
+
+#include <algorithm>
+#include <cmath>
+#include <limits>
+#include <optional>
+
+#include "specsync/detail/bounds/procrustes.hpp"
+#include "specsync/detail/estimate/eigenpairs.hpp"
+#include "specsync/detail/model/lowering.hpp"
+#include "specsync/detail/model/placing.hpp"
+#include "specsync/guarantees.hpp"
+#include "specsync/random.hpp"
+
+namespace specsync::detail {
+
+/// Whatever costs at most f lies within sqrt(2 (f - p) / (lambda_{d+1} - lambda_d)) of the exact
+/// eigenvectors; docs/method.md has the proof. `pairs` are the d + 1 smallest.
+template <int d>
+SPECSYNC_DETAIL_COLD double distance_to_optimum(const Problem<d>& problem, const Spectrum<d>& pairs,
+                                                const Placement<d>& estimate, double cost) {
+  const int n = problem.network().frames();
+  const double gap = pairs.values[d] - pairs.errors[d] - pairs.values[d - 1] - pairs.errors[d - 1];
+  if (!(gap > 0)) return Bound{}.value;
+  Vector y(d * problem.size());
+  copy_rows(d, problem.size(), pairs.vectors.data(), d + 1, y.data(), d);
+  axpby(0, y, std::sqrt(n), y);
+  const double floor = problem.cost_of_storage(estimate);
+  const auto reach = [&](double computed) {
+    const double at_most = square(std::sqrt(computed) + std::sqrt(floor));
+    return std::sqrt(2 * std::max(0.0, at_most - pairs.relaxation_value(n)) / gap);
+  };
+  // The computed Y is not exact, and its cost tells by how much.
+  return procrustes<d>(estimate.rotations.data(), y.data(), n, Group::orthogonal).distance +
+         reach(problem.cost(y.data())) + reach(cost);
+}
+
+/// Evaluates the guarantees for a connected network. What does not converge is left at the value
+/// that says nothing.
+template <int d>
+class BoundEvaluator {
+ public:
+  BoundEvaluator(Problem<d>& problem, const BoundsOptions<d>& options)
+      : problem_(problem), network_(problem.network()), options_(options) {}
+
+  Spectrum<d> spectrum;  ///< the d + 1 smallest pairs of Q
+  std::size_t withheld = 0;
+
+  SPECSYNC_DETAIL_COLD Bounds evaluate(const Placement<d>& estimate, double cost) {
+    Bounds bounds;
+    bounds.distance_to_optimum.ceiling = 2 * std::sqrt(network_.frames());
+    spectrum = leading_pairs(problem_);
+    if (spectrum.converged())
+      bounds.distance_to_optimum.value = distance_to_optimum(problem_, spectrum, estimate, cost);
+    // With every pose at the identity, Q is d copies of the weights' Laplacian.
+    const Network<d> resting =
+        remeasured<d>(network_, [](const Edge<d>& edge, Observation<d>& copy) {
+          copy.rotation = to_eigen(Small<d, d>::identity());
+          copy.weights = {edge.shape == Shape::direction ? 0 : edge.weights.kappa, 0};
+        });
+    Problem<d> weight_laplacian(resting, problem_.pattern(), problem_.settings());
+    const double connectivity = rotations_are_tied(resting) ? spectral_gap(weight_laplacian) : 0;
+    bounds.algebraic_connectivity = connectivity;
+    if (!options_.truth && options_.noise_samples == 0) return bounds;
+
+    const Placement<d> truth =
+        options_.truth ? placement_of(network_, *options_.truth, "bounds.truth") : estimate;
+    const Network<d> exact =
+        remeasured<d>(network_, [&](const Edge<d>& edge, Observation<d>& copy) {
+          const Frame<d> inverse = truth.frame(edge.from).inverse();
+          if (edge.has_turn())
+            (inverse.rotation * truth.rotation(edge.to)).store(copy.rotation.data());
+          (inverse.rotation * (truth.to_point(edge) - truth.translation(edge.from)))
+              .store(copy.translation.data());
+        });
+    Problem<d> true_q(exact, problem_.pattern(), problem_.settings());
+    const double gap =
+        true_q.has_translations() || network_.has_world ? spectral_gap(true_q) : connectivity;
+    if (options_.truth) {
+      const QuadraticForm<d> laplacian(network_, problem_.pattern(), Terms::rotation);
+      const QuadraticForm<d> true_laplacian(exact, problem_.pattern(), Terms::rotation);
+      const PerturbationBounds full = between(problem_, true_q, gap);
+      bounds.truth = {
+          procrustes<d>(truth.rotations.data(), estimate.rotations.data(), network_.frames(),
+                        Group::rotations)
+              .distance,
+          full, perturbation_bounds<d>(network_.frames(), full.perturbation_norm, connectivity),
+          between(laplacian, true_laplacian, connectivity)};
+    }
+    simulate(weight_laplacian, connectivity, bounds.simulated_rotation_only);
+    simulate(true_q.has_translations() ? true_q : weight_laplacian,
+             true_q.has_translations() ? gap : connectivity, bounds.simulated);
+    return bounds;
+  }
+
+ private:
+  /// Within a cluster a residual falls slowly. A looser one still gives a bound, if a weaker one.
+  SPECSYNC_DETAIL_COLD Spectrum<d> leading_pairs(Problem<d>& problem) {
+    EigenOptions options = problem.settings().eigen;
+    options.max_products =
+        std::min(options.max_products, problem.route() == Route::factored ? 500 : 3000);
+    for (; options.tolerance < 0.2; options.tolerance *= 30) {
+      try {
+        return smallest_eigenpairs(problem, d + 1, options);
+      } catch (const NumericalError&) {
+        continue;
+      }
+    }
+    ++withheld;
+    return {};
+  }
+
+  /// lambda_{d+1} of a noiseless network, rounded down by its error.
+  SPECSYNC_DETAIL_COLD double spectral_gap(Problem<d>& exact) {
+    const Spectrum<d> pairs = leading_pairs(exact);
+    return pairs.converged() ? std::max(0.0, pairs.values[d] - pairs.errors[d]) : 0;
+  }
+
+  /// |A - B|_2, rounded up by the residual and by the products' rounding.
+  SPECSYNC_DETAIL_COLD double distance_between(const QuadraticForm<d>& a,
+                                               const QuadraticForm<d>& b) {
+    Vector other(a.size());
+    const auto difference = [&](const double* in, double* out) {
+      problem_.monitor().count_product();
+      a.multiply_row(in, out);
+      b.multiply_row(in, other.data());
+      axpby(-1, other.data(), 1, out, other.size());
+    };
+    // Between equal matrices there is only rounding noise, on which Lanczos cannot converge.
+    Vector probe(a.size());
+    Vector image(a.size());
+    fill_generic(probe.data(), probe.size(), 0);
+    difference(probe.data(), image.data());
+    const double rounding = 8 * epsilon * a.ceiling();
+    const double noise = 100 * epsilon * std::sqrt(dot(other, other));
+    const double length = std::sqrt(dot(image, image));
+    if (length <= 10 * noise) return length + rounding;
+    const EigenOptions& options = problem_.settings().eigen;
+    const RitzPairs pair = largest_by_spectra(
+        difference, a.size(), 1, std::max(options.tolerance, noise / length), options.max_products);
+    if (pair.converged()) return std::abs(pair.values[0]) + pair.residuals[0] + rounding;
+    ++withheld;
+    return std::max(a.ceiling(), b.ceiling());
+  }
+
+  PerturbationBounds between(const QuadraticForm<d>& measured, const QuadraticForm<d>& exact,
+                             double gap) {
+    return perturbation_bounds<d>(network_.frames(), distance_between(measured, exact), gap);
+  }
+
+  SPECSYNC_DETAIL_COLD void simulate(const QuadraticForm<d>& exact, double gap,
+                                     BoundDistribution& distribution) {
+    Random random(options_.seed);
+    auto norms = Vector::with_room(options_.noise_samples);
+    for (int k = 0; k < options_.noise_samples && problem_.monitor().proceed(Stage::bounds, k);
+         ++k) {
+      const Network<d> noisy =
+          remeasured<d>(exact.network(),
+                        [&](const Edge<d>&, Observation<d>& copy) { add_noise<d>(copy, random); });
+      norms.push_back(distance_between(QuadraticForm<d>(noisy, exact.pattern()), exact));
+    }
+    for (const int k : ascending_order(norms)) {
+      distribution.samples.push_back(
+          perturbation_bounds<d>(network_.frames(), norms[k], gap).initialization_to_truth);
+    }
+  }
+
+  Problem<d>& problem_;
+  const Network<d>& network_;
+  const BoundsOptions<d>& options_;
+};
+
+}  // namespace specsync::detail

@@ -1,0 +1,180 @@
+#pragma once
+
+#include <algorithm>
+#include <memory>
+#include <utility>
+
+#include "specsync/detail/estimate/spectrum.hpp"
+#include "specsync/detail/linalg/block_lanczos.hpp"
+#include "specsync/detail/linalg/spectra_lanczos.hpp"
+#include "specsync/detail/model/problem.hpp"
+
+namespace specsync::detail {
+
+/// Whether a matrix is too small for a Krylov basis.
+inline bool is_tiny(Index size, int count) { return size <= std::max<Index>(36, count + 20); }
+
+/// The factored route: the smallest eigenpairs of Q are the largest of unit (Q + shift I)^-1.
+template <int d>
+class ShiftInvert {
+ public:
+  ShiftInvert(Problem<d>& problem, int count, const EigenOptions& options)
+      : problem_(problem), options_(options), size_(problem.size()), count_(count) {}
+
+  SPECSYNC_DETAIL_COLD Spectrum<d> run() {
+    factorize(Arithmetic::standard);
+    RitzPairs pairs = iterate();
+    if (is_swamped(pairs) && problem_.affords_extended()) {
+      factorize(Arithmetic::extended);
+      pairs = iterate();
+    }
+    while (!pairs.converged() && products_ < options_.max_products && may_close_in_) {
+      close_in(pairs);
+      pairs = iterate();
+    }
+    return pairs.converged() ? spectrum_of(std::move(pairs)) : Spectrum<d>{};
+  }
+
+ private:
+  static constexpr int patience = 60;  ///< products, before a better shift is sought
+
+  double eigenvalue(double ritz_value) const { return problem_.unit() / ritz_value - shift_; }
+  double rounding() const {
+    return problem_.rounding(factor_->arithmetic()) / static_cast<double>(size_);
+  }
+
+  /// With the least shift that outweighs rounding: a larger one would blur a small eigengap.
+  SPECSYNC_DETAIL_COLD void factorize(Arithmetic arithmetic) {
+    factor_ = std::make_unique<JointFactor<d>>(problem_, arithmetic);
+    const double least = (arithmetic == Arithmetic::standard ? 1 : 1e3) * rounding();
+    shift_ = factor_->factorize_from({std::max(least, 1e-40 * problem_.unit())});
+    noise_ = std::max(rounding(), shift_ / 100);
+    problem_.note(arithmetic);
+  }
+
+  /// Rounding does no harm if it is far below the measurements' own noise, which the eigenvalues
+  /// show, or very far below the eigengap.
+  SPECSYNC_DETAIL_COLD bool is_swamped(const RitzPairs& pairs) const {
+    const int last = std::min(count_, d) - 1;
+    if (pairs.count() <= last)
+      return pairs.count() > 0 && !pairs.converged() && noise_ > 1e-4 * eigenvalue(pairs.values[0]);
+    const double top = eigenvalue(pairs.values[last]);
+    const double next = pairs.count() > last + 1 ? pairs.values[last + 1] : pairs.next;
+    return noise_ > 1e-4 * top && next > 0 && noise_ > 1e-8 * (eigenvalue(next) - top);
+  }
+
+  /// Eigenvalues that cluster far from zero, as along a uniform corridor, come apart under a shift
+  /// to just below them. The factorization proves that it is below.
+  SPECSYNC_DETAIL_COLD void close_in(const RitzPairs& pairs) {
+    may_close_in_ = false;
+    if (pairs.count() == 0) return;
+    const double least = eigenvalue(pairs.values[0]);
+    double distance = least - eigenvalue(pairs.values[0] + pairs.residuals[0]) + 1e3 * noise_;
+    for (; !may_close_in_ && distance < (least + shift_) / 4; distance *= 4) {
+      may_close_in_ = factor_->factorize({distance - least});
+      if (may_close_in_) shift_ = distance - least;
+    }
+    if (!may_close_in_) shift_ = factor_->factorize_from({shift_});
+  }
+
+  SPECSYNC_DETAIL_COLD RitzPairs iterate() {
+    if (is_tiny(size_, count_)) return by_dense_inverse();
+    if (options_.solver == Eigensolver::block) {
+      const RitzPairs known = by_block_lanczos(may_close_in_ ? patience : options_.max_products);
+      return known.converged() && known.count() < count_ ? by_spectra(known, options_.max_products)
+                                                         : known;
+    }
+    RitzPairs pairs = by_spectra({}, may_close_in_ ? d * patience : options_.max_products);
+    if (pairs.converged()) return pairs;
+    pairs = by_block_lanczos(12);  // Spectra gives no values to go by when it stalls
+    pairs.vectors = {};
+    return pairs;
+  }
+
+  void count_product() {
+    ++products_;
+    problem_.monitor().count_product();
+  }
+
+  SPECSYNC_DETAIL_COLD RitzPairs by_block_lanczos(int max_products) {
+    const int first = products_;
+    const auto apply = [&](const double* in, double* out) {
+      count_product();
+      factor_->solve_block(in, out, problem_.unit());
+    };
+    const auto proceed = [&](const RitzPairs& pairs) {
+      const bool hopeless = products_ - first >= 6 &&
+                            factor_->arithmetic() == Arithmetic::standard && is_swamped(pairs) &&
+                            problem_.affords_extended();
+      return !hopeless && products_ < std::min(options_.max_products, first + max_products);
+    };
+    return BlockLanczos<padded<d>>(size_, problem_.settings().threads, problem_.arena())
+        .largest(std::min(count_, d), apply, options_.tolerance, proceed);
+  }
+
+  SPECSYNC_DETAIL_COLD RitzPairs by_spectra(const RitzPairs& known, int max_products) {
+    const auto apply = [&](const double* in, double* out) {
+      count_product();
+      factor_->solve_row(in, out, problem_.unit());
+    };
+    return largest_by_spectra(apply, size_, count_, options_.tolerance,
+                              std::min(max_products, options_.max_products), known);
+  }
+
+  SPECSYNC_DETAIL_COLD RitzPairs by_dense_inverse() {
+    while (true) {
+      Dense inverse(size_, size_);
+      for (Index k = 0; k < size_; ++k) {
+        inverse(k, k) = 1;
+        factor_->solve_row(&inverse(0, k), &inverse(0, k), problem_.unit() / 2);
+      }
+      inverse.add(inverse.transposed());
+      const SymmetricEigen eigen(inverse);
+      const double floor = 8 * epsilon * eigen.values[0];
+      if (eigen.values[count_ - 1] < 1e-7 * eigen.values[0]) {  // dwarfed by the first
+        shift_ = factor_->factorize_from(
+            {1e-4 * problem_.unit() / std::max(eigen.values[count_ - 1], floor)});
+        continue;
+      }
+      RitzPairs pairs{eigen.values, Vector::filled(count_, floor), Vector(count_ * size_),
+                      count_ < size_ ? eigen.values[count_] : 0};
+      pairs.values.shrink_to(count_);
+      copy_rows(count_, size_, eigen.vectors.data(), size_, pairs.vectors.data(), count_);
+      return pairs;
+    }
+  }
+
+  SPECSYNC_DETAIL_COLD Spectrum<d> spectrum_of(RitzPairs pairs) {
+    const bool swamped = factor_->arithmetic() == Arithmetic::standard && is_swamped(pairs);
+    Spectrum<d> spectrum{Vector(count_), Vector(count_), std::move(pairs.vectors), products_,
+                         swamped};
+    for (int k = 0; k < count_; ++k) {
+      const double residual = pairs.residuals[k] + 1e-9 * pairs.values[k];
+      spectrum.values[k] = eigenvalue(pairs.values[k]);
+      spectrum.errors[k] = spectrum.values[k] - eigenvalue(pairs.values[k] + residual) +
+                           rounding() * std::max(1.0, exposure(&spectrum.vectors[k]));
+    }
+    if (shift_ > 0) spectrum.inverse = std::move(factor_);
+    return spectrum;
+  }
+
+  /// How much more of the rounding falls on a unit vector than on one that is spread evenly.
+  SPECSYNC_DETAIL_APART double exposure(const double* row) const {
+    const Scales& scales = problem_.scales();
+    double sum = 0;
+    for (Index k = 0; k < size_; ++k) sum += scales.error[k / d] * square(row[k * count_]);
+    return scales.rounding > 0 ? sum * static_cast<double>(size_) / scales.rounding : 0;
+  }
+
+  Problem<d>& problem_;
+  EigenOptions options_;
+  Index size_;
+  int count_;
+  std::unique_ptr<JointFactor<d>> factor_;
+  double shift_ = 0;
+  double noise_ = 0;  ///< in an eigenvalue, from rounding
+  int products_ = 0;
+  bool may_close_in_ = true;
+};
+
+}  // namespace specsync::detail

@@ -1,0 +1,59 @@
+#pragma once
+
+#include <algorithm>
+#include <array>
+#include <cmath>
+#include <cstdint>
+#include <vector>
+
+#include "specsync/weights.hpp"
+
+namespace specsync::detail {
+
+/// The information matrices of a graph's measurements. One that the scalar weights give back takes
+/// no room, and neither does a repeat of the last.
+template <int d>
+class InformationTable {
+ public:
+  /// Indices must ascend.
+  SPECSYNC_DETAIL_APART void set(std::size_t index, const Information<d>& matrix, Weights weights) {
+    const Triangle given = triangle_of(matrix);
+    const Triangle implied = triangle_of(isotropic_information<d>(weights));
+    bool differs = false;
+    for (std::size_t k = 0; k < given.size(); ++k) {
+      differs = differs || std::abs(given[k] - implied[k]) > 4 * epsilon * implied[k];
+    }
+    if (!differs) return;
+    if (triangles_.empty() || triangles_.back() != given) triangles_.push_back(given);
+    while (numbers_.size() < index) numbers_.push_back(0);
+    numbers_.push_back(static_cast<std::uint32_t>(triangles_.size()));
+  }
+
+  SPECSYNC_DETAIL_APART Information<d> get(std::size_t index, Weights weights) const {
+    if (index >= numbers_.size() || numbers_[index] == 0) return isotropic_information<d>(weights);
+    const double* entry = triangles_[numbers_[index] - 1].data();
+    Information<d> matrix;
+    for (int row = 0; row < size; ++row) {
+      for (int col = row; col < size; ++col) matrix(row, col) = matrix(col, row) = *entry++;
+    }
+    return matrix;
+  }
+
+ private:
+  static constexpr int size = pose_freedom<d>;
+  using Triangle = std::array<double, size*(size + 1) / 2>;
+
+  static Triangle triangle_of(const Information<d>& matrix) {
+    Triangle triangle;
+    double* entry = triangle.data();
+    for (int row = 0; row < size; ++row) {
+      for (int col = row; col < size; ++col) *entry++ = matrix(row, col);
+    }
+    return triangle;
+  }
+
+  std::vector<Triangle> triangles_;
+  std::vector<std::uint32_t> numbers_;  ///< each measurement's triangle, counted from 1; or 0
+};
+
+}  // namespace specsync::detail

@@ -1,0 +1,101 @@
+#pragma once
+
+#include <cmath>
+#include <string>
+#include <string_view>
+
+#include "specsync/detail/base/so_d.hpp"
+#include "specsync/detail/io/record_scanner.hpp"
+#include "specsync/detail/io/records.hpp"
+
+// Files that are no lists of tagged records.
+
+namespace specsync::detail {
+
+/// Without its comment, and with blanks between its fields.
+inline std::string first_filled_line(std::string_view text) {
+  for (std::size_t at = 0; at < text.size();) {
+    const std::string_view line = text.substr(at, text.find('\n', at) - at);
+    at += line.size() + 1;
+    std::string plain = make_plain(line.substr(0, 4096)).text;
+    if (!FieldCursor(plain).done()) return plain;
+  }
+  return {};
+}
+
+inline void refuse_other_formats(std::string_view text, const std::string& name) {
+  const std::string line = first_filled_line(text);
+  FieldCursor fields(line);
+  const std::string_view first = fields.word();
+  const std::size_t end = text.find_last_not_of(" \t\r\n");
+  if ((starts_with(first, "{") && text[end] == '}') ||
+      (starts_with(first, "[") && text[end] == ']')) {
+    throw FileError(name + ": is JSON, such as Open3D writes; convert it to g2o text first");
+  }
+  // Its records have a time before the names, which are a letter and a number.
+  const bool timed = find_tag(first) != nullptr && parse_number(fields.word());
+  const std::string_view symbol = fields.word();
+  if (timed && symbol.size() > 1 && symbol[0] >= 'A' && symbol[0] <= 'Z' &&
+      symbol.find_first_not_of("0123456789", 1) == std::string_view::npos) {
+    throw FileError(name + ": is in PyFactorGraph's format; convert it to g2o text first");
+  }
+}
+
+/// A line of 1DSfM's EGs.txt: two views, R_i R_j^T of their world-to-camera rotations row by row,
+/// and the direction from the first to the second.
+struct EpipolarGeometry {
+  static constexpr int fields = 14;
+  std::array<double, fields> numbers{};
+
+  /// False unless the line is one.
+  bool parse(const std::string& line) {
+    FieldCursor cursor(line);
+    for (double& number : numbers) {
+      const auto value = parse_number(cursor.word());
+      if (!value || !is_finite(*value)) return false;
+      number = *value;
+    }
+    const auto is_id = [](double value) {
+      return value >= 0 && value < 0x1p53 && value == std::floor(value);
+    };
+    const Small<3, 3> defect = times_transposed(matrix(), matrix()) - Small<3, 3>::identity();
+    return cursor.done() && is_id(numbers[0]) && is_id(numbers[1]) && defect.norm() < 1e-2 &&
+           determinant(matrix()) > 0;
+  }
+
+  Small<3, 3> matrix() const { return Small<3, 3>::at(&numbers[2]).transposed(); }
+};
+
+inline bool is_epipolar_list(std::string_view text) {
+  return EpipolarGeometry().parse(first_filled_line(text));
+}
+
+/// Line for line, as relative rotations with kappa = 1. The directions have no scale, and are kept
+/// only as comments.
+inline std::string epipolar_list_as_g2o(std::string_view text, const std::string& name) {
+  std::string out;
+  for (std::size_t at = 0, number = 1; at < text.size(); ++number) {
+    const std::string_view line = text.substr(at, text.find('\n', at) - at);
+    at += line.size() + 1;
+    const std::string plain = make_plain(line).text;
+    EpipolarGeometry geometry;
+    if (FieldCursor(plain).done()) {
+      out.append(line.substr(std::min(line.size(), line.find('#')))) += '\n';
+      continue;
+    }
+    if (!geometry.parse(plain))
+      refuse_line(name, number,
+                  "a line of 1DSfM's EGs.txt takes two ids, a rotation matrix and a direction");
+    append_edge<3>(
+        out, static_cast<Id>(geometry.numbers[0]), static_cast<Id>(geometry.numbers[1]),
+        make_pose<3>(to_eigen(nearest_rotation(geometry.matrix())), Translation<3>::Zero()),
+        isotropic_information<3>({1, 0}));
+    out.back() = ' ';
+    out += "# direction";
+    for (int k = 11; k < EpipolarGeometry::fields; ++k) append_field(out, geometry.numbers[k]);
+    out += '\n';
+  }
+  return out;
+}
+
+}  // namespace specsync::detail

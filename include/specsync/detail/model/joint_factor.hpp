@@ -1,0 +1,185 @@
+#pragma once
+
+#include <algorithm>
+#include <memory>
+
+#include "specsync/detail/linalg/extended_cholesky.hpp"
+#include "specsync/detail/model/quadratic_form.hpp"
+#include "specsync/result.hpp"
+
+namespace specsync::detail {
+
+/// A block-diagonal matrix over the frames: shift I - Lambda, with a spring on one of them.
+struct Addend {
+  double shift = 0;
+  const double* multipliers = nullptr;  ///< the blocks of Lambda, if any
+  int sprung = 0;
+  double spring = 0;
+};
+
+/// Applies (Q + D)^-1 for a block-diagonal D, by a factor of M + D. Given a support, it factors
+/// only that part of M, as a preconditioner. The form and the support must outlive it.
+template <int d>
+class JointFactor {
+ public:
+  static constexpr int width = padded<d>;
+
+  JointFactor(const QuadraticForm<d>& form, Arithmetic arithmetic, const Support* support = nullptr)
+      : form_(form), network_(form.network()), arithmetic_(arithmetic), support_(support) {}
+  SPECSYNC_DETAIL_COLD ~JointFactor() = default;
+
+  Arithmetic arithmetic() const { return arithmetic_; }
+
+  /// False if Q + D is not positive definite.
+  SPECSYNC_DETAIL_COLD bool factorize(const Addend& addend) {
+    if (arithmetic_ == Arithmetic::extended) return factorize_extended(addend);
+    return form_.has_translations() ? factorize(with_translations_, addend)
+                                    : factorize(rotations_alone_, addend);
+  }
+
+  /// Raises the shift until it outweighs rounding, and returns it.
+  SPECSYNC_DETAIL_COLD double factorize_from(Addend addend) {
+    for (int attempt = 0; attempt < 12; ++attempt) {
+      if (factorize(addend)) return addend.shift;
+      addend.shift = std::max(100 * addend.shift, 1e-16 * form_.unit());
+    }
+    throw NumericalError("the weights span too many orders of magnitude to be factored");
+  }
+
+  /// [rotations translations] <- itself (M + D)^-1, on `width` rows.
+  SPECSYNC_DETAIL_APART void solve_jointly(double* rotations, double* translations) const {
+    if (extended_) {
+      for (int row = 0; row < width; ++row)
+        solve_extended(rotations + row, translations + row, width);
+    } else if (with_translations_) {
+      with_translations_->solve(
+          SplitRows<width, d + 1, d>{rotations, translations, network_.frames()});
+    } else {
+      rotations_alone_->solve(SplitRows<width, d, d>{rotations, nullptr, network_.frames()});
+    }
+  }
+
+  /// out = factor in (Q + D)^-1, on `width` rows. `out` may be `in`.
+  SPECSYNC_DETAIL_COLD void solve_block(const double* in, double* out, double factor = 1) const {
+    copy_scaled(factor, in, out, width * form_.size());
+    solve_jointly(out, zeroed_scratch(Index{width} * network_.nodes()));
+  }
+
+  /// The same on one row.
+  SPECSYNC_DETAIL_APART void solve_row(const double* in, double* out, double factor = 1) const {
+    if (extended_) {
+      copy_scaled(factor, in, out, form_.size());
+      return solve_extended(out, zeroed_scratch(network_.nodes()), 1);
+    }
+    const int height = with_translations_ ? padded<d + 1> : padded<d>;
+    double* x = zeroed_scratch(Index{height} * network_.nodes());
+    for (Index i = 0; i < network_.frames(); ++i)
+      (factor * Small<d>::at(in + i * d)).store(x + i * height);
+    with_translations_ ? with_translations_->solve(x) : rotations_alone_->solve(x);
+    for (Index i = 0; i < network_.frames(); ++i) Small<d>::at(x + i * height).store(out + i * d);
+  }
+
+ private:
+  const Pattern& pattern() const {
+    return support_ != nullptr ? *support_->pattern : *form_.pattern();
+  }
+
+  double* zeroed_scratch(Index size) const {
+    if (scratch_.size() != size) scratch_ = Vector(size, form_.arena());
+    scratch_.set_zero();
+    return scratch_.data();
+  }
+
+  SPECSYNC_DETAIL_COLD Gauge gauge() const {
+    Gauge gauge = form_.has_translations() && support_ == nullptr
+                      ? translation_gauge(network_, pattern(), d, 1)
+                      : Gauge{Buffer<std::uint8_t>::zeros(network_.nodes(), form_.arena())};
+    for (int node = network_.frames(); node < network_.nodes(); ++node)
+      gauge.hold(node, unknowns_from(0, d));
+    return gauge;
+  }
+
+  /// With W = diag(kappa I, tau), an edge adds A W A^T, B W B^T and -A W B^T.
+  template <int size>
+  SPECSYNC_DETAIL_APART bool factorize(std::unique_ptr<BlockCholesky<size>>& storage,
+                                       const Addend& addend) {
+    using Block = Small<size, size>;
+    if (storage) {
+      storage->set_zero();
+    } else {
+      storage = std::make_unique<BlockCholesky<size>>(pattern());
+    }
+    BlockCholesky<size>& matrix = *storage;
+    for (Index e = 0; e < network_.edges.size(); ++e) {
+      const Edge<d>& edge = network_.edges[e];
+      const auto [a, b] = edge.template sides<size>();
+      Block weights{};
+      Block weighted;
+      for (int col = 0; col < size; ++col) {
+        weights(col, col) = edge.weight_of(col);
+        weighted.set_part(0, col, edge.weight_of(col) * a.template part<size>(0, col));
+      }
+      const bool plain = edge.shape == Shape::rigid || edge.shape == Shape::point;  // then B = I
+      matrix.add_diagonal(edge.from, times_transposed(weighted, a));
+      matrix.add_diagonal(edge.to, plain ? weights : times_transposed(b * weights, b));
+      if (support_ != nullptr && !support_->couples[e]) continue;
+      matrix.add(edge.from, edge.to, -1 * (plain ? weighted : times_transposed(weighted, b)));
+    }
+    for (int i = 0; i < network_.frames(); ++i) {
+      Small<d, d> own =
+          Small<d, d>::identity(addend.shift + (i == addend.sprung ? addend.spring : 0));
+      if (addend.multipliers != nullptr)
+        own -= Small<d, d>::at(addend.multipliers + Index{i} * d * d);
+      Block block{};
+      block.set_part(0, 0, own);
+      matrix.add_diagonal(i, block);
+    }
+    for (int node = 0; support_ != nullptr && size > d && node < network_.nodes(); ++node) {
+      double& entry = matrix.diagonal(node, size - 1);
+      entry += 1e-15 * entry + 1e-200;  // nothing else holds a piece that is all stiff
+    }
+    return matrix.factorize(gauge());
+  }
+
+  SPECSYNC_DETAIL_COLD bool factorize_extended(const Addend& addend) {
+    const int size = form_.has_translations() ? d + 1 : d;
+    extended_.reset();
+    extended_ = std::make_unique<ExtendedCholesky>(pattern(), size);
+    for (const Edge<d>& edge : network_.edges) {
+      const auto sides = edge.template sides<d + 1>();
+      const Small<d + 1, d + 1> from = -1 * sides.from;
+      for (int col = 0; col < size; ++col) {
+        extended_->add_square(edge.weight_of(col), edge.from, from.values + col * (d + 1), edge.to,
+                              sides.to.values + col * (d + 1));
+      }
+    }
+    for (int i = 0; i < network_.frames(); ++i) {
+      for (int k = 0; k < d; ++k) extended_->add_entry(i, k, k, addend.shift);
+      for (int k = 0; k < d && i == addend.sprung; ++k)
+        extended_->add_entry(i, k, k, addend.spring);
+      for (int k = 0; k < d * d && addend.multipliers != nullptr; ++k) {
+        extended_->add_entry(i, k % d, k / d, -addend.multipliers[Index{i} * d * d + k]);
+      }
+    }
+    return extended_->factorize(gauge());
+  }
+
+  SPECSYNC_DETAIL_COLD void solve_extended(double* rotations, double* translations,
+                                           Index stride) const {
+    extended_->solve([&](int node, int unknown) -> double* {
+      if (unknown == d) return translations + node * stride;
+      return node < network_.frames() ? rotations + (Index{node} * d + unknown) * stride : nullptr;
+    });
+  }
+
+  const QuadraticForm<d>& form_;
+  const Network<d>& network_;
+  Arithmetic arithmetic_;
+  const Support* support_;
+  std::unique_ptr<BlockCholesky<d + 1>> with_translations_;
+  std::unique_ptr<BlockCholesky<d>> rotations_alone_;
+  std::unique_ptr<ExtendedCholesky> extended_;
+  mutable Vector scratch_;
+};
+
+}  // namespace specsync::detail

@@ -1,0 +1,147 @@
+#pragma once
+
+#include <algorithm>
+#include <memory>
+#include <utility>
+
+#include "specsync/detail/model/translation_solver.hpp"
+
+namespace specsync::detail {
+
+/// The data matrix Q of a network, never formed: Y -> tr(Y Q Y^T) is the cost of the blocks Y with
+/// the translations that are best for them. Q is the Schur complement of a sparse matrix M over
+/// rotations and translations jointly. The network must outlive it.
+template <int d>
+class QuadraticForm {
+ public:
+  /// The rows that a block eigensolver handles together: d, padded to fill a register.
+  static constexpr int width = padded<d>;
+
+  /// `terms` is all or rotation. The pattern must cover the network's edges.
+  SPECSYNC_DETAIL_COLD QuadraticForm(const Network<d>& network,
+                                     std::shared_ptr<const Pattern> pattern,
+                                     Terms terms = Terms::all, bool may_iterate = true)
+      : network_(network), pattern_(std::move(pattern)), may_iterate_(may_iterate) {
+    for (Index e = 0; terms != Terms::rotation && !has_translations_ && e < network.edges.size();
+         ++e) {
+      has_translations_ = network.edges[e].weights.tau > 0;
+    }
+    scales_ = scales_of(network, *pattern_, has_translations_);
+  }
+  SPECSYNC_DETAIL_COLD ~QuadraticForm() = default;
+
+  const Network<d>& network() const { return network_; }
+  const std::shared_ptr<const Pattern>& pattern() const { return pattern_; }
+  const Scales& scales() const { return scales_; }
+  double unit() const { return scales_.unit; }
+  Arena* arena() const { return network_.arena(); }
+  bool has_translations() const { return has_translations_; }
+
+  /// The columns of Q, and those of M: the rotations' and then the translations'.
+  Index size() const { return Index{d} * network_.frames(); }
+  Index joint_size() const { return size() + (has_translations_ ? network_.nodes() : 0); }
+
+  /// Made on first use.
+  SPECSYNC_DETAIL_COLD TranslationSolver<d>& translation_solver() const {
+    if (!solver_)
+      solver_ = std::make_unique<TranslationSolver<d>>(network_, *pattern_, scales_, may_iterate_);
+    return *solver_;
+  }
+
+  /// Replaces the translations, if there are any, by the best for the d rows of `rotations`.
+  /// Returns the edges' shift misfits.
+  SPECSYNC_DETAIL_APART Vector fit_translations(const double* rotations, Vector& translations,
+                                                int extra_passes = 0) const {
+    if (translations.empty()) translations = Vector::zeros(Index{d} * network_.nodes(), arena());
+    if (!has_translations_) return {};
+    Vector misfits(d * network_.edges.size(), arena());
+    double* misfit = misfits.data();
+    for (const Edge<d>& edge : network_.edges) {
+      edge.template shift_misfit<d>(rotations, translations.data()).store(misfit);
+      misfit += d;
+    }
+    translation_solver().balance(misfits, translations, extra_passes);
+    return misfits;
+  }
+
+  /// Fits the placement's translations, and returns its cost.
+  double fit(Placement<d>& placement) const {
+    fit_translations(placement.rotations.data(), placement.translations);
+    return total_cost(network_.edges, placement.rotations.data(),
+                      has_translations_ ? placement.translations.data() : nullptr);
+  }
+
+  /// tr(Y Q Y^T) for d rows.
+  SPECSYNC_DETAIL_COLD double cost(const double* blocks) const {
+    Vector translations;
+    fit_translations(blocks, translations);
+    return total_cost(network_.edges, blocks, has_translations_ ? translations.data() : nullptr);
+  }
+
+  /// out = in Q for d rows. It sums the edges' misfits, which unlike the terms of the Schur
+  /// complement do not cancel. `guess` may be near the best translations.
+  SPECSYNC_DETAIL_APART void multiply(const double* in, double* out, Vector guess = {},
+                                      int extra_passes = 0) const {
+    const Vector misfits = fit_translations(in, guess, extra_passes);
+    std::fill_n(out, d * size(), 0.0);
+    for (Index e = 0; e < network_.edges.size(); ++e) {
+      const Edge<d>& edge = network_.edges[e];
+      if (edge.has_turn())
+        edge.pull_turn(edge.weights.kappa * edge.template turn_misfit<d>(in), out);
+      if (has_translations_) edge.pull_arms(edge.weights.tau * Small<d>::at(&misfits[e * d]), out);
+    }
+  }
+
+  /// The same for one row.
+  SPECSYNC_DETAIL_COLD void multiply_row(const double* in, double* out) const {
+    Vector rows = Vector::zeros(2 * d * size(), arena());
+    copy_rows(1, size(), in, 1, rows.data(), d);
+    multiply(rows.data(), &rows[d * size()]);
+    copy_rows(1, size(), &rows[d * size()], d, out, 1);
+  }
+
+  /// out = in M for `width` rows.
+  SPECSYNC_DETAIL_APART void multiply_jointly(const double* in, double* out) const {
+    std::fill_n(out, width * joint_size(), 0.0);
+    vectorized([&] {
+      const double* in_translations = in + width * size();
+      double* out_translations = out + width * size();
+      for (const Edge<d>& edge : network_.edges) {
+        if (edge.has_turn())
+          edge.pull_turn(edge.weights.kappa * edge.template turn_misfit<width>(in), out);
+        if (!has_translations_) continue;
+        const Small<width> force =
+            edge.weights.tau * edge.template shift_misfit<width>(in, in_translations);
+        edge.pull_arms(force, out);
+        edge.pull_span(force, out_translations);
+      }
+    });
+  }
+
+  /// A number that no eigenvalue of Q exceeds.
+  double ceiling() const {
+    double most = unit();
+    for (const double entry : scales_.diagonal) most = std::max(most, 2 * entry);
+    return most;
+  }
+
+ private:
+  const Network<d>& network_;
+  std::shared_ptr<const Pattern> pattern_;
+  bool may_iterate_;
+  bool has_translations_ = false;
+  Scales scales_;
+  mutable std::unique_ptr<TranslationSolver<d>> solver_;
+};
+
+/// out -= in D on `rows` rows, for a block-diagonal D of `count` blocks.
+template <int rows, int d>
+SPECSYNC_DETAIL_APART void subtract_times_blocks(const double* in, const double* blocks,
+                                                 Index count, double* out) {
+  for (Index i = 0; i < count; ++i) {
+    multiply<rows, d, d, Store::subtract>(out + i * rows * d, in + i * rows * d,
+                                          blocks + i * d * d);
+  }
+}
+
+}  // namespace specsync::detail

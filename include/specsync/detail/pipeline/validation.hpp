@@ -1,0 +1,58 @@
+#pragma once
+
+#include "specsync/options.hpp"
+#include "specsync/pose_graph.hpp"
+
+namespace specsync::detail {
+
+inline void require_share(const char* name, double value) {
+  require(value > 0 && value < 1, name, value, "above 0 and below 1");
+}
+
+template <class Enum>
+void require_enumerator(const char* name, Enum value, Enum last) {
+  require(value >= Enum{} && value <= last, name, static_cast<int>(value),
+          "one of its enumerators");
+}
+
+inline void validate(const EigenOptions& options) {
+  require_enumerator("eigen.route", options.route, Route::matrix_free);
+  require_enumerator("eigen.solver", options.solver, Eigensolver::spectra);
+  require(options.tolerance >= 1e-14 && options.tolerance <= 1e-3, "eigen.tolerance",
+          options.tolerance, "from 1e-14 to 1e-3");
+  require(options.max_products > 0, "eigen.max_products", options.max_products, "positive");
+}
+
+template <int d>
+void require_measurements(const PoseGraph<d>& graph) {
+  if (graph.empty()) throw InputError("the graph is empty, but needs at least one measurement");
+}
+
+template <int d>
+SPECSYNC_DETAIL_COLD void validate(const PoseGraph<d>& graph, const Options<d>& options) {
+  require_measurements(graph);
+  require_enumerator("method", options.method, Method::odometry);
+  require_enumerator("objective", options.objective, Objective::rotations);
+  require_enumerator("goal", options.goal, Goal::certified_optimum);
+  require_enumerator("robust.trust", options.robust.trust, Trust::nothing);
+  require(options.threads >= 0, "threads", options.threads, "at least 0");
+  validate(options.eigen);
+  const RefineOptions& refine = options.refine;
+  require(refine.max_iterations >= 0, "refine.max_iterations", refine.max_iterations, "at least 0");
+  require_share("refine.tolerance", refine.tolerance);
+  require_share("refine.certificate_tolerance", refine.certificate_tolerance);
+  const int samples = options.bounds.noise_samples;
+  require(samples >= 0, "bounds.noise_samples", samples, "at least 0");
+  if (const auto threshold = options.robust.threshold) {
+    require(*threshold > 0, "robust.threshold", *threshold, "positive and finite");
+  }
+  for (const std::size_t index : options.robust.trusted) {
+    require(index < graph.size(), "an index in robust.trusted", index, "below the graph's size");
+  }
+  for (const std::size_t index : options.robust.trusted_observations) {
+    require(index < graph.observations().size(), "an index in robust.trusted_observations", index,
+            "below the number of observations");
+  }
+}
+
+}  // namespace specsync::detail

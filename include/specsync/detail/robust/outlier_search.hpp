@@ -1,0 +1,269 @@
+#pragma once
+
+#include <algorithm>
+#include <cmath>
+#include <optional>
+#include <utility>
+
+#include "specsync/detail/robust/flips.hpp"
+#include "specsync/detail/robust/noise_scale.hpp"
+#include "specsync/detail/robust/reseating.hpp"
+
+namespace specsync::detail {
+
+/// Minimizes the truncated cost of a connected network over which edges are true. Graduated
+/// non-convexity finds a first hypothesis, and a local search then flips whole clusters of edges.
+template <int d>
+class OutlierSearch {
+ public:
+  SPECSYNC_DETAIL_COLD OutlierSearch(Problem<d>& problem, Buffer<bool> trusted,
+                                     std::optional<double> threshold, bool full_information)
+      : problem_(problem),
+        edges_(problem.network().edges),
+        monitor_(problem.monitor()),
+        fit_(problem, full_information),
+        trusted_(std::move(trusted)),
+        laws_(edges_.size()),
+        scales_itself_(!threshold) {
+    for (Index e = 0; e < edges_.size(); ++e) {
+      laws_[e] = full_information ? law_under(fit_.quadratic().information(edges_[e]), edges_[e])
+                                  : isotropic_law(edges_[e]);
+      if (threshold) laws_[e].quantile = *threshold;
+    }
+  }
+
+  bool settled = true;
+  double scale = 1;  ///< of the thresholds
+
+  /// `estimate` is from all edges, with its translations.
+  SPECSYNC_DETAIL_COLD Hypothesis<d> run(const Placement<d>& estimate) {
+    Hypothesis<d> best{Buffer<Belief>::filled(edges_.size(), {}), Vector(edges_.size()), estimate,
+                       problem_.pattern()};
+    fit_.measure(best);
+    if (worst_excess(best) > 1) fit_.solve(best, 2);
+    for (int round = 0; round < max_rescalings; ++round) {
+      graduate(best);
+      if (rescale(best)) continue;
+      if (!improve(best) || !rescale(best)) break;
+    }
+    return best;
+  }
+
+ private:
+  static constexpr int max_rescalings = 16;
+  static constexpr double sharp = 1e9;  ///< a mu at which the weights are 0 or 1
+
+  TruncatedLoss loss(Index e) const { return {scale * laws_[e].quantile}; }
+  bool proceed() { return monitor_.proceed(Stage::rejection, rounds_++); }
+
+  /// Among the edges that are kept and may be rejected: the highest cost over its threshold.
+  double worst_excess(const Hypothesis<d>& hypothesis) const {
+    double worst = 0;
+    for (Index e = 0; e < edges_.size(); ++e) {
+      if (!trusted_[e] && hypothesis.beliefs[e].kept())
+        worst = std::max(worst, hypothesis.costs[e] / loss(e).threshold);
+    }
+    return worst;
+  }
+
+  SPECSYNC_DETAIL_COLD double truncated_cost(const Hypothesis<d>& hypothesis) const {
+    double sum = 0;
+    for (Index e = 0; e < edges_.size(); ++e) {
+      if (hypothesis.beliefs[e].kept()) sum += hypothesis.costs[e];
+    }
+    DisjointSets clusters = clusters_of(problem_.network(), hypothesis.beliefs, trusted_);
+    for (const Flip& flip : priced(clusters))
+      sum += hypothesis.beliefs[flip.cluster].kept() ? 0 : flip.price;
+    return sum;
+  }
+
+  /// One entry for each cluster.
+  SPECSYNC_DETAIL_COLD Buffer<Flip> priced(DisjointSets& clusters) const {
+    auto flips = Buffer<Flip>::with_room(edges_.size());
+    Buffer<int> place(edges_.size());
+    for (int e = 0; e < edges_.size(); ++e) {
+      if (trusted_[e]) continue;
+      if (clusters.find(e) == e) {
+        place[e] = static_cast<int>(flips.size());
+        flips.push_back({e});
+      }
+      Flip& flip = flips[place[clusters.find(e)]];
+      ++flip.size;
+      flip.price += loss(e).threshold;
+    }
+    for (Flip& flip : flips) flip.price *= std::pow(flip.size, knob("ALPHA", 1) - 1);
+    return flips;
+  }
+
+  /// True if the scale has changed.
+  SPECSYNC_DETAIL_COLD bool rescale(const Hypothesis<d>& hypothesis) {
+    if (!scales_itself_ || monitor_.cancelled()) return false;
+    const double next = noise_scale(problem_, hypothesis, laws_, trusted_, scale);
+    if (next > 0.8 * scale && next < 1.5 * scale) return false;
+    scale = next;
+    return true;
+  }
+
+  /// From the mu at which the surrogate is convex for the kept edges, until the weights settle.
+  SPECSYNC_DETAIL_COLD void graduate(Hypothesis<d>& hypothesis) {
+    const double worst = worst_excess(hypothesis);
+    settled = false;
+    double mu = worst > 1 ? 1 / (2 * worst - 1) : sharp;
+    for (int round = 0; round < 100 && !settled && (round == 0 || proceed()); ++round) {
+      settled = reweigh(hypothesis, mu);
+      if (settled && reseat(hypothesis)) settled = reweigh(hypothesis, mu);
+      if (!settled) fit_.solve(hypothesis, mu < 1 ? static_cast<int>(knob("ITER", 1)) : 2);
+      mu = mu > 4 ? sharp : knob("MU", 2) * mu;
+    }
+  }
+
+  /// True if no weight has changed.
+  SPECSYNC_DETAIL_COLD bool reweigh(Hypothesis<d>& hypothesis, double mu) const {
+    bool unchanged = true;
+    DisjointSets supported(problem_.network().nodes());
+    // Scaffolding fits by construction, so it comes last and counts only if other edges bear it
+    // out.
+    for (const bool scaffold : {false, true}) {
+      for (Index e = 0; e < edges_.size(); ++e) {
+        Belief& belief = hypothesis.beliefs[e];
+        if (belief.scaffold != scaffold) continue;
+        const double cost = hypothesis.costs[e];
+        double weight = mu < sharp ? loss(e).weight(cost, mu) : (loss(e)(cost) == cost ? 1 : 0);
+        if (trusted_[e]) weight = 1;
+        if (scaffold && supported.find(edges_[e].from) != supported.find(edges_[e].to)) weight = 0;
+        if (weight > 0) supported.join(edges_[e].from, edges_[e].to);
+        unchanged = unchanged && weight == belief.weight && (weight == 0 || weight == 1);
+        belief.weight = weight;
+      }
+    }
+    erect_scaffolding(hypothesis);
+    return unchanged;
+  }
+
+  /// Joins what the weights leave apart, by the edges that fit best.
+  SPECSYNC_DETAIL_COLD void erect_scaffolding(Hypothesis<d>& hypothesis) const {
+    DisjointSets sets(problem_.network().nodes());
+    for (Index e = 0; e < edges_.size(); ++e) {
+      hypothesis.beliefs[e].scaffold = false;
+      if (hypothesis.beliefs[e].weight > 0) sets.join(edges_[e].from, edges_[e].to);
+    }
+    if (sets.count() == 1) return;
+    for (const int e : ascending_order(hypothesis.costs))
+      hypothesis.beliefs[e].scaffold = sets.join(edges_[e].from, edges_[e].to);
+  }
+
+  bool reseat(Hypothesis<d>& hypothesis) const {
+    if (knob("RESEAT", 1) == 0) return false;
+    const bool moved = reseat_outvoted<d>(problem_.network(), trusted_, hypothesis,
+                                          [&](Index e) { return loss(e); });
+    if (moved) fit_.measure(hypothesis);
+    return moved;
+  }
+
+  /// The local search. True if it has found a better hypothesis.
+  SPECSYNC_DETAIL_COLD bool improve(Hypothesis<d>& best) {
+    bool improved = false;
+    for (int step = 0; step < 200 && flip_once(best); ++step) improved = true;
+    return improved;
+  }
+
+  /// Tries the most promising flips, each with a real solve, and takes the first that pays.
+  SPECSYNC_DETAIL_COLD bool flip_once(Hypothesis<d>& best) {
+    DisjointSets clusters = clusters_of(problem_.network(), best.beliefs, trusted_);
+    const Buffer<Flip> flips = promising(best, clusters);
+    if (flips.empty()) return false;
+    const double to_beat = truncated_cost(best) - 1e-3 * flips[0].price;
+    Index sure = 0;
+    for (const Flip& flip : flips) sure += gain(flip, best) > 0 ? 1 : 0;
+    // Many at once first, since a long drive has hundreds; then ever fewer; then one at a time.
+    for (Index count = sure > 3 ? sure : 1, first = 0;
+         first < std::min<Index>(flips.size(), static_cast<Index>(knob("TRIES", 6))) &&
+         proceed();) {
+      Hypothesis<d> trial = best;
+      auto chosen = Buffer<bool>::zeros(edges_.size());
+      for (Index k = first; k < first + count; ++k) chosen[flips[k].cluster] = true;
+      for (int e = 0; e < edges_.size(); ++e) {
+        if (chosen[clusters.find(e)]) trial.beliefs[e].weight = best.beliefs[e].kept() ? 0 : 1;
+      }
+      erect_scaffolding(trial);
+      for (int round = 0; round < 5; ++round) {
+        fit_.solve(trial, 5);
+        if (round == 4 || reweigh(trial, sharp)) break;
+      }
+      if (truncated_cost(trial) < to_beat) {
+        best = std::move(trial);
+        return true;
+      }
+      first += count == 1 ? 1 : 0;
+      count = std::max<Index>(1, count / 4);
+    }
+    return false;
+  }
+
+  static double gain(const Flip& flip, const Hypothesis<d>& hypothesis) {
+    return hypothesis.beliefs[flip.cluster].kept() ? flip.burden - flip.price
+                                                   : flip.price - flip.burden;
+  }
+
+  /// By descending promise. A removal may promise less than its price, since it can let true edges
+  /// back in.
+  SPECSYNC_DETAIL_COLD Buffer<Flip> promising(const Hypothesis<d>& hypothesis,
+                                              DisjointSets& clusters) const {
+    // A graph whose factor is heavy is too well joined to bend, and so is one without odometry.
+    const double work = hypothesis.pattern->work();
+    if (work > 3e3 * static_cast<double>(edges_.size()) ||
+        (!problem_.has_translations() && edges_.size() > 4 * Index{problem_.network().nodes()}))
+      return {};
+    double total = 0;
+    bool all_kept = true;
+    for (Index e = 0; e < edges_.size(); ++e) {
+      total += hypothesis.beliefs[e].kept() ? hypothesis.costs[e] : 0;
+      all_kept = all_kept && hypothesis.beliefs[e].kept();
+    }
+    const double share = all_kept ? 1 : knob("SHARE", 0.25);
+    Buffer<Flip> flips = priced(clusters);
+    Vector tension = Vector::zeros(edges_.size());
+    Buffer<Link> membership(edges_.size());
+    for (int e = 0; e < edges_.size(); ++e) {
+      tension[clusters.find(e)] += hypothesis.costs[e];
+      membership[e] = {clusters.find(e), static_cast<int>(edges_.size())};
+    }
+    Vector keys(flips.size());
+    for (Index k = 0; k < flips.size(); ++k) {
+      const double excess = tension[flips[k].cluster] / flips[k].price;
+      keys[k] = hypothesis.beliefs[flips[k].cluster].kept() ? -excess : -1 / (1 + excess) - 1;
+    }
+    const Incidence members(static_cast<int>(edges_.size()) + 1, membership);
+    std::unique_ptr<BurdenPredictor<d>> predictor;
+    auto found = Buffer<Flip>::with_room(flips.size());
+    auto ranks = Vector::with_room(flips.size());
+    for (const int k : ascending_order(keys)) {
+      Flip flip = flips[k];
+      const Belief& belief = hypothesis.beliefs[flip.cluster];
+      // No removal saves more than the whole cost.
+      if (belief.scaffold || (belief.kept() && total < share * flip.price)) continue;
+      if (!predictor) predictor = std::make_unique<BurdenPredictor<d>>(fit_, hypothesis);
+      if (predictor->work > 1e6 + 20 * work) break;
+      flip.burden = predictor->burden(members[flip.cluster]);
+      if (belief.kept() ? flip.burden < share * flip.price
+                        : flip.burden > knob("ADMIT", 1) * flip.price)
+        continue;
+      found.push_back(flip);
+      ranks.push_back(-gain(flip, hypothesis) / (knob("REL", 0) > 0 ? flip.price : 1));
+    }
+    flips.shrink_to(0);
+    for (const int k : ascending_order(ranks)) flips.push_back(found[k]);
+    return flips;
+  }
+
+  Problem<d>& problem_;
+  const Buffer<Edge<d>>& edges_;
+  Monitor& monitor_;
+  WeightedFit<d> fit_;
+  Buffer<bool> trusted_;
+  Buffer<CostLaw> laws_;
+  bool scales_itself_;
+  int rounds_ = 0;
+};
+
+}  // namespace specsync::detail

@@ -1,0 +1,122 @@
+#pragma once
+
+#include <memory>
+#include <utility>
+
+#include "specsync/detail/estimate/initialize.hpp"
+#include "specsync/detail/model/chi_squared.hpp"
+#include "specsync/detail/refine/newton.hpp"
+
+namespace specsync::detail {
+
+/// How far one edge is believed.
+struct Belief {
+  double weight = 1;
+  bool scaffold = false;   ///< rejected, but used to keep the graph in one piece
+  bool in_pattern = true;  ///< of the hypothesis' symbolic analysis
+
+  double share() const { return scaffold ? 1 : weight; }
+  bool kept() const { return weight >= 0.5; }
+};
+
+/// Which edges are true, and the poses that follow from that.
+template <int d>
+struct Hypothesis {
+  Buffer<Belief> beliefs;
+  Vector costs;  ///< unweighted, at the placement
+  Placement<d> placement;
+  std::shared_ptr<const Pattern> pattern;
+};
+
+/// Fits the poses to a hypothesis, under the isotropic cost or under chi2.
+template <int d>
+class WeightedFit {
+ public:
+  SPECSYNC_DETAIL_COLD WeightedFit(const Problem<d>& problem, bool full_information)
+      : network_(problem.network()),
+        settings_(problem.settings()),
+        full_information_(full_information),
+        quadratic_(network_, full_information ? Matrices::whole : Matrices::scalar) {}
+
+  const Network<d>& network() const { return network_; }
+
+  /// A chi2 that agrees with the metric to second order, and is the metric under full information.
+  const ChiSquared<d>& quadratic() const { return quadratic_; }
+
+  void measure(Hypothesis<d>& hypothesis) const {
+    metric().cost(network_.edges, hypothesis.placement, hypothesis.costs.data());
+  }
+
+  /// The edges with a share, their weights scaled by it.
+  SPECSYNC_DETAIL_COLD Network<d> weighted(const Hypothesis<d>& hypothesis) const {
+    Network<d> network = network_;
+    network.edges.shrink_to(0);
+    for (Index e = 0; e < network_.edges.size(); ++e) {
+      const double share = hypothesis.beliefs[e].share();
+      if (share == 0) continue;
+      Edge<d> edge = network_.edges[e];
+      edge.weights = {share * edge.weights.kappa, share * edge.weights.tau};
+      network.edges.push_back(edge);
+    }
+    return network;
+  }
+
+  /// Takes the better of the placement and a fresh start, which needs no guess, and polishes it.
+  SPECSYNC_DETAIL_COLD void solve(Hypothesis<d>& hypothesis, int iterations) {
+    const Network<d> network = weighted(hypothesis);
+    renew_pattern(hypothesis, network);
+    set_shares(&hypothesis);
+    Problem<d> problem(network, hypothesis.pattern, settings_);
+    Placement<d> fresh =
+        initialize(problem.route() == Route::factored ? Method::chordal : Method::rotation_only,
+                   problem)
+            .placement;
+    const auto cost_of = [&](Placement<d>& placement, bool fits) {
+      const double isotropic = fits ? problem.fit(placement) : 0;
+      return full_information_ ? quadratic_.cost(network.edges, placement, nullptr) : isotropic;
+    };
+    const double fresh_cost = cost_of(fresh, true);
+    const double cost = cost_of(hypothesis.placement, !full_information_);
+    if (fresh_cost < cost) hypothesis.placement = std::move(fresh);
+    if (full_information_) quadratic_.hold_open_axes(network, hypothesis.placement);
+    Monitor silent;
+    descend<d>(problem, metric(), hypothesis.placement, std::min(cost, fresh_cost),
+               {{iterations, 1e-3}, &silent});
+    quadratic_.release_axes();
+    set_shares(nullptr);
+    measure(hypothesis);
+  }
+
+ private:
+  const Metric<d>& metric() const {
+    return full_information_ ? static_cast<const Metric<d>&>(quadratic_) : isotropic_;
+  }
+
+  void set_shares(const Hypothesis<d>* hypothesis) {
+    for (Index e = 0; full_information_ && e < network_.edges.size(); ++e) {
+      quadratic_.set_share(network_.edges[e],
+                           hypothesis != nullptr ? hypothesis->beliefs[e].share() : 1);
+    }
+  }
+
+  /// False closures are long-range, so even a few of them cause much of the fill.
+  static void renew_pattern(Hypothesis<d>& hypothesis, const Network<d>& network) {
+    Index idle = 0;
+    bool covered = true;
+    for (const Belief& belief : hypothesis.beliefs) {
+      idle += belief.in_pattern && belief.share() == 0 ? 1 : 0;
+      covered = covered && (belief.in_pattern || belief.share() == 0);
+    }
+    if (covered && 500 * idle <= hypothesis.beliefs.size()) return;
+    hypothesis.pattern = analyse(network);
+    for (Belief& belief : hypothesis.beliefs) belief.in_pattern = belief.share() > 0;
+  }
+
+  const Network<d>& network_;
+  Settings settings_;
+  bool full_information_;
+  IsotropicMetric<d> isotropic_;
+  ChiSquared<d> quadratic_;
+};
+
+}  // namespace specsync::detail
