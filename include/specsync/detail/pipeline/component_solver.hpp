@@ -253,8 +253,8 @@ class ComponentSolver {
         estimate_.has_localized() && !report_.certified && !options_.full_information;
     const bool is_far = !refined && report_.lower_bound &&
                         cost > 3 * *report_.lower_bound + 1e3 * problem_.rounding();
-    if (!options_.robust.enabled && !options_.full_information)
-      warn_of_suspects(warnings_, network_, placement(), costs);
+    const bool is_chained = options_.method == Method::odometry && !refined;  // it fits no closure
+    if (!options_.robust.enabled && !is_chained) warn_of_suspects(warnings_, network_, placement(), costs);
     if (localized) {
       warn(warnings_, WarningKind::localized, 1,
            {"the eigenvectors have localized (smallest block singular value ",

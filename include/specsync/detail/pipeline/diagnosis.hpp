@@ -48,43 +48,26 @@ SPECSYNC_DETAIL_COLD std::string axis_names(unsigned mask) {
   return list;
 }
 
-/// A measurement is suspect if it is far beyond both its own threshold and what is usual in its
-/// graph.
+/// An edge is suspect if it costs far more than is usual in its graph and than its weights allow, or
+/// if it is turned by more than any noise explains.
 template <int d>
-SPECSYNC_DETAIL_COLD void warn_of_suspects(std::vector<Warning>& warnings,
-                                           const Network<d>& network, const Placement<d>& at,
-                                           const Vector& costs) {
-  const Index stride = costs.size() / 512 + 1;
+SPECSYNC_DETAIL_COLD void warn_of_suspects(std::vector<Warning>& warnings, const Network<d>& network, const Placement<d>& at, const Vector& costs) {
+  const Index stride = costs.size() / 128 + 1;
   auto sample = Vector::with_room(costs.size() / stride + 1);
   for (Index e = 0; e < costs.size(); e += stride) sample.push_back(costs[e]);
   const double usual = quantile(sample, 0.5);
-  const double typical_kappa = typical_weight(network, &Weights::kappa);
-  if (std::getenv("DIAG")) {
-    double w = 0, wd = 0, wo = 0;
-    for (Index e = 0; e < costs.size(); ++e) {
-      if (network.edges[e].odometry) {
-        wo = std::max(wo, costs[e]);
-        continue;
-      }
-      w = std::max(w, costs[e]);
-      wd = std::max(wd, error_in_units(network.edges[e], at).degrees);
-    }
-    std::fprintf(stderr, "DIAG median %.3g q90 %.3g worst %.3g odo %.3g deg %.3g kappa %.3g\n",
-                 usual, quantile(sample, .9), w, wo, wd, typical_kappa);
-  }
-  const double bar = std::max(knob("SUSPECT", 300) * usual, std::min(100.0, typical_kappa));
   std::size_t count = 0;
   Index worst = 0;
-  for (Index e = next_above(costs, bar, 0); e < costs.size(); e = next_above(costs, bar, e + 1)) {
-    if (network.edges[e].odometry) continue;
+  for (Index e = next_above(costs, 10 * usual, 0); e < costs.size(); e = next_above(costs, 10 * usual, e + 1)) {
+    const Edge<d>& edge = network.edges[e];
+    // A turn of 60 degrees costs 2 kappa.
+    const bool turned = costs[e] > 2 * edge.weights.kappa && edge.ties_rotations() && edge.cost(at.rotations.data(), nullptr) > 2 * edge.weights.kappa;
+    if (!turned && costs[e] < std::max(1000 * usual, 100.0)) continue;
     if (count++ == 0 || costs[e] > costs[worst]) worst = e;
   }
-  if (count == 0) return;
+  if (count == 0 || network.edges.size() < network.nodes()) return;
   const MeasurementError error = error_in_units(network.edges[worst], at);
-  warn(warnings, WarningKind::suspect_closures, count,
-       {"the residuals point to false measurements (worst: ", name_of(network.edges[worst]),
-        ", off by ", error.metres, " m and ", error.degrees,
-        " degrees): try --robust (robust.enabled)"});
+  warn(warnings, WarningKind::suspect_closures, count, {"the residuals point to false measurements (the worst misfit is at ", name_of(network.edges[worst]), ": ", error.metres, " m and ", error.degrees, " degrees); try --robust (robust.enabled)"});
 }
 
 template <int d>
@@ -133,7 +116,7 @@ SPECSYNC_DETAIL_COLD void warn_of_partial_information(std::vector<Warning>& warn
         "values"});
 }
 
-/// By a sample of the graph's matrices: those with an axis that has a hundred times its scalar
+/// By a sample of the graph's matrices: those with an axis that has a thousand times its scalar
 /// weight.
 template <int d>
 SPECSYNC_DETAIL_COLD void warn_of_lost_information(std::vector<Warning>& warnings,
@@ -148,7 +131,7 @@ SPECSYNC_DETAIL_COLD void warn_of_lost_information(std::vector<Warning>& warning
     const auto [kappa, tau] = other != nullptr ? other->weights : graph.measurements()[k].weights;
     bool lopsided = false;
     for (int axis = terms == Terms::rotation ? d : 0; axis < pose_freedom<d>; ++axis) {
-      lopsided = lopsided || information(axis, axis) > 100 * (axis < d ? tau : 2 * kappa);
+      lopsided = lopsided || information(axis, axis) > 1000 * (axis < d ? tau : 2 * kappa);
     }
     if (lopsided && (other == nullptr || other->kind != ObservationKind::direction_prior))
       lost += stride;

@@ -24,7 +24,7 @@ class NewtonModel final : public LocalModel {
         point_(point),
         cost_(cost),
         brakes_(loose_brakes(problem, brakes)),
-        preconditioner_(problem, brakes_, std::move(inverse)) {}
+        preconditioner_(problem, metric.is_isotropic(), brakes_, std::move(inverse)) {}
 
   SPECSYNC_DETAIL_APART const Vector& expand(bool near_minimum) override {
     // Where rounding is coarse, the forces of stiff edges are too noisy for Newton's terms.

@@ -10,15 +10,14 @@
 namespace specsync::detail {
 
 /// An approximate inverse of the Hessian. Where a Gauss-Newton factor is dear, it starts as what is
-/// at hand: the eigensolver's factor, or the diagonal on the matrix-free route. Once conjugate
+/// at hand: the eigensolver's factor, a scalar Laplacian's, or the diagonal on the matrix-free route. Once conjugate
 /// gradients have spent on it what a new factor would cost, it makes that.
 template <int d>
 class NewtonPreconditioner {
  public:
   static constexpr int stride = twist_stride<d>;
 
-  SPECSYNC_DETAIL_COLD NewtonPreconditioner(Problem<d>& problem, const Buffer<Brake<d>>& brakes,
-                                            std::unique_ptr<JointFactor<d>> inverse)
+  SPECSYNC_DETAIL_COLD NewtonPreconditioner(Problem<d>& problem, bool isotropic, const Buffer<Brake<d>>& brakes, std::unique_ptr<JointFactor<d>> inverse)
       : problem_(problem), network_(problem.network()), brakes_(brakes) {
     // From costs measured in nanoseconds.
     const Pattern& pattern = *problem.pattern();
@@ -29,10 +28,11 @@ class NewtonPreconditioner {
     const double rest = (d == 2 ? 1 : 2.2) * (10 * edges + 15.0 * pattern.size());
     const bool factored = problem.route() == Route::factored;
     price_ = factor / (rest + (factored ? solve : 0));
-    if (d == 3 && factored && price_ > 8 && brakes.empty() && !network_.has_world &&
-        problem.fragility() < 1e-2) {
-      inverse_ = std::move(inverse);
+    if (d == 3 && factored && isotropic && brakes.empty() && !network_.has_world && problem.fragility() < 1e-2) {
+      if (!problem.has_translations()) factor_laplacian();
+      if (!laplacian_ && price_ > knob("PRICE", 8)) inverse_ = std::move(inverse);
     }
+
     if (!factored) support_ = support_of(network_);
   }
 
@@ -49,9 +49,10 @@ class NewtonPreconditioner {
       factor_->factorize_damped(network_.edges, springs, brakes_, gauge);
       return 3;
     }
-    if ((factor_ || inverse_) && uses_ < (inverse_ ? 2 : 1) * price_) return 0;
+    if (factor_ ? uses_ < price_ : (inverse_ || laplacian_) && uses_ < knob("RENT", 2) * price_) return 0;
     if (gauge_.held.empty()) {
       inverse_.reset();
+      laplacian_.reset();
       factor_ = std::make_unique<GaussNewtonFactor<d>>(*problem_.pattern());
       support_ = {};
       gauge_ = twist_gauge(problem_);
@@ -75,11 +76,29 @@ class NewtonPreconditioner {
     std::copy_n(in, Index{stride} * network_.nodes(), out);
     if constexpr (d == 3) {
       if (inverse_) return apply_inverse(at, out);
+      if (laplacian_) return apply_laplacian(out);
     }
     factor_->solve(out);
   }
 
  private:
+  /// Without translations, the Hessian is nearly three copies of the Laplacian of 2 kappa.
+  SPECSYNC_DETAIL_COLD void factor_laplacian() {
+    const Pattern& pattern = *problem_.pattern();
+    laplacian_ = std::make_unique<BlockCholesky<1>>(pattern);
+    for (const Edge<d>& edge : network_.edges) laplacian_->add(edge.from, edge.to, {{-2 * edge.weights.kappa}});
+    Gauge gauge{Buffer<std::uint8_t>::zeros(pattern.size()), 1};
+    gauge.hold(pattern.order()[pattern.size() - 1], 1);
+    if (!laplacian_->factorize(gauge)) laplacian_.reset();
+  }
+
+  void apply_laplacian(double* x) {
+    if (blocks_.empty()) blocks_ = Vector(problem_.size(), network_.arena());
+    copy_rows(d, network_.nodes(), x + d, stride, blocks_.data(), d);
+    laplacian_->solve(SplitRows<d, 1, 0>{nullptr, blocks_.data(), 0});
+    copy_rows(d, network_.nodes(), blocks_.data(), d, x + d, stride);
+  }
+
   /// M^-1 between the maps from a moment g to the block hat(g) R / 2, and back. M is all but
   /// singular along the turns of the whole, which change no cost, so those are taken out.
   SPECSYNC_DETAIL_APART void apply_inverse(const Placement<d>& at, double* x) {
@@ -128,6 +147,7 @@ class NewtonPreconditioner {
   Support support_;
   Gauge gauge_;
   std::unique_ptr<JointFactor<d>> inverse_;
+  std::unique_ptr<BlockCholesky<1>> laplacian_;
   Vector blocks_;
   std::unique_ptr<GaussNewtonFactor<d>> factor_;
 };

@@ -1,6 +1,7 @@
 #pragma once
 
 #include <algorithm>
+#include <optional>
 
 #include "specsync/detail/robust/loss.hpp"
 #include "specsync/detail/robust/weighted_fit.hpp"
@@ -18,50 +19,70 @@ SPECSYNC_DETAIL_COLD bool is_unweighted(const Network<d>& network) {
   return true;
 }
 
-/// The factor on the default thresholds that a hypothesis bears out, given the one `in_use`.
+/// What the residuals of a hypothesis say of the noise, under thresholds of a given scale.
+struct NoiseEvidence {
+  std::optional<double> level;  ///< the kept edges' costs over what their weights claim, if enough
+  double inside = 0;            ///< the untrusted edges within their threshold
+  double just_outside = 0;      ///< and those up to ten times beyond it
+
+  /// False measurements lie far beyond the threshold. A crowd just beyond it is the noise's own tail.
+  bool cuts_tail() const { return just_outside >= 5 && just_outside > 0.005 * inside; }
+  bool cuts_bulk() const { return just_outside >= 100 && just_outside > inside / 2; }
+};
+
 template <int d>
-SPECSYNC_DETAIL_COLD double noise_scale(const Problem<d>& problem, const Hypothesis<d>& hypothesis,
-                                        const Buffer<CostLaw>& laws, const Buffer<bool>& trusted,
-                                        double in_use) {
-  const Network<d>& network = problem.network();
+SPECSYNC_DETAIL_COLD NoiseEvidence noise_evidence(const Hypothesis<d>& hypothesis, const Buffer<CostLaw>& laws, const Buffer<bool>& trusted, double scale, int least_loops) {
+  NoiseEvidence evidence;
   auto ratios = Vector::with_room(laws.size());
-  double mean = 0;
-  double inside = 0;
-  double just_outside = 0;
+  double sum = 0;
   for (Index e = 0; e < laws.size(); ++e) {
-    const double excess = hypothesis.costs[e] / (in_use * laws[e].quantile);
-    inside += !trusted[e] && excess <= 1 ? 1 : 0;
-    just_outside += !trusted[e] && excess > 1 && excess < 10 ? 1 : 0;
+    const double excess = hypothesis.costs[e] / (scale * laws[e].quantile);
+    evidence.inside += !trusted[e] && excess <= 1 ? 1 : 0;
+    evidence.just_outside += !trusted[e] && excess > 1 && excess < 10 ? 1 : 0;
     if (hypothesis.beliefs[e].share() == 0) continue;
     ratios.push_back(hypothesis.costs[e] / laws[e].median);
-    mean += hypothesis.costs[e] / laws[e].median;
+    sum += ratios[ratios.size() - 1];
   }
   const auto kept = static_cast<double>(ratios.size());
-  const double loops = kept + 1 - network.nodes();
-  const bool unweighted = is_unweighted(network);
-  if (loops < (unweighted ? 3 : 20) && just_outside < 20) return std::min(in_use, 1.0);
-
+  const double loops = kept + 1 - hypothesis.pattern->size();
+  if (loops < least_loops && !evidence.cuts_bulk()) return evidence;
   // Edges on no loop fit exactly, and the others share the loops' misfit.
   Index strained = 0;
   for (const double ratio : ratios) {
-    if (ratio > 1e-9 * mean / kept) ratios[strained++] = ratio;
+    if (ratio > 1e-9 * sum / kept) ratios[strained++] = ratio;
   }
   ratios.shrink_to(strained);
-  const double observed =
-      quantile(ratios, 0.5) * std::max(1.0, static_cast<double>(strained) / std::max(loops, 1.0));
-
-  // False measurements lie far beyond the threshold. A crowd just beyond it is the noise's own
-  // tail.
-  const bool cuts_tail = just_outside >= 5 && just_outside > 0.005 * inside;
-  if (in_use >= 1 && cuts_tail && 8 * observed > in_use) return std::max(2 * in_use, observed);
-  if (in_use > 1) return in_use;
-
-  // Real errors of poses have heavy tails, and a lost closure costs a map much. A view has many
-  // edges.
-  const double margin = problem.has_translations()
-                            ? knob("MARGIN", 100) / (unweighted ? 3 : 1)
-                            : (unweighted || observed < 0.05 ? knob("VIEW", 1) : 20);
-  return std::clamp(margin * observed, std::min(1.0, 1e-9 * problem.unit()), 1.0);
+  evidence.level = quantile(ratios, 0.5) * std::max(1.0, static_cast<double>(strained) / std::max(loops, 1.0));
+  return evidence;
 }
+
+/// How the scale of the default thresholds follows the evidence. It leaves 1 only where the weights
+/// are absent or plainly miscalibrated.
+class ScaleRule {
+ public:
+  template <int d>
+  explicit ScaleRule(const Problem<d>& problem)
+      : unweighted_(is_unweighted(problem.network())), views_(!problem.has_translations()), floor_(std::min(1.0, 1e-9 * problem.unit())) {}
+
+  int least_loops() const { return unweighted_ ? 3 : 20; }
+
+  /// Real errors of poses have heavy tails, and a lost closure costs a map much, so they get a wide
+  /// margin. A view has many edges to spare.
+  double lowered(const NoiseEvidence& evidence, double scale) const {
+    if (!evidence.level || (scale > 1 && 8 * *evidence.level > scale)) return scale;
+    const double margin = views_ ? (unweighted_ || *evidence.level < 0.05 ? 1 : 20) : knob("MARGIN", 100) / (unweighted_ ? 3 : 1);
+    return std::min(scale, std::clamp(margin * *evidence.level, floor_, std::max(1.0, 4 * *evidence.level)));
+  }
+
+  static double raised(const NoiseEvidence& evidence, double scale) {
+    const bool overconfident = scale >= 1 && evidence.cuts_tail() && 8 * evidence.level.value_or(0) > scale;
+    return overconfident ? std::max(2 * scale, *evidence.level) : scale;
+  }
+
+ private:
+  bool unweighted_;
+  bool views_;
+  double floor_;
+};
 
 }  // namespace specsync::detail

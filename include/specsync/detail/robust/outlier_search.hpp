@@ -24,7 +24,7 @@ class OutlierSearch {
         fit_(problem, full_information),
         trusted_(std::move(trusted)),
         laws_(edges_.size()),
-        scales_itself_(!threshold) {
+        rule_(problem), scales_itself_(!threshold) {
     for (Index e = 0; e < edges_.size(); ++e) {
       laws_[e] = full_information ? law_under(fit_.quadratic().information(edges_[e]), edges_[e])
                                   : isotropic_law(edges_[e]);
@@ -43,14 +43,17 @@ class OutlierSearch {
     if (worst_excess(best) > 1) fit_.solve(best, 2);
     for (int round = 0; round < max_rescalings; ++round) {
       graduate(best);
-      if (rescale(best)) continue;
-      if (!improve(best) || !rescale(best)) break;
+      // A map that is bent to false closures looks noisy too, so the search has the first word.
+      if (evidence(best).cuts_bulk() && raise_scale(best)) continue;
+      improve(best);
+      if (!lower_scale(best) && !raise_scale(best)) break;
     }
     return best;
   }
 
  private:
   static constexpr int max_rescalings = 16;
+  static constexpr Index max_trials = 6;
   static constexpr double sharp = 1e9;  ///< a mu at which the weights are 0 or 1
 
   TruncatedLoss loss(Index e) const { return {scale * laws_[e].quantile}; }
@@ -89,31 +92,41 @@ class OutlierSearch {
       }
       Flip& flip = flips[place[clusters.find(e)]];
       ++flip.size;
-      flip.price += loss(e).threshold;
+      flip.price += (flip.size > 1 ? member_price_ : 1) * loss(e).threshold;
     }
-    for (Flip& flip : flips) flip.price *= std::pow(flip.size, knob("ALPHA", 1) - 1);
     return flips;
   }
 
+  NoiseEvidence evidence(const Hypothesis<d>& hypothesis) const {
+    return noise_evidence(hypothesis, laws_, trusted_, scale, rule_.least_loops());
+  }
+
   /// True if the scale has changed.
-  SPECSYNC_DETAIL_COLD bool rescale(const Hypothesis<d>& hypothesis) {
-    if (!scales_itself_ || monitor_.cancelled()) return false;
-    const double next = noise_scale(problem_, hypothesis, laws_, trusted_, scale);
-    if (next > 0.8 * scale && next < 1.5 * scale) return false;
-    scale = next;
+  SPECSYNC_DETAIL_COLD bool lower_scale(const Hypothesis<d>& hypothesis) {
+    const double lowered = rule_.lowered(evidence(hypothesis), scale);
+    if (!scales_itself_ || monitor_.cancelled() || lowered > 0.8 * scale) return false;
+    scale = lowered;
     return true;
+  }
+
+  SPECSYNC_DETAIL_COLD bool raise_scale(const Hypothesis<d>& hypothesis) {
+    if (!scales_itself_ || monitor_.cancelled()) return false;
+    const double before = std::exchange(scale, ScaleRule::raised(evidence(hypothesis), scale));
+    return scale > before;
   }
 
   /// From the mu at which the surrogate is convex for the kept edges, until the weights settle.
   SPECSYNC_DETAIL_COLD void graduate(Hypothesis<d>& hypothesis) {
+    if (!problem_.has_translations()) lower_scale(hypothesis);
     const double worst = worst_excess(hypothesis);
     settled = false;
     double mu = worst > 1 ? 1 / (2 * worst - 1) : sharp;
     for (int round = 0; round < 100 && !settled && (round == 0 || proceed()); ++round) {
       settled = reweigh(hypothesis, mu);
       if (settled && reseat(hypothesis)) settled = reweigh(hypothesis, mu);
-      if (!settled) fit_.solve(hypothesis, mu < 1 ? static_cast<int>(knob("ITER", 1)) : 2);
-      mu = mu > 4 ? sharp : knob("MU", 2) * mu;
+      if (!settled) fit_.solve(hypothesis, mu < 1 ? 1 : 2);
+      if (!problem_.has_translations() && lower_scale(hypothesis)) settled = false;
+      mu = mu > 4 ? sharp : 2 * mu;
     }
   }
 
@@ -148,8 +161,16 @@ class OutlierSearch {
       if (hypothesis.beliefs[e].weight > 0) sets.join(edges_[e].from, edges_[e].to);
     }
     if (sets.count() == 1) return;
-    for (const int e : ascending_order(hypothesis.costs))
-      hypothesis.beliefs[e].scaffold = sets.join(edges_[e].from, edges_[e].to);
+    auto crossing = Buffer<int>::with_room(edges_.size());
+    auto costs = Vector::with_room(edges_.size());
+    for (int e = 0; e < edges_.size(); ++e) {
+      if (sets.find(edges_[e].from) == sets.find(edges_[e].to)) continue;
+      crossing.push_back(e);
+      costs.push_back(hypothesis.costs[e]);
+    }
+    for (const int k : ascending_order(costs)) {
+      hypothesis.beliefs[crossing[k]].scaffold = sets.join(edges_[crossing[k]].from, edges_[crossing[k]].to);
+    }
   }
 
   bool reseat(Hypothesis<d>& hypothesis) const {
@@ -160,11 +181,16 @@ class OutlierSearch {
     return moved;
   }
 
-  /// The local search. True if it has found a better hypothesis.
-  SPECSYNC_DETAIL_COLD bool improve(Hypothesis<d>& best) {
-    bool improved = false;
-    for (int step = 0; step < 200 && flip_once(best); ++step) improved = true;
-    return improved;
+  /// The local search. Closures that agree with each other are one mistake of the front end, so a
+  /// cluster is priced at one threshold, and at about what its other edges would cost if true.
+  SPECSYNC_DETAIL_COLD void improve(Hypothesis<d>& best) {
+    // A graph whose factor is heavy is too well joined to bend, and so are views with many edges.
+    const bool dense = !problem_.has_translations() && edges_.size() > 4 * Index{problem_.network().nodes()};
+    if (dense || best.pattern->work() > 3e3 * static_cast<double>(edges_.size())) return;
+    for (int step = 0; step < 200; ++step) {
+      if (scales_itself_) member_price_ = std::clamp(0.3 * evidence(best).level.value_or(scale) / scale, 0.1, member_price_);
+      if (!flip_once(best)) return;
+    }
   }
 
   /// Tries the most promising flips, each with a real solve, and takes the first that pays.
@@ -177,7 +203,7 @@ class OutlierSearch {
     for (const Flip& flip : flips) sure += gain(flip, best) > 0 ? 1 : 0;
     // Many at once first, since a long drive has hundreds; then ever fewer; then one at a time.
     for (Index count = sure > 3 ? sure : 1, first = 0;
-         first < std::min<Index>(flips.size(), static_cast<Index>(knob("TRIES", 6))) &&
+         first < std::min<Index>(flips.size(), max_trials) &&
          proceed();) {
       Hypothesis<d> trial = best;
       auto chosen = Buffer<bool>::zeros(edges_.size());
@@ -209,30 +235,31 @@ class OutlierSearch {
   /// back in.
   SPECSYNC_DETAIL_COLD Buffer<Flip> promising(const Hypothesis<d>& hypothesis,
                                               DisjointSets& clusters) const {
-    // A graph whose factor is heavy is too well joined to bend, and so is one without odometry.
-    const double work = hypothesis.pattern->work();
-    if (work > 3e3 * static_cast<double>(edges_.size()) ||
-        (!problem_.has_translations() && edges_.size() > 4 * Index{problem_.network().nodes()}))
-      return {};
     double total = 0;
     bool all_kept = true;
     for (Index e = 0; e < edges_.size(); ++e) {
       total += hypothesis.beliefs[e].kept() ? hypothesis.costs[e] : 0;
       all_kept = all_kept && hypothesis.beliefs[e].kept();
     }
-    const double share = all_kept ? 1 : knob("SHARE", 0.25);
+    const double share = all_kept ? 1 : 0.25;
     Buffer<Flip> flips = priced(clusters);
+    // A cluster that bends the map strains its own edges, and the odometry at both its ends.
+    Vector strain = Vector::zeros(problem_.network().nodes());
+    for (int e = 0; e < edges_.size(); ++e) {
+      for (const int node : {edges_[e].from, edges_[e].to}) strain[node] += trusted_[e] ? hypothesis.costs[e] : 0;
+    }
     Vector tension = Vector::zeros(edges_.size());
     Buffer<Link> membership(edges_.size());
     for (int e = 0; e < edges_.size(); ++e) {
-      tension[clusters.find(e)] += hypothesis.costs[e];
+      double& highest = tension[clusters.find(e)];
+      highest = std::max(highest, hypothesis.costs[e] + std::sqrt(strain[edges_[e].from] * strain[edges_[e].to]));
       membership[e] = {clusters.find(e), static_cast<int>(edges_.size())};
     }
     Vector keys(flips.size());
     for (Index k = 0; k < flips.size(); ++k) {
-      const double excess = tension[flips[k].cluster] / flips[k].price;
-      keys[k] = hypothesis.beliefs[flips[k].cluster].kept() ? -excess : -1 / (1 + excess) - 1;
+      keys[k] = (hypothesis.beliefs[flips[k].cluster].kept() ? -1 : 1) * tension[flips[k].cluster];
     }
+    int removals = all_kept ? 32 : 128;
     const Incidence members(static_cast<int>(edges_.size()) + 1, membership);
     std::unique_ptr<BurdenPredictor<d>> predictor;
     auto found = Buffer<Flip>::with_room(flips.size());
@@ -241,15 +268,15 @@ class OutlierSearch {
       Flip flip = flips[k];
       const Belief& belief = hypothesis.beliefs[flip.cluster];
       // No removal saves more than the whole cost.
-      if (belief.scaffold || (belief.kept() && total < share * flip.price)) continue;
+      if (belief.scaffold || (belief.kept() && (total < share * flip.price || removals-- <= 0))) continue;
       if (!predictor) predictor = std::make_unique<BurdenPredictor<d>>(fit_, hypothesis);
-      if (predictor->work > 1e6 + 20 * work) break;
+      if (predictor->work > 1e6 + 20 * hypothesis.pattern->work()) break;
       flip.burden = predictor->burden(members[flip.cluster]);
       if (belief.kept() ? flip.burden < share * flip.price
-                        : flip.burden > knob("ADMIT", 1) * flip.price)
+                        : flip.burden > flip.price)
         continue;
       found.push_back(flip);
-      ranks.push_back(-gain(flip, hypothesis) / (knob("REL", 0) > 0 ? flip.price : 1));
+      ranks.push_back(-gain(flip, hypothesis));
     }
     flips.shrink_to(0);
     for (const int k : ascending_order(ranks)) flips.push_back(found[k]);
@@ -262,7 +289,9 @@ class OutlierSearch {
   WeightedFit<d> fit_;
   Buffer<bool> trusted_;
   Buffer<CostLaw> laws_;
+  ScaleRule rule_;
   bool scales_itself_;
+  double member_price_ = 1;  ///< of each further edge in a cluster, as a share of its threshold
   int rounds_ = 0;
 };
 

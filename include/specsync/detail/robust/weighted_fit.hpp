@@ -61,7 +61,7 @@ class WeightedFit {
     return network;
   }
 
-  /// Takes the better of the placement and a fresh start, which needs no guess, and polishes it.
+  /// Polishes the placement, or a fresh start if that is better. The latter needs no guess.
   SPECSYNC_DETAIL_COLD void solve(Hypothesis<d>& hypothesis, int iterations) {
     const Network<d> network = weighted(hypothesis);
     renew_pattern(hypothesis, network);
