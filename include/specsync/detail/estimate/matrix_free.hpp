@@ -6,6 +6,7 @@
 #include "specsync/detail/estimate/spectrum.hpp"
 #include "specsync/detail/linalg/lobpcg.hpp"
 #include "specsync/detail/linalg/spectra_lanczos.hpp"
+#include "specsync/detail/model/joint_factor.hpp"
 #include "specsync/detail/model/problem.hpp"
 
 namespace specsync::detail {

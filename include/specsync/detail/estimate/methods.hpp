@@ -58,7 +58,6 @@ SPECSYNC_DETAIL_COLD Estimate<d> estimate_by(Method method, Problem<d>& problem)
           ? Estimate<d>{linear_estimate(laplacian, network.has_world ? network.world() : 0)}
           : spectral_estimate(laplacian);
   if (method == Method::unweighted) estimate.lower_bound.reset();
-  estimate.spectrum.inverse.reset();
   problem.note(laplacian.arithmetic());
   return estimate;
 }

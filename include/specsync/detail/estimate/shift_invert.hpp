@@ -7,6 +7,7 @@
 #include "specsync/detail/estimate/spectrum.hpp"
 #include "specsync/detail/linalg/block_lanczos.hpp"
 #include "specsync/detail/linalg/spectra_lanczos.hpp"
+#include "specsync/detail/model/joint_factor.hpp"
 #include "specsync/detail/model/problem.hpp"
 
 namespace specsync::detail {
@@ -154,7 +155,6 @@ class ShiftInvert {
       spectrum.errors[k] = spectrum.values[k] - eigenvalue(pairs.values[k] + residual) +
                            rounding() * std::max(1.0, exposure(&spectrum.vectors[k]));
     }
-    if (shift_ > 0) spectrum.inverse = std::move(factor_);
     return spectrum;
   }
 

@@ -1,9 +1,8 @@
 #pragma once
 
 #include <algorithm>
-#include <memory>
 
-#include "specsync/detail/model/joint_factor.hpp"
+#include "specsync/detail/base/buffer.hpp"
 
 namespace specsync::detail {
 
@@ -15,7 +14,6 @@ struct Spectrum {
   Vector vectors;  ///< orthonormal rows, stored column by column; empty if they did not converge
   int products = 0;
   bool swamped = false;                               ///< by rounding, with no affordable way round
-  std::unique_ptr<JointFactor<d>> inverse = nullptr;  ///< of nearly Q, where the route made one
 
   bool converged() const { return !vectors.empty(); }
 

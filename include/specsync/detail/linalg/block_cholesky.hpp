@@ -56,15 +56,35 @@ class BlockCholesky {
   const Pattern& pattern() const { return pattern_; }
   void set_zero() { values_.set_zero(); }
 
-  double& diagonal(int node, int unknown) { return pivot(node)[unknown * (height + 1)]; }
-  void add_diagonal(int node, const Block& value) { accumulate(pivot(node), value); }
+  /// The entries of one block of A.
+  struct View {
+    double* values;
+    Index row_step;
+    Index col_step;
+    double& operator()(int row, int col) const { return values[row * row_step + col * col_step]; }
+  };
 
-  /// Adds `value` at (row_node, column_node), and so its transpose at the mirrored place.
-  void add(int row_node, int column_node, const Block& value) {
+  /// Only its lower triangle is read.
+  View diagonal(int node) { return {block(pattern_.starts()[pattern_.position_of(node)]), 1, height}; }
+
+  /// The block at (row_node, column_node), and so the transpose of that at the mirrored place.
+  View between(int row_node, int column_node) {
     const int row = pattern_.position_of(row_node);
     const int column = pattern_.position_of(column_node);
-    double* target = block(pattern_.block_index(std::max(row, column), std::min(row, column)));
-    accumulate(target, row > column ? value : value.transposed());
+    double* values = block(pattern_.block_index(std::max(row, column), std::min(row, column)));
+    return row > column ? View{values, 1, height} : View{values, height, 1};
+  }
+
+  void add_diagonal(int node, const Block& value) {
+    double* target = diagonal(node).values;
+    for (int col = 0; col < size; ++col) scale<size, 1, Store::add>(target + col * height, value.values + col * size, 1);
+  }
+
+  void add(int row_node, int column_node, const Block& value) {
+    const View target = between(row_node, column_node);
+    for (int col = 0; col < size; ++col) {
+      for (int row = 0; row < size; ++row) target(row, col) += value(row, col);
+    }
   }
 
   /// False if the matrix is not positive definite.
@@ -185,13 +205,6 @@ class BlockCholesky {
     return {pattern_.starts().data(), rows_, pattern_.panels().data(), values_.data()};
   }
   double* block(Index index) { return values_.data() + index * area; }
-  double* pivot(int node) { return block(pattern_.starts()[pattern_.position_of(node)]); }
-
-  static void accumulate(double* target, const Block& value) {
-    for (int col = 0; col < size; ++col) {
-      scale<size, 1, Store::add>(target + col * height, value.values + col * size, 1);
-    }
-  }
 
   template <int count, int lead>
   static void forward(const Layout& layout, int k, const SplitRows<count, size, lead>& x) {
@@ -268,8 +281,9 @@ class BlockCholesky {
       alignas(32) std::array<double, area> sum;
       copy<height, size>(sum.data(), place);
       for (int j = 0; j < width; ++j) {
-        times<height, Store::subtract, Right::transposed>(sum.data(), columns[j] + q * area,
-                                                          pivot_row.data() + j * area);
+        for (int k = 0; k < size; ++k) {  // rank-one steps, so that the whole sum stays in registers
+          subtract_outer_product<height, size>(sum.data(), columns[j] + q * area + k * height, pivot_row.data() + j * area + k * height);
+        }
       }
       copy<height, size>(place, sum.data());
     }

@@ -154,7 +154,7 @@ SPECSYNC_DETAIL_COLD inline RitzPairs largest_by_spectra(Operator apply, Index s
   SpectraLanczos lanczos(apply, size, count + 1, known);
   const int wanted = count - known.count();
   const bool at_once =
-      wanted > 1 && lanczos.append(wanted, 2 * Index{wanted} + 10, tolerance, max_products);
+      wanted > 1 && lanczos.append(wanted, 2 * Index{wanted} + 5, tolerance, max_products);
   while (lanczos.count() < count) {
     if (!lanczos.append(1, basis, tolerance, max_products)) return {};
     const bool beats_known = known.count() > 0 && lanczos.value(lanczos.count() - 1) >
@@ -164,7 +164,7 @@ SPECSYNC_DETAIL_COLD inline RitzPairs largest_by_spectra(Operator apply, Index s
   // A pair that was missed is the largest of the rest. A rough look mostly shows that none was.
   double next = 0;
   for (bool rough = true, complete = !at_once; !complete;) {
-    if (!lanczos.append(1, rough ? 8 : basis, rough ? 1e-2 : tolerance, max_products)) return {};
+    if (!lanczos.append(1, rough ? 5 : basis, rough ? 1e-2 : tolerance, max_products)) return {};
     int least = 0;
     for (int k = 1; k < count; ++k) least = lanczos.value(k) < lanczos.value(least) ? k : least;
     next = lanczos.value(count);

@@ -101,9 +101,44 @@ class JointFactor {
 
   /// With W = diag(kappa I, tau), an edge adds A W A^T, B W B^T and -A W B^T.
   template <int size>
+  SPECSYNC_DETAIL_COLD static void add_general(const Edge<d>& edge, bool couples, BlockCholesky<size>& matrix) {
+    const auto [a, b] = edge.template sides<size>();
+    const auto from = matrix.diagonal(edge.from);
+    const auto to = matrix.diagonal(edge.to);
+    const auto between = couples ? matrix.between(edge.from, edge.to) : from;
+    for (int k = 0; k < size * size * size; ++k) {
+      const int row = k % size;
+      const int col = k / size % size;
+      const int term = k / size / size;
+      from(row, col) += edge.weight_of(term) * a(row, term) * a(col, term);
+      to(row, col) += edge.weight_of(term) * b(row, term) * b(col, term);
+      if (couples) between(row, col) -= edge.weight_of(term) * a(row, term) * b(col, term);
+    }
+  }
+
+  /// The same for B = I and an orthogonal Z, on the triangles that the factorization reads.
+  template <int size>
+  static void add_rigid(const Edge<d>& edge, bool couples, BlockCholesky<size>& matrix) {
+    const auto [kappa, tau] = edge.weights;
+    const double* rotation = edge.measurement->rotation.data();
+    const double* arm = edge.measurement->translation.data();
+    const auto lever = [arm](int k) { return k < d ? arm[k] : 1; };
+    const auto from = matrix.diagonal(edge.from);
+    const auto to = matrix.diagonal(edge.to);
+    for (int col = 0; col < size; ++col) {
+      to(col, col) += col < d ? kappa : tau;
+      if (col < d) from(col, col) += kappa;
+      for (int row = col; size > d && row < size; ++row) from(row, col) += tau * lever(row) * lever(col);
+    }
+    if (!couples) return;
+    const auto between = matrix.between(edge.from, edge.to);
+    for (int k = 0; k < d * d; ++k) between(k % d, k / d) -= kappa * rotation[k];
+    for (int row = 0; size > d && row < size; ++row) between(row, d) -= tau * lever(row);
+  }
+
+  template <int size>
   SPECSYNC_DETAIL_APART bool factorize(std::unique_ptr<BlockCholesky<size>>& storage,
                                        const Addend& addend) {
-    using Block = Small<size, size>;
     if (storage) {
       storage->set_zero();
     } else {
@@ -112,30 +147,22 @@ class JointFactor {
     BlockCholesky<size>& matrix = *storage;
     for (Index e = 0; e < network_.edges.size(); ++e) {
       const Edge<d>& edge = network_.edges[e];
-      const auto [a, b] = edge.template sides<size>();
-      Block weights{};
-      Block weighted;
-      for (int col = 0; col < size; ++col) {
-        weights(col, col) = edge.weight_of(col);
-        weighted.set_part(0, col, edge.weight_of(col) * a.template part<size>(0, col));
+      const bool couples = support_ == nullptr || support_->couples[e];
+      if (edge.shape == Shape::rigid || edge.shape == Shape::point) {
+        add_rigid(edge, couples, matrix);
+      } else {
+        add_general(edge, couples, matrix);
       }
-      const bool plain = edge.shape == Shape::rigid || edge.shape == Shape::point;  // then B = I
-      matrix.add_diagonal(edge.from, times_transposed(weighted, a));
-      matrix.add_diagonal(edge.to, plain ? weights : times_transposed(b * weights, b));
-      if (support_ != nullptr && !support_->couples[e]) continue;
-      matrix.add(edge.from, edge.to, -1 * (plain ? weighted : times_transposed(weighted, b)));
     }
     for (int i = 0; i < network_.frames(); ++i) {
-      Small<d, d> own =
-          Small<d, d>::identity(addend.shift + (i == addend.sprung ? addend.spring : 0));
-      if (addend.multipliers != nullptr)
-        own -= Small<d, d>::at(addend.multipliers + Index{i} * d * d);
-      Block block{};
-      block.set_part(0, 0, own);
-      matrix.add_diagonal(i, block);
+      const auto own = matrix.diagonal(i);
+      for (int k = 0; k < d; ++k) own(k, k) += addend.shift + (i == addend.sprung ? addend.spring : 0);
+      for (int k = 0; addend.multipliers != nullptr && k < d * d; ++k) {
+        own(k % d, k / d) -= addend.multipliers[Index{i} * d * d + k];
+      }
     }
     for (int node = 0; support_ != nullptr && size > d && node < network_.nodes(); ++node) {
-      double& entry = matrix.diagonal(node, size - 1);
+      double& entry = matrix.diagonal(node)(size - 1, size - 1);
       entry += 1e-15 * entry + 1e-200;  // nothing else holds a piece that is all stiff
     }
     return matrix.factorize(gauge());

@@ -45,6 +45,7 @@ struct Scales {
   Vector error;
   /// How far such a factorization can move the cost of any rotations.
   double rounding = 0;
+  bool all_positive = true;  ///< whether every edge has both weights
 };
 
 template <int d>
@@ -65,6 +66,7 @@ SPECSYNC_DETAIL_APART Scales scales_of(const Network<d>& network, const Pattern&
     ++scales.error[edge.from];
     ++scales.error[edge.to];
     scales.arm_energy += from_energy + to_energy;
+    scales.all_positive &= kappa > 0 && (tau > 0 || !with_translations);
     if (kappa > 0) {
       scales.weakest = std::min(scales.weakest, kappa);
       scales.compliance += 1 / kappa;

@@ -32,8 +32,7 @@ class ComponentSolver {
 
   /// Whether the paper's estimator is asked for, and applies as it stands.
   bool is_papers_case() const {
-    return options_.method == Method::spectral && !options_.start && !network_.has_world &&
-           rotations_are_tied(network_);
+    return options_.method == Method::spectral && !options_.start && !network_.has_world && (problem_.scales().all_positive || rotations_are_tied(network_));
   }
 
   SPECSYNC_DETAIL_COLD Estimate<d> other_estimate() {
@@ -43,7 +42,6 @@ class ComponentSolver {
 
   SPECSYNC_DETAIL_COLD void start_from(Estimate<d> estimate) {
     estimate_ = std::move(estimate);
-    if (options_.goal == Goal::initialization) estimate_.spectrum.inverse.reset();
     report_.start = estimate_.start;
     report_.lower_bound = estimate_.lower_bound;
     report_.smallest_singular_value = estimate_.smallest_singular_value;
@@ -123,10 +121,10 @@ class ComponentSolver {
   SPECSYNC_DETAIL_COLD void minimize_chi2() {
     if (!initial_cost_) initial_cost_ = total_cost(network_.edges, placement());
     // Far from the isotropic optimum, that cost is the safer guide.
-    const bool is_near = *initial_cost_ < knob("NEAR", 2) * report_.lower_bound.value_or(0);
+    const bool is_near = *initial_cost_ < 2 * report_.lower_bound.value_or(0);
     if (options_.goal == Goal::initialization && !options_.start && !is_near) {
       RefineOptions rough = options_.refine;
-      rough.tolerance = knob("ROUGH", 1e-2);
+      rough.tolerance = 1e-2;
       Optimum<d> optimum =
           OptimumSearch<d>(problem_, rough, Goal::local_minimum, free_.brakes(problem_.unit()))
               .run_once(estimate_);
@@ -198,6 +196,7 @@ class ComponentSolver {
     report_.route = problem_.route();
     report_.arithmetic = problem_.arithmetic();
     if (options_.full_information) report_chi2();
+    if (!problem_.scales().all_positive || network_.has_world) call_.builder.list_loose_poses(network_);
     call_.builder.add(network_, std::move(report_), placement());
   }
 

@@ -33,13 +33,15 @@ class ResultBuilder {
       prefer_huge_pages(result.rotations.data(), sizeof(double) * result.rotations.size());
     }
     scatter(network, placement);
-    list_loose_poses(network, Tie::rotation);
-    list_loose_poses(network, Tie::translation);
     component.ids = network.ids;
     component.landmark_ids = network.landmark_ids;
     component.in_world_frame = network.has_world;
     if (network.has_world) add_fixed(component, network.terms);
     components_.push_back(std::move(component));
+  }
+
+  void list_loose_poses(const Network<d>& network) {
+    for (const Tie tie : {Tie::rotation, Tie::translation}) list_loose_poses(network, tie);
   }
 
   SPECSYNC_DETAIL_COLD void reject(const Edge<d>& edge, MeasurementError error) {

@@ -1,7 +1,6 @@
 #pragma once
 
 #include <algorithm>
-#include <memory>
 #include <utility>
 
 #include "specsync/detail/refine/newton_preconditioner.hpp"
@@ -16,15 +15,14 @@ class NewtonModel final : public LocalModel {
  public:
   SPECSYNC_DETAIL_COLD NewtonModel(Problem<d>& problem, const Metric<d>& metric,
                                    Placement<d>& point, double cost,
-                                   const Buffer<Brake<d>>& brakes = {},
-                                   std::unique_ptr<JointFactor<d>> inverse = nullptr)
+                                   const Buffer<Brake<d>>& brakes = {})
       : problem_(problem),
         network_(problem.network()),
         metric_(metric),
         point_(point),
         cost_(cost),
         brakes_(loose_brakes(problem, brakes)),
-        preconditioner_(problem, metric.is_isotropic(), brakes_, std::move(inverse)) {}
+        preconditioner_(problem, metric.is_isotropic(), brakes_) {}
 
   SPECSYNC_DETAIL_APART const Vector& expand(bool near_minimum) override {
     // Where rounding is coarse, the forces of stiff edges are too noisy for Newton's terms.
@@ -36,8 +34,10 @@ class NewtonModel final : public LocalModel {
     }
     metric_.linearize(network_.edges, point_, springs_.data());
     gather_gradient(network_.edges, springs_, gradient_);
-    work += 3 + preconditioner_.update(springs_, coarse && problem_.fragility() > 1e-2);
+    const double work_of_update = preconditioner_.update(springs_, !near_minimum, coarse && problem_.fragility() > 1e-2);
+    work += 3 + work_of_update;
     is_well_preconditioned = preconditioner_.is_factor();
+    max_steps = work_of_update > 0 && preconditioner_.is_factor() ? 100 : preconditioner_.patience();
     return gradient_;
   }
 
@@ -64,7 +64,7 @@ class NewtonModel final : public LocalModel {
 
   void precondition(const double* in, double* out) override {
     ++work;
-    preconditioner_.apply(point_, in, out);
+    preconditioner_.apply(in, out);
   }
 
   /// A turn carries far points along an arc, not a line. So the translations are fitted anew.
@@ -145,15 +145,14 @@ struct DescentPlan {
   Buffer<Brake<d>> brakes = {};
 };
 
-/// Moves a placement of that cost to a local minimum. `inverse` may be the eigensolver's factor.
+/// Moves a placement of that cost to a local minimum.
 template <int d>
 SPECSYNC_DETAIL_COLD Descent descend(Problem<d>& problem, const Metric<d>& metric,
                                      Placement<d>& placement, double cost,
-                                     const DescentPlan<d>& plan,
-                                     std::unique_ptr<JointFactor<d>> inverse = nullptr) {
+                                     const DescentPlan<d>& plan) {
   DescentLimits limits = plan.limits;
   limits.negligible = problem.cost_of_storage(placement);
-  NewtonModel<d> model(problem, metric, placement, cost, plan.brakes, std::move(inverse));
+  NewtonModel<d> model(problem, metric, placement, cost, plan.brakes);
   return trust_region(model, cost, limits, *plan.monitor, plan.stage);
 }
 

@@ -34,7 +34,7 @@ class OptimumSearch {
         certifying_(goal == Goal::certified_optimum),
         plan_{{options.max_iterations, options.tolerance}, &monitor_, Stage::refinement, brakes} {}
 
-  /// Descends from one start. Takes the estimate's placements and factor.
+  /// Descends from one start. Takes the estimate's placements.
   SPECSYNC_DETAIL_COLD Optimum<d> run_once(Estimate<d>& estimate) {
     try_first_start(estimate);
     return std::move(best_);
@@ -84,7 +84,7 @@ class OptimumSearch {
       if (other < cost) std::swap(estimate.runner_up, estimate.placement);
       cost = std::min(cost, other);
     }
-    descend_from(std::move(estimate.placement), cost, std::move(estimate.spectrum.inverse));
+    descend_from(std::move(estimate.placement), cost);
   }
 
   /// A start that cannot be had is no reason to give up what has been found.
@@ -99,14 +99,13 @@ class OptimumSearch {
   SPECSYNC_DETAIL_COLD void try_start(Placement<d> placement) {
     if (placement.rotations.empty()) return;
     const double cost = problem_.fit(placement);
-    descend_from(std::move(placement), cost, nullptr);
+    descend_from(std::move(placement), cost);
   }
 
-  SPECSYNC_DETAIL_COLD void descend_from(Placement<d> placement, double cost,
-                                         std::unique_ptr<JointFactor<d>> inverse) {
+  SPECSYNC_DETAIL_COLD void descend_from(Placement<d> placement, double cost) {
     plan_.limits.max_work = budget_;
     const Descent descent =
-        descend(problem_, IsotropicMetric<d>(), placement, cost, plan_, std::move(inverse));
+        descend(problem_, IsotropicMetric<d>(), placement, cost, plan_);
     monitor_.book(&Timings::refinement);
     budget_ -= descent.work;
     best_.iterations += descent.iterations;

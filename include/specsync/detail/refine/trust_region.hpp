@@ -26,6 +26,7 @@ class LocalModel {
   double work = 0;
   /// Whether the preconditioner is so near H that r^T P^-1 r is about the decrease to be had.
   bool is_well_preconditioned = false;
+  int max_steps = 300;  ///< of conjugate gradients on this model
 };
 
 struct DescentLimits {
@@ -53,18 +54,18 @@ SPECSYNC_DETAIL_COLD inline Descent trust_region(LocalModel& model, double cost,
   while (!descent.converged && descent.iterations < limits.max_iterations &&
          model.work < limits.max_work && monitor.proceed(stage, descent.iterations, descent.cost)) {
     const double negligible = limits.tolerance * descent.cost + limits.negligible;
-    if (gradient == nullptr) gradient = &model.expand(gain < 0.3 * descent.cost);
+    if (gradient == nullptr) gradient = &model.expand(gain < 0.2 * descent.cost);
     double leftover = 0;
     const auto target = [&](double rz) {
       // Solving more exactly as the gradient shrinks makes the convergence superlinear.
-      const double forcing = std::clamp(rz / descent.cost, 1e-4, 1e-2);
+      const double forcing = std::clamp(rz / descent.cost, 1e-6, 1e-2);
       leftover = std::max(forcing * rz, (model.is_well_preconditioned ? 0.1 : 1e-3) * negligible);
       return leftover;
     };
     const auto hessian = [&](const double* in, double* out) { model.hessian(in, out); };
     const auto precondition = [&](const double* in, double* out) { model.precondition(in, out); };
     const CgStep step =
-        conjugate_gradients(*gradient, hessian, precondition, {target, 300, radius});
+        conjugate_gradients(*gradient, hessian, precondition, {target, model.max_steps, radius});
     if (!is_finite(step.decrease) || (step.steps == 0 && !step.converged)) break;
     descent.converged = step.decrease <= negligible;
     if (step.decrease <= 0) break;
@@ -77,9 +78,11 @@ SPECSYNC_DETAIL_COLD inline Descent trust_region(LocalModel& model, double cost,
     if (achieved <= 0) continue;
     model.accept();
     gradient = nullptr;
+    // The gains shrink at least as fast as they have, so the next one can be foreseen.
+    const bool foreseen = gain < huge && step.converged && model.is_well_preconditioned && leftover + achieved * (achieved / gain) <= negligible && achieved < 1e-4 * trial;
     gain = achieved;
     descent.cost = trial;
-    descent.converged = descent.converged || trial <= limits.negligible;
+    descent.converged = descent.converged || foreseen || trial <= limits.negligible;
   }
   descent.work = model.work;
   return descent;

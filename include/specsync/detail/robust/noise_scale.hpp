@@ -70,7 +70,7 @@ class ScaleRule {
   /// margin. A view has many edges to spare.
   double lowered(const NoiseEvidence& evidence, double scale) const {
     if (!evidence.level || (scale > 1 && 8 * *evidence.level > scale)) return scale;
-    const double margin = views_ ? (unweighted_ || *evidence.level < 0.05 ? 1 : 20) : knob("MARGIN", 100) / (unweighted_ ? 3 : 1);
+    const double margin = views_ ? (unweighted_ || *evidence.level < 0.05 ? 1 : 20) : (unweighted_ ? 30 : 100);
     return std::min(scale, std::clamp(margin * *evidence.level, floor_, std::max(1.0, 4 * *evidence.level)));
   }
 
