@@ -1,11 +1,12 @@
-cmake_minimum_required(VERSION 3.21)
+cmake_minimum_required(VERSION 3.16...3.25)
 
 file(STRINGS include/specsync/version.hpp version_line REGEX "define SPECSYNC_VERSION ")
 string(REGEX MATCH "[0-9]+\\.[0-9]+\\.[0-9]+" version "${version_line}")
 project(specsync VERSION ${version} LANGUAGES CXX
         DESCRIPTION "Spectral initialization for pose-graph SLAM and rotation averaging")
 
-if(PROJECT_IS_TOP_LEVEL)
+string(COMPARE EQUAL "${PROJECT_SOURCE_DIR}" "${CMAKE_SOURCE_DIR}" at_top_level)
+if(at_top_level)
   option(SPECSYNC_BUILD_TESTS "Build the tests" ON)
   option(SPECSYNC_BUILD_EXAMPLES "Build the example programs" ON)
   option(SPECSYNC_INSTALL "Add install and package rules" ON)
@@ -19,12 +20,13 @@ include(cmake/dependencies.cmake)
 add_library(specsync INTERFACE)
 add_library(specsync::specsync ALIAS specsync)
 target_compile_features(specsync INTERFACE cxx_std_17)
-if(NOT PROJECT_IS_TOP_LEVEL)
+if(NOT at_top_level)
   set(as_system SYSTEM)  # a parent's warnings are for the parent's code
 endif()
 target_include_directories(specsync ${as_system} INTERFACE
                            $<BUILD_INTERFACE:${PROJECT_SOURCE_DIR}/include>)
 specsync_link_dependencies(specsync)
+include(cmake/compiled.cmake)
 
 if(SPECSYNC_INSTALL)
   include(cmake/install.cmake)

@@ -3,9 +3,20 @@
 
 function(specsync_download name repository revision subdirectory source_variable)
   include(FetchContent)
-  FetchContent_Declare(specsync_${name} GIT_REPOSITORY ${repository} GIT_TAG ${revision}
-                       SOURCE_SUBDIR ${subdirectory})
-  FetchContent_MakeAvailable(specsync_${name})
+  if(CMAKE_VERSION VERSION_LESS 3.18)  # which brought SOURCE_SUBDIR
+    FetchContent_Declare(specsync_${name} GIT_REPOSITORY ${repository} GIT_TAG ${revision})
+    FetchContent_GetProperties(specsync_${name})
+    if(NOT specsync_${name}_POPULATED)
+      FetchContent_Populate(specsync_${name})
+      if(subdirectory STREQUAL ".")
+        add_subdirectory(${specsync_${name}_SOURCE_DIR} ${specsync_${name}_BINARY_DIR})
+      endif()
+    endif()
+  else()
+    FetchContent_Declare(specsync_${name} GIT_REPOSITORY ${repository} GIT_TAG ${revision}
+                         SOURCE_SUBDIR ${subdirectory})
+    FetchContent_MakeAvailable(specsync_${name})
+  endif()
   set(${source_variable} ${specsync_${name}_SOURCE_DIR} PARENT_SCOPE)
 endfunction()
 
@@ -39,7 +50,9 @@ function(specsync_link_dependencies target)
     # Spectra's package file would look for an Eigen of its own, which may not be the parent's.
     set(spectra specsync::spectra)
     if(NOT CMAKE_DISABLE_FIND_PACKAGE_Spectra)
-      find_path(spectra_headers Spectra/SymEigsSolver.h HINTS ${Spectra_ROOT}/include NO_CACHE)
+      find_path(specsync_found Spectra/SymEigsSolver.h HINTS ${Spectra_ROOT}/include)
+      set(spectra_headers ${specsync_found})
+      unset(specsync_found CACHE)
     endif()
     if(spectra_headers)
       add_library(${spectra} INTERFACE IMPORTED GLOBAL)

@@ -6,17 +6,9 @@ option(SPECSYNC_OPENMP "Build the tests and examples with OpenMP, if it is found
 
 set(CMAKE_CXX_EXTENSIONS OFF)
 set(CMAKE_EXPORT_COMPILE_COMMANDS ON)
+set_target_properties(specsync_compiled PROPERTIES CXX_EXTENSIONS OFF EXPORT_COMPILE_COMMANDS ON)
 
-# The solver, compiled once for each dimension.
-foreach(d 2 3)
-  file(CONFIGURE OUTPUT solver_${d}d.cpp
-       CONTENT "#include <specsync/instantiate.hpp>\nSPECSYNC_INSTANTIATE(${d});\n")
-  list(APPEND solver_sources ${PROJECT_BINARY_DIR}/solver_${d}d.cpp)
-endforeach()
-add_library(specsync_compiled STATIC EXCLUDE_FROM_ALL ${solver_sources})
-target_link_libraries(specsync_compiled PUBLIC specsync::specsync)
-target_compile_definitions(specsync_compiled PUBLIC SPECSYNC_EXTERN_TEMPLATES)
-
+# They all link specsync_compiled, and take their flags from it.
 if(CMAKE_CXX_COMPILER_ID MATCHES "GNU|Clang")
   target_compile_options(specsync_compiled PUBLIC -Wall -Wextra -Wpedantic)
 endif()

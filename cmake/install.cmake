@@ -8,11 +8,12 @@ install(TARGETS specsync EXPORT specsyncTargets INCLUDES DESTINATION ${CMAKE_INS
 install(EXPORT specsyncTargets NAMESPACE specsync:: DESTINATION ${package_directory})
 write_basic_package_version_file(specsyncConfigVersion.cmake COMPATIBILITY AnyNewerVersion
                                  ARCH_INDEPENDENT)
-install(FILES cmake/specsyncConfig.cmake cmake/dependencies.cmake
+install(FILES cmake/specsyncConfig.cmake cmake/dependencies.cmake cmake/compiled.cmake
+              cmake/solver_2d.cpp cmake/solver_3d.cpp
               ${PROJECT_BINARY_DIR}/specsyncConfigVersion.cmake
         DESTINATION ${package_directory})
 
-if(PROJECT_IS_TOP_LEVEL)
+if(at_top_level)
   set(CPACK_GENERATOR TGZ)
   set(CPACK_PACKAGE_FILE_NAME specsync-${PROJECT_VERSION})
   include(CPack)

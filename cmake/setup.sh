@@ -20,7 +20,7 @@ install_packages() {
       echo "That failed. Install them yourself, or let CMake download the libraries (it needs git)." >&2
   fi
   if ! command -v cmake >/dev/null || ! command -v "${CXX:-c++}" >/dev/null; then
-    echo "Please install CMake 3.21 or later, make, git and a C++17 compiler." >&2
+    echo "Please install CMake 3.16 or later, make, git and a C++17 compiler." >&2
     exit 2
   fi
 }

@@ -12,7 +12,7 @@ function(specsync_add_example name source)
 endfunction()
 
 specsync_add_example(spectral_init program/main.cpp nlohmann_json::nlohmann_json)
-foreach(name minimal make_cube cube_sweeps paper_table outlier_sweep)
+foreach(name minimal gps_fusion extend_map stages make_cube cube_sweeps paper_table outlier_sweep)
   specsync_add_example(${name} ${name}.cpp)
 endforeach()
 

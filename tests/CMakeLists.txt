@@ -9,7 +9,7 @@ include(GoogleTest)
 # Eigen and GoogleTest take most of a test file's compile time, so the files share them.
 function(specsync_add_tests name)
   add_executable(${name} ${ARGN})
-  set_target_properties(${name} PROPERTIES UNITY_BUILD ON)
+  set_target_properties(${name} PROPERTIES UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE 0)
   target_link_libraries(${name} PRIVATE specsync_compiled GTest::gmock GTest::gtest_main Threads::Threads)
   # The library under test is optimized; the tests' own code need not be.
   target_compile_options(${name} PRIVATE $<$<CXX_COMPILER_ID:GNU,Clang>:-O1>)
@@ -17,9 +17,11 @@ function(specsync_add_tests name)
 endfunction()
 
 specsync_add_tests(specsync_stage_tests pose_graph_test.cpp geometry_test.cpp data_matrix_test.cpp
-                   simulation_test.cpp bounds_test.cpp workspace_test.cpp)
-specsync_add_tests(specsync_solver_tests spectral_init_test.cpp refinement_test.cpp robust_test.cpp)
-specsync_add_tests(specsync_file_tests reader_test.cpp writer_test.cpp datasets_test.cpp)
+                   simulation_test.cpp bounds_test.cpp workspace_test.cpp linalg_test.cpp)
+specsync_add_tests(specsync_solver_tests spectral_init_test.cpp refinement_test.cpp robust_test.cpp
+                   rounding_test.cpp whole_graph_test.cpp full_information_test.cpp)
+specsync_add_tests(specsync_file_tests reader_test.cpp writer_test.cpp whole_file_test.cpp
+                   datasets_test.cpp)
 
 if(SPECSYNC_BUILD_EXAMPLES)
   target_sources(specsync_file_tests PRIVATE program_test.cpp dead_reckoning_test.cpp)
@@ -28,7 +30,8 @@ if(SPECSYNC_BUILD_EXAMPLES)
   target_compile_definitions(specsync_file_tests PRIVATE
                              SPECSYNC_PROGRAMS="$<TARGET_FILE_DIR:specsync_spectral_init>")
   add_dependencies(specsync_file_tests specsync_spectral_init specsync_minimal specsync_make_cube
-                   specsync_paper_table specsync_outlier_sweep)
+                   specsync_paper_table specsync_outlier_sweep specsync_gps_fusion specsync_extend_map
+                   specsync_stages)
 endif()
 
 add_custom_target(specsync_tests DEPENDS specsync_stage_tests specsync_solver_tests specsync_file_tests)

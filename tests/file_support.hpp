@@ -8,6 +8,8 @@
 
 namespace specsync::testing {
 
+inline constexpr ReadOptions poses_only{Noise::information, RotationError::angle, true};
+
 template <int d = 2>
 GraphFile<d> parsed(const std::string& bytes, const ReadOptions& options = {}) {
   return std::get<GraphFile<d>>(parse_graph(bytes, "test.g2o", options));

@@ -51,6 +51,26 @@ TEST_F(Program, ReadsStandardInputAndListsRejectedLines) {
   EXPECT_THAT(scratch.read("kept.g2o"), HasSubstr("# rejected: EDGE_SE3:QUAT 0 50"));
 }
 
+TEST_F(Program, AppendsToALogThroughStandardOutput) {
+  scratch.write("log", "earlier\n");
+  ASSERT_EQ(run("spectral_init cube.g2o -o /dev/stdout >>log"), 0);
+  EXPECT_THAT(scratch.read("log"),
+              ::testing::AllOf(::testing::StartsWith("earlier\nVERTEX"), HasSubstr("lower bound")));
+}
+
+TEST_F(Program, FinishesAWholeGraphAndNeverCallsChi2Certified) {
+  scratch.write("more", "EDGE_SE3_PRIORXYZ 0 0 0 0 1 0 0 1 0 1\nPOINT3 3 3 1 2 3\n");
+  const auto json = report(
+      "cat cube.g2o more | spectral_init - --certify --full-information --covariances sigma "
+      "--trajectory tum --plot plot.svg");
+  EXPECT_TRUE(json["landmarks"] == 1 && json["priors"] == 1 && json["fixed"] == 0 &&
+              json["poses"] == 64);
+  EXPECT_TRUE(json["certified"] == false && json["start_certified"] == true && json["chi2"] > 0);
+  EXPECT_THAT(scratch.read("sigma"), HasSubstr("\nLANDMARK 64 "));
+  EXPECT_THAT(scratch.read("tum"), HasSubstr("\n63 "));
+  EXPECT_THAT(scratch.read("plot.svg"), HasSubstr("landmarks (1)"));
+}
+
 TEST_F(Program, WorksAsAFilter) {
   ASSERT_EQ(run("spectral_init - -o - <cube.g2o"), 0);
   EXPECT_EQ(vertices(parsed<3>(scratch.read("out"))).size(), 64U);
@@ -66,7 +86,8 @@ TEST_F(Program, TheSummaryMarksABoundThatSaysNothing) {
 TEST_F(Program, FailsWithStatusTwoAndWritesNothing) {
   for (const char* arguments :
        {"missing.g2o", "cube.g2o --method magic", "cube.g2o --threads -1", "cube.g2o --threshold 3",
-        "cube.g2o --plot none/plot.svg", "cube.g2o --plot cube.g2o", "cube.g2o --truth out"}) {
+        "cube.g2o --plot none/plot.svg", "cube.g2o --plot cube.g2o", "cube.g2o --truth out",
+        "cube.g2o --covariances ./new.g2o", "cube.g2o --trajectory cube.g2o"}) {
     EXPECT_EQ(run(std::string("spectral_init -o new.g2o ") + arguments), 2) << arguments;
     EXPECT_NE(scratch.read("err"), "");
     EXPECT_EQ(scratch.files(), 3);
@@ -81,12 +102,14 @@ TEST_F(Program, UsersTextStaysText) {
 }
 
 TEST_F(Program, TheOtherExamplesRun) {
-  ASSERT_EQ(run("minimal && paper_table cube.g2o && outlier_sweep cube.g2o --groups 1 --trials 1 "
+  ASSERT_EQ(run("minimal && gps_fusion && extend_map && stages && paper_table cube.g2o && "
+                "outlier_sweep cube.g2o --groups 1 --trials 1 "
                 "&& spectral_init --help"),
             0)
       << scratch.read("err");
   EXPECT_THAT(scratch.read("out"),
-              ::testing::AllOf(HasSubstr("pose 2 is at"), HasSubstr("| cube | cost |"),
+              ::testing::AllOf(HasSubstr("pose 2 is at"), HasSubstr("that is 0."),
+                               HasSubstr("1005 is at 5.00 2.00"), HasSubstr("| cube | cost |"),
                                HasSubstr("/ 100.0 /"), HasSubstr("Examples:")));
 }
 

@@ -43,9 +43,10 @@ TEST(Reader, EverySpellingGivesTheCleanResult) {
            "EDGE_SE2 0 1 1.5 -2 0.25\n4 0 0 4 0 1000\n",
            "EDGE_SE2 0 1 1.5 -2 0.25\n4 0 0\n0 4 0\n0 0 1000\n",
            "EDGE_SE2_SWITCHABLE 0 1 77 1.5 -2 0.25 4 0 0 4 0 1000\n",
-           "EDGE2 0 1 1.5 -2 0.25 4 0 0 4 0 1000\n",
+           "EDGE_SE2_MAXMIX 0 1 0.01 1.5 -2 0.25 4 0 0 4 0 1000\n",
+           "EDGE 0 1 1.5 -2 0.25 4 0 0 4 0 1000\n",
            "EDGE 0 1 1.5 -2 0.25 4 0 4 1000 0 0\n",
-           one_edge + "VERTEX2 0 0 0 0\nVERTEX_SE2 0 1 1 1\nVERTEX 1 0 0 0\nFIX 0 1\n"}) {
+           one_edge + "VERTEX2 0 0 0 0\nVERTEX_SE2 0 0 0 0\nVERTEX 1 0 0 0\nFIX 0 1\n"}) {
     const GraphFile<2> file = parsed(spelling);
     EXPECT_TRUE(same_graph(file.graph, parsed(one_edge).graph)) << spelling;
     EXPECT_TRUE(file.warnings.empty()) << spelling;
@@ -99,7 +100,12 @@ TEST(Reader, EachOddityMakesOneWarningAndTheRightEdges) {
             Weights{7, 0}},
            {"EDGE_SE2 1 2 1 0 0 1 2 0 1 0 7", WarningKind::damaged_information, "information",
             Weights{7, 4}},
-           {"EDGE2 1 2 1 0 0 9 0 1 9 1 2", WarningKind::ambiguous_order, "TORO", Weights{2, 9}},
+           {"EDGE 1 2 1 0 0 9 0 1 9 1 2", WarningKind::ambiguous_order, "TORO", Weights{2, 9}},
+           {"EDGE2 1 2 1 0 0 3 0 0 3 0 7", WarningKind::ambiguous_noise, "square root",
+            Weights{7, 3}},
+           {"EDGE_SE2_XY 0 1 2", WarningKind::unreadable_record, "has 3 fields"},
+           {"EDGE_SE2_OFFSET 0 1 4 4 1 0 0 1 0 0 1 0 1", WarningKind::unreadable_record,
+            "no sensor offset 4"},
            {"ODOMETRY 1 2 1 0 0 3 0 0 3 0 7", WarningKind::ambiguous_noise, "covariance",
             Weights{7, 3}},
            {"EDGE_SE2 1 2 1 0 0 0 0 0 0 0 0", WarningKind::weightless_edge, "information"},
@@ -142,12 +148,54 @@ TEST(Reader, RefusesByFileLineAndCause) {
   EXPECT_REFUSED(FileError, parsed<3>("EDGE_SE3:QUAT 1 2 0 0 0 0 0 0 0"),
                  "line 1: the edge's quaternion is zero");
   EXPECT_REFUSED(FileError, parsed(""), "no usable pose edge");
-  EXPECT_REFUSED(FileError, parsed("EDGE_SE2_XY 0 1 2 3"), "EDGE_SE2_XY x1");
+  EXPECT_REFUSED(FileError, parsed("EDGE_SE2_XY 0 1 2 3", poses_only), "EDGE_SE2_XY x1");
   EXPECT_REFUSED(FileError, parsed("\x1F\x8B\x08"), "compressed");
   const Scratch scratch;
   EXPECT_REFUSED(FileError, read_any_graph(scratch.path("")), "folder");
   EXPECT_REFUSED(FileError, read_any_graph(scratch.path("none")), "No such file");
   EXPECT_REFUSED(FileError, read_graph<3>(scratch.write("flat", one_edge)), "holds a 2D graph");
+}
+
+TEST(Reader, NamesAnotherFormat) {
+  EXPECT_REFUSED(FileError, parsed("{\n \"class_name\": \"PoseGraph\",\n 1.0\n}\n"), "is JSON");
+  EXPECT_REFUSED(FileError, parsed("VERTEX_SE2 31.5 A0 0 0 0\n"), "PyFactorGraph");
+  EXPECT_REFUSED(FileError, parsed("0.1 0 0 0 0 0 0 1\n0.2 1 0 0 0 0 0 1\n"),
+                 "bare list of numbers");
+}
+
+TEST(Reader, ReadsEpipolarGeometriesAsRotations) {
+  const GraphFile<3> file = parsed<3>("\n7 9 0 -1 0 1 0 0 0 0 1 0.6 0.8 0\n");
+  PoseGraph<3> expected;
+  expected.add_rotation(7, 9, Eigen::AngleAxisd(M_PI / 2, Eigen::Vector3d::UnitZ()).matrix());
+  EXPECT_TRUE(same_graph(file.graph, expected) && file.warnings.empty());
+  EXPECT_THAT(file.lines, ::testing::ElementsAre(2));
+  EXPECT_REFUSED(FileError, parsed<3>("7 9 0 -1 0 1 0 0 0 0 1 0.6 0.8 0\n7 8 1\n"),
+                 "line 2: a line of 1DSfM");
+}
+
+TEST(Reader, WarnsOfTwoMapsWithTheSameIds) {
+  const auto file = parsed("VERTEX_SE2 0 0 0 0\n" + one_edge + "VERTEX_SE2 0 50 50 1\n");
+  ASSERT_EQ(file.warnings.size(), 1U);
+  EXPECT_TRUE(file.warnings[0].kind == WarningKind::conflicting_vertex &&
+              file.warnings[0].first_line == 3);
+}
+
+TEST(Reader, AnEdgeThatIsSkippedIsNotAlsoSaidToBeRepaired) {
+  std::string line = "EDGE_SE3:QUAT 0 1 1 0 0 0 0 0 1";
+  for (int k = 0; k < 21; ++k) line += " 300";
+  EXPECT_THAT([&] { parsed<3>(line); }, ::testing::ThrowsMessage<FileError>(::testing::AllOf(
+                                            ::testing::HasSubstr("skipped edges"),
+                                            ::testing::Not(::testing::HasSubstr("median")))));
+}
+
+TEST(Numbers, ThePortableFallbacksAgreeWithTheStandardOnes) {
+  for (const double value :
+       {0.1, -2.0 / 3, 1e-320, 5e-324, 1.7976931348623157e308, 5330000.123456789}) {
+    EXPECT_EQ(detail::parse_by_strtod(detail::print_by_printf(value)), value);
+  }
+  for (const char* field : {"0x10", "1e", "e5", ".", "-", "nan", "1.5.2", "1e+"}) {
+    EXPECT_FALSE(detail::parse_by_strtod(field)) << field;
+  }
 }
 
 }  // namespace

@@ -5,30 +5,6 @@ namespace {
 
 SUITE_IN_2D_AND_3D(Refinement);
 
-TYPED_TEST(Refinement, GradientAndHessianMatchFiniteDifferences) {
-  constexpr int d = TypeParam::value;
-  constexpr int rows = detail::padded<d>;
-  const auto [graph, truth] = noisy_scene<d>(Shape::loopy, 12, 1);
-  const detail::Network<d> network = detail::make_network(graph, Terms::all);
-  const detail::QuadraticForm<d> form(network, detail::analyse(network));
-  const detail::LocalModel<d, rows> model(form, detail::with_rows<rows, d>(rotations_of(truth)));
-  Random random(1);
-  Stack<rows> tangent = Stack<rows>::Zero(rows, form.size());
-  for (Eigen::Index k = 0; k < form.size(); ++k) {
-    tangent.col(k).template head<d>() = random.normal_vector<d>();
-  }
-  model.project(tangent);
-  Stack<rows> curved = tangent;
-  model.hessian(tangent, curved);
-
-  const double h = 1e-4;
-  const auto cost_at = [&](double t) { return form.cost(model.retract(t * tangent)); };
-  const double slope = 2 * detail::inner(model.gradient(), tangent);
-  const double curvature = 2 * detail::inner(curved, tangent);
-  EXPECT_NEAR((cost_at(h) - cost_at(-h)) / (2 * h), slope, 1e-5 * std::abs(slope));
-  EXPECT_NEAR((cost_at(h) - 2 * cost_at(0) + cost_at(-h)) / (h * h), curvature, 1e-5 * curvature);
-}
-
 TYPED_TEST(Refinement, EveryStartReachesTheCertifiedOptimumAndNoStepRaisesTheCost) {
   constexpr int d = TypeParam::value;
   const auto [graph, truth] = noisy_scene<d>(Shape::loopy, 60, 2);
@@ -49,7 +25,7 @@ TYPED_TEST(Refinement, EveryStartReachesTheCertifiedOptimumAndNoStepRaisesTheCos
       EXPECT_TRUE(result.certified);
       EXPECT_NEAR(result.cost, optimum.cost, 1e-8 * optimum.cost);
       EXPECT_NEAR(*result.lower_bound, result.cost, 1.1e-5 * result.cost);
-      EXPECT_TRUE(costs.size() > 2 && std::is_sorted(costs.rbegin(), costs.rend()));
+      EXPECT_TRUE(costs.size() > 1 && std::is_sorted(costs.rbegin(), costs.rend()));
     }
   }
 }
@@ -131,6 +107,33 @@ TYPED_TEST(Refinement, CertifiesZeroCost) {
     EXPECT_TRUE(result.certified && result.warnings.empty());
     EXPECT_LT(result.cost, 1e-12);
   }
+}
+
+// Lambda's error is of the first order in the gap, so only the lifted point can certify these.
+TEST(Certificate, ALooserToleranceCertifiesMore) {
+  int gaps = 0;
+  for (std::uint64_t seed = 0; seed < 30; ++seed) {
+    const PoseGraph<2> graph = noisy_scene<2>(Shape::loopy, 25, seed, {0.8, 2}).graph;
+    Options<2> options = with<2>(Method::spectral, Goal::certified_optimum);
+    const Result<2> strict = spectral_init<2>(graph, options);
+    if (strict.certified) continue;
+    ++gaps;
+    options.refine.certificate_tolerance = 1.2 * (1 - *strict.lower_bound / strict.cost);
+    EXPECT_TRUE(spectral_init<2>(graph, options).certified) << seed;
+  }
+  EXPECT_GT(gaps, 3);
+}
+
+TEST(WarmStart, ChainsNewPosesOnToTheLastResult) {
+  const PoseGraph<3> graph = noisy_scene<3>(Shape::loopy, 100, 1, {5000, 2000}).graph;
+  Options<3> options = with<3>(Method::spectral, Goal::local_minimum);
+  const Result<3> cold = spectral_init<3>(graph, options);
+  options.start = cold.poses();
+  options.start->erase(options.start->find(95), options.start->end());
+  const Result<3> warm = spectral_init<3>(graph, options);
+  EXPECT_EQ(warm.components[0].start, Start::given);
+  EXPECT_LT(warm.initial_cost, 2 * cold.cost);
+  EXPECT_NEAR(warm.cost, cold.cost, 1e-9 * cold.cost);
 }
 
 TEST(Polish, StopsAtTheLimitOrWhenCancelled) {

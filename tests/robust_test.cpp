@@ -1,6 +1,6 @@
 #include <numeric>
 
-#include "support.hpp"
+#include "whole_support.hpp"
 
 namespace specsync::testing {
 namespace {
@@ -11,6 +11,13 @@ template <int d>
 Options<d> robustly(Goal goal = Goal::initialization) {
   Options<d> options = with<d>(Method::spectral, goal);
   options.robust = {true, 40.0};  // so high that no true edge of these graphs exceeds it
+  return options;
+}
+
+template <int d>
+Options<d> robust_by_default() {
+  Options<d> options;
+  options.robust.enabled = true;
   return options;
 }
 
@@ -99,6 +106,105 @@ TEST(Outliers, KeepsTheRareTrueClosuresOfALongDrive) {
   Options<2> options;
   options.robust.enabled = true;
   EXPECT_EQ(spectral_init<2>(graph, options).rejected, added);
+}
+
+/// Two laps round a ring, closed at every tenth pose of the first half.
+PoseGraph<2> two_laps(Weights claimed, Weights actual, Id stride = 1) {
+  const Pose<2> step = Eigen::Translation2d(1, 0) * Eigen::Rotation2Dd(2 * M_PI / 300);
+  PoseGraph<2> exact;
+  for (Id i = 0; i < 600; ++i) exact.add(i, i + 1, step, actual);
+  for (Id i = 0; i < 150; i += 5) exact.add(i, i + 300, Pose<2>::Identity(), actual);
+  Random random(1);
+  const PoseGraph<2> noisy = noisy_graph(exact, random);
+  PoseGraph<2> graph;
+  for (const auto& edge : noisy.measurements()) {
+    graph.add({stride * edge.from, stride * edge.to, edge.rotation, edge.translation, claimed});
+  }
+  return graph;
+}
+
+TEST(Outliers, RejectsAGroupThatAgreesWithItselfWhateverTheStride) {
+  for (const Id stride : {1, 5}) {
+    PoseGraph<2> graph = two_laps({2000, 100}, {2e4, 1000}, stride);
+    std::vector<std::size_t> added;
+    for (Id k = 0; k < 15; ++k) {
+      added.push_back(graph.size());
+      graph.add(stride * (180 + k), stride * (520 + k), Pose<2>::Identity(), Weights{2000, 100});
+    }
+    const Result<2> result = spectral_init<2>(graph, robust_by_default<2>());
+    EXPECT_EQ(result.rejected, added);
+    ASSERT_EQ(result.rejected_errors.size(), 15U);
+    EXPECT_NEAR(result.rejected_errors[0].degrees, 48, 10);  // 40 of 300 steps round the ring
+    EXPECT_NEAR(result.rejected_errors[0].metres, 39, 8);
+  }
+}
+
+TEST(Outliers, TheThresholdFollowsWeightsThatAreFarOffEitherWay) {
+  const auto [complete, truth] = noisy_scene<2>(Shape::complete, 40, 1, {5000, 5000});
+  for (const double claim : {1e-6, 1.0, 100.0}) {
+    PoseGraph<2> graph;
+    for (auto edge : complete.measurements()) {
+      edge.weights = {claim * edge.weights.kappa, claim * edge.weights.tau};
+      graph.add(edge);
+    }
+    graph.add(3, 30, Pose<2>(Eigen::Translation2d(4, 4)), Weights{claim * 5000, claim * 5000});
+    const Result<2> result = spectral_init<2>(graph, robust_by_default<2>());
+    EXPECT_THAT(result.rejected, ::testing::Contains(complete.size())) << claim;
+    EXPECT_LE(result.rejected.size(), 8U) << claim;
+    EXPECT_EQ(*result.noise_scale == 1, claim == 1) << claim;
+  }
+}
+
+TEST(Outliers, AViewGraphNeedsNoWeightsAndKeepsItsViewsAttached) {
+  const auto [complete, truth] = noisy_scene<3>(Shape::complete, 30, 1, {5000, 0});
+  Random random(1);
+  PoseGraph<3> graph;
+  std::vector<std::size_t> spoiled;
+  for (const auto& edge : complete.measurements()) {
+    const bool wrong = random.uniform() < 0.25;
+    if (wrong) spoiled.push_back(graph.size());
+    graph.add_rotation(edge.from, edge.to, wrong ? sample_langevin<3>(0, random) : edge.rotation);
+  }
+  for (const Id from : {1, 2}) graph.add_rotation(from, 99, sample_langevin<3>(0, random));
+  const Result<3> result = spectral_init<3>(graph, robust_by_default<3>());
+  EXPECT_THAT(result.rejected, ::testing::IsSupersetOf(spoiled));
+  EXPECT_LE(result.rejected.size(), spoiled.size() + 10);
+  EXPECT_EQ(result.components.size(), 1U);
+  EXPECT_TRUE(find_warning(result.warnings, WarningKind::weakly_attached));
+  EXPECT_TRUE(find_warning(spectral_init<3>(graph).warnings, WarningKind::suspect_closures));
+}
+
+TYPED_TEST(Robust, RejectsFalseSightingsAndGpsJumps) {
+  constexpr int d = TypeParam::value;
+  for (const bool full : {false, true}) {
+    auto [graph, truth, landmarks] = whole_scene<d>(1, Noisy::yes);
+    const std::size_t first = graph.observations().size();
+    const PointInformation<d> information = 100 * PointInformation<d>::Identity();
+    graph.add_sighting(4, 2, Translation<d>::Constant(9), information);
+    graph.add_position_prior(6, truth[6].translation() + 20 * Translation<d>::UnitX(), information);
+    Options<d> options = robustly<d>();
+    options.full_information = full;
+    const Result<d> result = spectral_init<d>(graph, options);
+    EXPECT_THAT(result.rejected_observations, ::testing::ElementsAre(first, first + 1));
+    EXPECT_TRUE(result.rejected.empty());
+    EXPECT_NEAR(result.rejected_errors.at(1).metres, 20, 0.5);
+  }
+}
+
+TEST(Outliers, OdometryEndsWhereAnotherRobotsIdsBegin) {
+  PoseGraph<2> graph;
+  for (const Id first : {Id{0}, Id{1000}, Id{'b'} << 56U}) {
+    for (Id k = 0; k < 20; ++k) graph.add(first + 3 * k, first + 3 * k + 3, Pose<2>::Identity());
+  }
+  const Odometry odometry(graph);
+  EXPECT_TRUE(odometry.joins(6, 3) && odometry.joins(1000, 1003));
+  EXPECT_FALSE(odometry.joins(0, 6) || odometry.joins(60, 1000) ||
+               odometry.joins(1060, Id{'b'} << 56U) || odometry.joins(0, 1));
+
+  PoseGraph<2> shuffled;
+  for (Id k = 0; k < 7; ++k) shuffled.add(k, (k + 2) % 7, Pose<2>::Identity());
+  EXPECT_TRUE(find_warning(spectral_init<2>(shuffled, robustly<2>()).warnings,
+                           WarningKind::nothing_trusted));
 }
 
 TEST(Outliers, TrustDecidesWhatMayBeRejected) {

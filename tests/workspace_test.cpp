@@ -1,6 +1,6 @@
 #include <cstdint>
 #include <optional>
-#include <specsync/detail/workspace.hpp>
+#include <specsync/detail/base/buffer.hpp>
 
 #include "support.hpp"
 
@@ -8,34 +8,34 @@ namespace specsync::testing {
 namespace {
 
 using detail::Arena;
-using detail::Workspace;
+using detail::Buffer;
 
 TEST(Workspaces, AnArenaReusesTheFirstGapThatFits) {
-  const Arena arena(true);
-  std::optional<Workspace<double>> first(std::in_place, 1000);
-  const Workspace<double> second(1000);
+  Arena arena;
+  std::optional<Buffer<double>> first(std::in_place, 1000, &arena);
+  const Buffer<double> second(1000, &arena);
   const double* gap = first->data();
   EXPECT_EQ(second.data(), gap + 1000);
   first.reset();
-  EXPECT_EQ(Workspace<double>(1001).data(), gap + 2000);
-  EXPECT_EQ(Workspace<double>(999).data(), gap);
+  EXPECT_EQ(Buffer<double>(1001, &arena).data(), gap + 2000);
+  EXPECT_EQ(Buffer<double>(999, &arena).data(), gap);
 }
 
 // The sanitizers cannot see an overlap within the arena. The sizes also overflow it, in bytes and
 // in number, so that the heap has to serve.
 TEST(Workspaces, AreAlignedAndNeverOverlap) {
   for (const Id longest : {2'000, 200'000}) {
-    const Arena arena(true);
+    Arena arena;
     Random random(longest);
-    std::vector<Workspace<std::size_t>> live(200);
+    std::vector<Buffer<std::size_t>> live(200);
     for (int step = 0; step < 600; ++step) {
       const std::size_t slot = below(live.size(), random);
-      live[slot] = Workspace<std::size_t>(1 + below(longest, random), slot);
-      ASSERT_EQ(reinterpret_cast<std::uintptr_t>(live[slot].data()) % Arena::cache_line, 0U);
+      live[slot] = Buffer<std::size_t>::filled(1 + below(longest, random), slot, &arena);
+      ASSERT_EQ(reinterpret_cast<std::uintptr_t>(live[slot].data()) % detail::cache_line, 0U);
     }
     for (std::size_t slot = 0; slot < live.size(); ++slot) {
       const auto intact = std::count(live[slot].begin(), live[slot].end(), slot);
-      ASSERT_EQ(static_cast<std::size_t>(intact), live[slot].size());
+      ASSERT_EQ(intact, live[slot].size());
     }
   }
 }

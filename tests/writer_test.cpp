@@ -1,4 +1,7 @@
+#include <fcntl.h>
 #include <sys/resource.h>
+#include <sys/stat.h>
+#include <unistd.h>
 
 #include <csignal>
 
@@ -55,11 +58,14 @@ VERTEX_SE2 2 11 20 0
 EDGE_SE2 1 2 1 0 0 4 0 0 4 0 9
 VERTEX_SE2 5 0 0 0
 VERTEX_SE2 6 1 0 0
-# was: EDGE_SE2_SWITCHABLE 5 6 70 2 0 0
 EDGE_SE2 5 6 2 0 0 1 0 0 1 0 1
+# was: EDGE_SE2_SWITCHABLE 5 6 70 2 0 0
 # rejected: EDGE_SE2 0 2 7 7 0
 # rejected: 1 0 0 1 0 1
 )");
+  const std::string bare = format_graph(file, poses, {{3}, false, {}, true});
+  EXPECT_THAT(bare, ::testing::Not(::testing::ContainsRegex("#|FIX|LASER")));
+  EXPECT_EQ(parsed(bare).graph.size(), 3U);
   EXPECT_TRUE(in_file_frame(file, poses, {{}, true})[2].translation().isZero(0));
   poses.erase(2);
   EXPECT_REFUSED(InputError, format_graph(file, poses), "lack id 2");
@@ -95,6 +101,49 @@ TEST(Writer, ReplacesTheTargetOfALinkAndKeepsItsPermissions) {
   staged.commit();
   EXPECT_EQ(scratch.read("map"), "new");
   EXPECT_EQ(fs::status(scratch.path("map")).permissions(), owner);
+}
+
+TEST(Writer, WritesThroughADanglingLinkAndKeepsTheOwner) {
+  const Scratch scratch;
+  std::filesystem::create_symlink("map", scratch.path("link"));
+  StagedFile(scratch.path("link"), "new").commit();
+  EXPECT_EQ(scratch.read("map"), "new");
+  if (chown(scratch.path("map").c_str(), 1234, 4321) != 0) return;  // only root may
+  StagedFile(scratch.path("link"), "newer").commit();
+  struct stat status {};
+  stat(scratch.path("map").c_str(), &status);
+  EXPECT_TRUE(status.st_uid == 1234 && status.st_gid == 4321);
+}
+
+TEST(Writer, WritesToAPipeOnlyAtTheCommit) {
+  const Scratch scratch;
+  ASSERT_EQ(mkfifo(scratch.path("pipe").c_str(), 0600), 0);
+  const int reader = open(scratch.path("pipe").c_str(), O_RDONLY | O_NONBLOCK);
+  std::array<char, 8> received{};
+  StagedFile staged(scratch.path("pipe"), "new");
+  EXPECT_EQ(read(reader, received.data(), received.size()), 0);
+  staged.commit();
+  EXPECT_EQ(read(reader, received.data(), received.size()), 3);
+  close(reader);
+}
+
+TEST(Writer, BlamesTheFolderOrALoopOfLinksWithAFileError) {
+  const Scratch scratch;
+  EXPECT_REFUSED(FileError, StagedFile(scratch.path("none/map"), ""),
+                 "in the folder " + scratch.path("none"));
+  std::filesystem::create_symlink("loop", scratch.path("loop"));
+  EXPECT_REFUSED(FileError, StagedFile(scratch.path("loop"), ""), "symbolic links");
+}
+
+TEST(Writer, SaysThatG2oWeighsEulerEdgesDifferently) {
+  const auto file = parsed<3>("EDGE3 0 1 1 0 0 0 0 1 1 0 0 0 0 0 1 0 0 0 0 1 0 0 0 1 0 0 1 0 1\n");
+  EXPECT_TRUE(find_warning(output_warnings(file), WarningKind::euler_information));
+}
+
+TEST(Writer, SpellsTrajectoriesForEvaluationTools) {
+  const PoseMap<2> poses{{7, make_pose<2>((Rotation<2>() << -1, 0, 0, -1).finished(), {1, 2})}};
+  EXPECT_EQ(format_trajectory(poses), "7 1 2 0 0 0 1 0\n");
+  EXPECT_EQ(format_trajectory(poses, TrajectoryFormat::kitti), "-1 0 0 1 0 -1 0 2 0 0 1 0\n");
 }
 
 }  // namespace

@@ -52,6 +52,18 @@ void add_stages(const std::string& name,
 #endif
 }
 
+/// The graph as it was before its last 1% of poses.
+template <int d>
+specsync::PoseGraph<d> without_newest_poses(const specsync::PoseGraph<d>& graph) {
+  specsync::Id newest = 0;
+  for (const auto& edge : graph.measurements()) newest = std::max({newest, edge.from, edge.to});
+  specsync::PoseGraph<d> earlier;
+  for (const auto& edge : graph.measurements()) {
+    if (std::max(edge.from, edge.to) <= newest - newest / 100) earlier.add(edge);
+  }
+  return earlier;
+}
+
 template <int d>
 void add_graph(const std::string& name, const specsync::PoseGraph<d>& given) {
   const auto graph = std::make_shared<const specsync::PoseGraph<d>>(given);
@@ -65,6 +77,25 @@ void add_graph(const std::string& name, const specsync::PoseGraph<d>& given) {
   add_call("/call/spectral", specsync::Method::spectral, specsync::Goal::initialization);
   add_call("/call/chordal", specsync::Method::chordal, specsync::Goal::initialization);
   add_call("/call/certified", specsync::Method::spectral, specsync::Goal::certified_optimum);
+  specsync::Options<d> options;
+  options.threads = 1;
+  options.goal = specsync::Goal::local_minimum;
+  const auto add_options = [&](const char* label) {
+    add(name + label,
+        [graph, options] { return specsync::spectral_init<d>(*graph, options).cost; });
+  };
+  add_options("/call/refined");
+  options.start = specsync::spectral_init<d>(without_newest_poses(given), options).poses();
+  add_options("/call/refined_after_growth");
+  options.start.reset();
+  options.goal = specsync::Goal::initialization;
+  options.robust.enabled = true;
+  add_options("/call/robust");
+  options.robust.enabled = false;
+  options.full_information = true;
+  add_options("/call/full_information");
+  options.covariances = true;
+  add_options("/call/covariances");
   add_stages<d>(name, graph);
 }
 

@@ -1,4 +1,4 @@
-// Hands a start to Ceres, and compares it with the starts that are otherwise at hand.
+// Minimizes chi2 with Ceres from several starts, and then with specsync alone.
 
 #include <specsync/io.hpp>
 #include <specsync/spectral_init.hpp>
@@ -12,29 +12,36 @@ namespace {
 
 template <int d>
 void compare_starts(const specsync::GraphFile<d>& file) {
-  const auto information = specsync::information_matrices(file);
   const auto print_row = [&](const char* name, const specsync::PoseMap<d>& start, double seconds) {
-    const ceres::Solver::Summary summary = solve_with_ceres(file.graph, information, start);
+    const ceres::Solver::Summary summary = solve_with_ceres(file.graph, start);
     std::cout << "| " << name << " | "
               << summary.num_successful_steps + summary.num_unsuccessful_steps - 1 << " | "
               << std::round(1000 * (seconds + summary.total_time_in_seconds)) << " | "
-              << summary.final_cost << " |" << std::endl;
+              << 2 * summary.final_cost << " |" << std::endl;
   };
-  std::cout
-      << "| Start | Ceres's iterations | ms, with the start | Final cost |\n|---|---|---|---|\n";
+  std::cout << "| Solver and start | Iterations | ms, with the start | chi2 |\n|---|---|---|---|\n";
 
   const specsync::PoseMap<d> odometry = dead_reckoning(file.graph);
-  print_row("odometry", odometry, 0);
+  print_row("Ceres from odometry", odometry, 0);
 
   const specsync::PoseMap<d> vertices = specsync::vertices(file);
   if (std::all_of(odometry.begin(), odometry.end(),
                   [&](const auto& pose) { return vertices.count(pose.first) > 0; })) {
-    print_row("the file's vertices", vertices, 0);
+    print_row("Ceres from the file's vertices", vertices, 0);
   }
 
   const auto ours = specsync::spectral_init<d>(file.graph);
   if (!ours.ok()) throw specsync::NumericalError(ours.message);
-  print_row("spectral_init", ours.poses(), ours.seconds.total);
+  print_row("Ceres from spectral_init", ours.poses(), ours.seconds.total);
+
+  specsync::Options<d> options;
+  options.full_information = true;
+  options.threads = 1;
+  const auto finished = specsync::spectral_init<d>(file.graph, options);
+  if (!finished.ok()) throw specsync::NumericalError(finished.message);
+  std::cout << "| full_information | " << finished.iterations << " | "
+            << std::round(1000 * finished.seconds.total) << " | " << finished.chi2.value_or(0)
+            << " |" << std::endl;
 }
 
 }  // namespace
@@ -43,8 +50,7 @@ void compare_starts(const specsync::GraphFile<d>& file) {
 int main(int argc, char** argv) {
   std::string path;
   return examples::run_program(
-      argc, argv,
-      "Solves a pose graph with Ceres from odometry, the file's vertices and our start.",
+      argc, argv, "Minimizes chi2 with Ceres from three starts, and with specsync alone.",
       [&](CLI::App& app) { app.add_option("graph", path, "A pose-graph file")->required(); },
       [&] {
         std::visit([](const auto& file) { examples::compare_starts(file); },

@@ -7,7 +7,6 @@
 #include <array>
 #include <map>
 #include <specsync/pose_graph.hpp>
-#include <vector>
 
 namespace examples {
 
@@ -25,17 +24,15 @@ Parameters<d> to_parameters(const specsync::Rotation<d>& rotation,
   }
 }
 
-/// The error of a relative pose, whitened by its whole information matrix.
+/// A measurement's error as specsync's chi2 defines it, whitened by its whole information matrix.
 template <int d>
-class RelativePoseError {
+class WhitenedError {
  public:
   static constexpr int size = specsync::pose_freedom<d>;
 
   /// Real files have indefinite matrices; their negative part is dropped.
-  RelativePoseError(const specsync::Measurement<d>& edge,
-                    const specsync::Information<d>& information)
-      : measured_(to_parameters<d>(edge.rotation, edge.translation)) {
-    const Eigen::SelfAdjointEigenSolver<specsync::Information<d>> axes(information);
+  explicit WhitenedError(const specsync::Observation<d>& observation) : measured_(observation) {
+    const Eigen::SelfAdjointEigenSolver<Eigen::MatrixXd> axes(observation.information);
     whitening_ =
         axes.eigenvalues().cwiseMax(0).cwiseSqrt().asDiagonal() * axes.eigenvectors().transpose();
   }
@@ -43,59 +40,96 @@ class RelativePoseError {
   template <class T>
   bool operator()(const T* from, const T* to, T* residual) const {
     using Vector = Eigen::Matrix<T, d, 1>;
-    const Vector step = Vector(to) - Vector(from);
+    const auto from_rotation = rotation_of(from);
+    const auto to_rotation = rotation_of(to);
+    const auto inverse = (from_rotation * rotation_of(turn_.data()).template cast<T>()).inverse();
+    const auto turn = inverse * to_rotation;
+    const Vector lever = measured_.lever.template cast<T>();
     Eigen::Matrix<T, size, 1> error;
-    if constexpr (d == 2) {
-      const T turn = to[2] - from[2] - measured_[2];
-      error << Eigen::Rotation2D<T>(-from[2]) * step - measured_.template head<2>(),
-          atan2(sin(turn), cos(turn));
+    if (measured_.kind == specsync::ObservationKind::direction_prior) {
+      error.template head<d>() = turn.inverse() * lever - lever;
     } else {
-      const Eigen::Quaternion<T> from_R_world = Eigen::Quaternion<T>(from + 3).conjugate();
-      const Eigen::Quaternion<T> turn =
-          Eigen::Quaterniond(measured_.data() + 3).conjugate().cast<T>() * from_R_world *
-          Eigen::Quaternion<T>(to + 3);
+      Vector misfit = Vector(to) - Vector(from) -
+                      from_rotation * Vector(measured_.translation.template cast<T>());
+      if (!measured_.lever.isZero(0)) misfit += to_rotation * lever;
+      error.template head<d>() = inverse * misfit;
+    }
+    if constexpr (d == 2) {
+      error[d] = atan2(sin(turn.angle()), cos(turn.angle()));
+    } else {
       const std::array<T, 4> scalar_first{turn.w(), turn.x(), turn.y(), turn.z()};
-      error.template head<3>() = from_R_world * step - measured_.template head<3>();
-      ceres::QuaternionToAngleAxis(scalar_first.data(), error.data() + 3);
+      ceres::QuaternionToAngleAxis(scalar_first.data(), error.data() + d);
     }
     Eigen::Map<Eigen::Matrix<T, size, 1>>{residual} = whitening_ * error;
     return true;
   }
 
  private:
-  Parameters<d> measured_;
+  template <class T>
+  static auto rotation_of(const T* parameters) {
+    if constexpr (d == 2) {
+      return Eigen::Rotation2D<T>(parameters[d]);
+    } else {
+      return Eigen::Quaternion<T>(parameters + d);
+    }
+  }
+
+  specsync::Observation<d> measured_;
+  Parameters<d> turn_ = to_parameters<d>(measured_.rotation, measured_.translation);
   specsync::Information<d> whitening_;
 };
 
-/// Runs Levenberg-Marquardt from `start`.
+/// Runs Levenberg-Marquardt from `start`. Ceres's cost is half of chi2. A landmark is a pose whose
+/// rotation nothing measures, and starts where it is first seen.
 template <int d>
 ceres::Solver::Summary solve_with_ceres(const specsync::PoseGraph<d>& graph,
-                                        const std::vector<specsync::Information<d>>& information,
                                         const specsync::PoseMap<d>& start) {
   constexpr int width = Parameters<d>::SizeAtCompileTime;
-  using Cost =
-      ceres::AutoDiffCostFunction<RelativePoseError<d>, RelativePoseError<d>::size, width, width>;
+  using Cost = ceres::AutoDiffCostFunction<WhitenedError<d>, WhitenedError<d>::size, width, width>;
   using PoseManifold =
       ceres::ProductManifold<ceres::EuclideanManifold<3>, ceres::EigenQuaternionManifold>;
+  using Blocks = std::map<specsync::Id, Parameters<d>>;
 
   ceres::Problem problem;
-  std::map<specsync::Id, Parameters<d>> poses;
-  const auto parameters = [&](specsync::Id id) {
+  Blocks poses;
+  Blocks landmarks;
+  Blocks world;
+  const auto block = [&](Blocks& blocks, specsync::Id id, const specsync::Pose<d>& pose) {
     const auto [entry, added] =
-        poses.try_emplace(id, to_parameters<d>(start.at(id).linear(), start.at(id).translation()));
-    if (added && d == 3) problem.AddParameterBlock(entry->second.data(), width, new PoseManifold);
+        blocks.try_emplace(id, to_parameters<d>(pose.linear(), pose.translation()));
+    if (added)
+      problem.AddParameterBlock(entry->second.data(), width, d == 3 ? new PoseManifold : nullptr);
     return entry->second.data();
   };
+  const auto point = [](const specsync::Translation<d>& position) {
+    return specsync::make_pose<d>(specsync::Rotation<d>::Identity(), position);
+  };
+  const auto add = [&](const specsync::Observation<d>& seen) {
+    const specsync::Pose<d> origin =
+        is_prior(seen.kind) ? specsync::Pose<d>::Identity() : start.at(seen.from);
+    double* from = is_prior(seen.kind) ? block(world, 0, origin) : block(poses, seen.from, origin);
+    double* to = is_of_landmark(seen.kind)
+                     ? block(landmarks, seen.to, point(origin * seen.translation))
+                     : block(poses, seen.to, start.at(seen.to));
+    problem.AddResidualBlock(new Cost(new WhitenedError<d>(seen)), nullptr, from, to);
+  };
+  for (const auto& [id, pose] : graph.fixed_poses())
+    problem.SetParameterBlockConstant(block(poses, id, pose));
+  for (const auto& [id, position] : graph.fixed_landmarks())
+    problem.SetParameterBlockConstant(block(landmarks, id, point(position)));
   for (std::size_t k = 0; k < graph.size(); ++k) {
-    const auto& edge = graph.measurements()[k];
-    problem.AddResidualBlock(new Cost(new RelativePoseError<d>(edge, information[k])), nullptr,
-                             parameters(edge.from), parameters(edge.to));
+    add({graph.measurements()[k], specsync::ObservationKind::relative_pose,
+         specsync::Translation<d>::Zero(), graph.information(k)});
   }
-  problem.SetParameterBlockConstant(poses.begin()->second.data());
+  for (const specsync::Observation<d>& observation : graph.observations()) add(observation);
+  if (!world.empty() || (graph.fixed_poses().empty() && graph.fixed_landmarks().empty())) {
+    problem.SetParameterBlockConstant((world.empty() ? poses : world).begin()->second.data());
+  }
 
   ceres::Solver::Options options;
   options.linear_solver_type = ceres::SPARSE_NORMAL_CHOLESKY;
   options.max_num_iterations = 200;
+  options.parameter_tolerance = 1e-14;  // it is relative to the coordinates, which may be UTM's
   options.logging_type = ceres::SILENT;
   ceres::Solver::Summary summary;
   ceres::Solve(options, &problem, &summary);

@@ -1,5 +1,7 @@
 #pragma once
 
+#include "specsync/detail/base/push_macros.hpp"
+
 #include <array>
 
 #include "specsync/types.hpp"
@@ -33,3 +35,5 @@ class Covariances {
 };
 
 }  // namespace specsync
+
+#include "specsync/detail/base/pop_macros.hpp"

@@ -1,5 +1,7 @@
 #pragma once
 
+#include "specsync/detail/base/push_macros.hpp"
+
 #include <memory>
 #include <vector>
 
@@ -126,3 +128,5 @@ extern template class DataMatrix<3>;
 #endif
 
 }  // namespace specsync
+
+#include "specsync/detail/base/pop_macros.hpp"

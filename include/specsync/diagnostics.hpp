@@ -1,5 +1,7 @@
 #pragma once
 
+#include "specsync/detail/base/push_macros.hpp"
+
 #include <cstddef>
 #include <stdexcept>
 #include <string>
@@ -91,3 +93,5 @@ void require(bool holds, const char* name, const Value& value, const char* rule)
 
 }  // namespace detail
 }  // namespace specsync
+
+#include "specsync/detail/base/pop_macros.hpp"

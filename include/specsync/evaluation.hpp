@@ -1,5 +1,7 @@
 #pragma once
 
+#include "specsync/detail/base/push_macros.hpp"
+
 #include <vector>
 
 #include "specsync/detail/model/chi_squared.hpp"
@@ -58,3 +60,5 @@ Costs chi2(const PoseGraph<d>& graph, const PoseMap<d>& poses,
 }
 
 }  // namespace specsync
+
+#include "specsync/detail/base/pop_macros.hpp"

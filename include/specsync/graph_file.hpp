@@ -1,5 +1,7 @@
 #pragma once
 
+#include "specsync/detail/base/push_macros.hpp"
+
 #include <cstddef>
 #include <string>
 #include <variant>
@@ -63,3 +65,5 @@ enum class TrajectoryFormat {
 };
 
 }  // namespace specsync
+
+#include "specsync/detail/base/pop_macros.hpp"

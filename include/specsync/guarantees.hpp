@@ -1,5 +1,7 @@
 #pragma once
 
+#include "specsync/detail/base/push_macros.hpp"
+
 #include <algorithm>
 #include <cmath>
 #include <cstddef>
@@ -79,3 +81,5 @@ struct Bounds {
 };
 
 }  // namespace specsync
+
+#include "specsync/detail/base/pop_macros.hpp"

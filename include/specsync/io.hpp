@@ -1,5 +1,7 @@
 #pragma once
 
+#include "specsync/detail/base/push_macros.hpp"
+
 #include <filesystem>
 #include <new>
 #include <string>
@@ -167,3 +169,5 @@ void write_graph(const std::filesystem::path& path, Arguments&&... arguments) {
 }
 
 }  // namespace specsync
+
+#include "specsync/detail/base/pop_macros.hpp"

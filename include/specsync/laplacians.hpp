@@ -1,5 +1,7 @@
 #pragma once
 
+#include "specsync/detail/base/push_macros.hpp"
+
 #include <Eigen/SparseCore>
 #include <vector>
 
@@ -59,3 +61,5 @@ Eigen::SparseMatrix<double> translation_weight_laplacian(const PoseGraph<d>& gra
 }
 
 }  // namespace specsync
+
+#include "specsync/detail/base/pop_macros.hpp"

@@ -1,5 +1,7 @@
 #pragma once
 
+#include "specsync/detail/base/push_macros.hpp"
+
 #include "specsync/types.hpp"
 #include "specsync/weights.hpp"
 
@@ -52,3 +54,5 @@ struct Observation : Measurement<d> {
 };
 
 }  // namespace specsync
+
+#include "specsync/detail/base/pop_macros.hpp"

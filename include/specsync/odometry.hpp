@@ -1,5 +1,7 @@
 #pragma once
 
+#include "specsync/detail/base/push_macros.hpp"
+
 #include <vector>
 
 #include "specsync/detail/graph/id_index.hpp"
@@ -24,3 +26,5 @@ class Odometry {
 };
 
 }  // namespace specsync
+
+#include "specsync/detail/base/pop_macros.hpp"

@@ -1,5 +1,7 @@
 #pragma once
 
+#include "specsync/detail/base/push_macros.hpp"
+
 #include <cstddef>
 #include <cstdint>
 #include <functional>
@@ -132,3 +134,5 @@ struct Options {
 };
 
 }  // namespace specsync
+
+#include "specsync/detail/base/pop_macros.hpp"

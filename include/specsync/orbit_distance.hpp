@@ -1,5 +1,7 @@
 #pragma once
 
+#include "specsync/detail/base/push_macros.hpp"
+
 #include "specsync/detail/bounds/procrustes.hpp"
 #include "specsync/projection.hpp"
 
@@ -37,3 +39,5 @@ Alignment<d> orthogonal_orbit_distance(const Stack<d>& x, const Stack<d>& y) {
 }
 
 }  // namespace specsync
+
+#include "specsync/detail/base/pop_macros.hpp"

@@ -1,5 +1,7 @@
 #pragma once
 
+#include "specsync/detail/base/push_macros.hpp"
+
 #include <cstddef>
 #include <string>
 #include <vector>
@@ -233,3 +235,5 @@ class PoseGraph {
 };
 
 }  // namespace specsync
+
+#include "specsync/detail/base/pop_macros.hpp"

@@ -1,5 +1,7 @@
 #pragma once
 
+#include "specsync/detail/base/push_macros.hpp"
+
 #include "specsync/detail/estimate/rounding.hpp"
 #include "specsync/diagnostics.hpp"
 #include "specsync/types.hpp"
@@ -33,3 +35,5 @@ Stack<d> round_to_rotations(Stack<d> blocks, int threads = 0) {
 }
 
 }  // namespace specsync
+
+#include "specsync/detail/base/pop_macros.hpp"

@@ -1,5 +1,7 @@
 #pragma once
 
+#include "specsync/detail/base/push_macros.hpp"
+
 #include <cmath>
 #include <cstdint>
 #include <random>
@@ -79,3 +81,5 @@ SPECSYNC_DETAIL_COLD void add_noise(Measurement<d>& measurement, Random& random)
 
 }  // namespace detail
 }  // namespace specsync
+
+#include "specsync/detail/base/pop_macros.hpp"

@@ -1,5 +1,7 @@
 #pragma once
 
+#include "specsync/detail/base/push_macros.hpp"
+
 #include <algorithm>
 #include <cstddef>
 #include <memory>
@@ -151,3 +153,5 @@ struct Eigenpairs {
 };
 
 }  // namespace specsync
+
+#include "specsync/detail/base/pop_macros.hpp"

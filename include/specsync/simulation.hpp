@@ -1,5 +1,7 @@
 #pragma once
 
+#include "specsync/detail/base/push_macros.hpp"
+
 #include <algorithm>
 #include <cmath>
 #include <cstdint>
@@ -100,3 +102,5 @@ Simulation<d> make_cube(const CubeOptions& options = {}) {
 }
 
 }  // namespace specsync
+
+#include "specsync/detail/base/pop_macros.hpp"

@@ -1,5 +1,7 @@
 #pragma once
 
+#include "specsync/detail/base/push_macros.hpp"
+
 #include "specsync/detail/estimate/algorithm_1.hpp"
 #include "specsync/detail/pipeline/component_solver.hpp"
 #include "specsync/options.hpp"
@@ -50,3 +52,5 @@ extern template Result<3> spectral_init(const PoseGraph<3>&, const Options<3>&);
 #endif
 
 }  // namespace specsync
+
+#include "specsync/detail/base/pop_macros.hpp"

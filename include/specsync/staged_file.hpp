@@ -1,5 +1,7 @@
 #pragma once
 
+#include "specsync/detail/base/push_macros.hpp"
+
 #include <cerrno>
 #include <charconv>
 #include <cstdio>
@@ -123,3 +125,5 @@ class StagedFile {
 };
 
 }  // namespace specsync
+
+#include "specsync/detail/base/pop_macros.hpp"

@@ -1,5 +1,7 @@
 #pragma once
 
+#include "specsync/detail/base/push_macros.hpp"
+
 #include <Eigen/Core>
 #include <Eigen/Geometry>
 #include <cstdint>
@@ -87,3 +89,5 @@ Pose<d> make_pose(const Rotation<d>& rotation, const Translation<d>& translation
 }
 
 }  // namespace specsync
+
+#include "specsync/detail/base/pop_macros.hpp"

@@ -1,5 +1,7 @@
 #pragma once
 
+#include "specsync/detail/base/push_macros.hpp"
+
 #include <algorithm>
 #include <cmath>
 #include <optional>
@@ -79,3 +81,5 @@ inline bool is_symmetric(const double* matrix, int size) {
 
 }  // namespace detail
 }  // namespace specsync
+
+#include "specsync/detail/base/pop_macros.hpp"

@@ -5,7 +5,7 @@ root=$(cd "$(dirname "$0")/../.." && pwd)
 work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
 
-sed -n '/^```cpp/,/^```$/{/^```/!p}' "$root/README.md" >"$work/main.cpp"
+sed -n '/^```cpp/,/^```$/{/^```$/q;/^```/!p}' "$root/README.md" >"$work/main.cpp"
 printf '#include <specsync/io.hpp>\n#include <specsync/simulation.hpp>\n' >>"$work/main.cpp"
 
 # consume NAME CMAKE_OPTION...
@@ -35,9 +35,13 @@ mkdir -p "$work/spectra/include"
 cp -r "${SPECTRA_INCLUDE:-/usr/include}/Spectra" "$work/spectra/include"
 
 consume fetch_content "${fetch[@]}"
-consume installed -DCMAKE_PREFIX_PATH="$work/prefix" -DINSTANTIATE_ONCE=ON
+if compgen -G "$work/fetch_content/_deps/specsync-build/*specsync_compiled*" >/dev/null; then
+  echo "specsync::compiled was built, though nothing links it"
+  exit 1
+fi
+consume installed -DCMAKE_PREFIX_PATH="$work/prefix" -DINSTANTIATE_ONCE=ON -DLINK_AS_AMENT=ON
 rm -r "$work/prefix" "$work/package"
-consume archive -DCMAKE_PREFIX_PATH="$work/unpacked" -DCMAKE_CXX_STANDARD=20
-consume own_eigen "${fetch[@]}" -DOWN_EIGEN="$eigen" -DCMAKE_DISABLE_FIND_PACKAGE_Eigen3=ON
+consume archive -DCMAKE_PREFIX_PATH="$work/unpacked" -DCMAKE_CXX_STANDARD=20 -DCOMPILED=ON
+consume own_eigen "${fetch[@]}" -DCOMPILED=ON -DOWN_EIGEN="$eigen" -DCMAKE_DISABLE_FIND_PACKAGE_Eigen3=ON
 consume downloads "${fetch[@]}" -DCMAKE_DISABLE_FIND_PACKAGE_Eigen3=ON -DCMAKE_DISABLE_FIND_PACKAGE_Spectra=ON \
   -DFETCHCONTENT_SOURCE_DIR_SPECSYNC_EIGEN="$eigen" -DFETCHCONTENT_SOURCE_DIR_SPECSYNC_SPECTRA="$work/spectra"

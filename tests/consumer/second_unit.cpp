@@ -4,6 +4,6 @@
 #include <specsync/io.hpp>
 #include <specsync/simulation.hpp>
 
-#ifdef SPECSYNC_EXTERN_TEMPLATES
+#ifdef INSTANTIATE_ONCE
 SPECSYNC_INSTANTIATE(2);
 #endif

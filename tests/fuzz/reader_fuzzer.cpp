@@ -13,8 +13,13 @@ void check_round_trip(const specsync::GraphFile<d>& file) {
   for (const auto& edge : file.graph.measurements()) {
     poses[edge.from] = poses[edge.to] = specsync::Pose<d>::Identity();
   }
-  const auto again = std::get<specsync::GraphFile<d>>(
-      specsync::parse_graph(specsync::format_graph(file, poses), "written"));
+  for (const auto& seen : file.graph.observations()) {
+    if (!is_prior(seen.kind)) poses[seen.from] = specsync::Pose<d>::Identity();
+    if (!is_of_landmark(seen.kind)) poses[seen.to] = specsync::Pose<d>::Identity();
+  }
+  const auto again = std::get<specsync::GraphFile<d>>(specsync::parse_graph(
+      specsync::format_graph(file, poses), "written",
+      {specsync::Noise::information, file.options.rotation_error, file.options.poses_only}));
   const auto same = [](const auto& a, const auto& b) {
     return a.from == b.from && a.to == b.to && a.translation == b.translation &&
            a.rotation.isApprox(b.rotation, 1e-9);
@@ -22,6 +27,8 @@ void check_round_trip(const specsync::GraphFile<d>& file) {
   const auto& before = file.graph.measurements();
   const auto& after = again.graph.measurements();
   if (!std::equal(before.begin(), before.end(), after.begin(), after.end(), same)) std::abort();
+  if (again.graph.observations().size() < file.graph.observations().size()) std::abort();
+  specsync::output_warnings(file);
   if (specsync::information_matrices(file).size() != before.size()) std::abort();
 }
 
@@ -31,8 +38,9 @@ void check_round_trip(const specsync::GraphFile<d>& file) {
 extern "C" int LLVMFuzzerTestOneInput(const std::uint8_t* data, std::size_t size) {
   specsync::AnyGraphFile file;
   try {
-    file = specsync::parse_graph({reinterpret_cast<const char*>(data), size}, "fuzz",
-                                 {static_cast<specsync::Noise>(size % 3)});
+    file = specsync::parse_graph(
+        {reinterpret_cast<const char*>(data), size}, "fuzz",
+        {static_cast<specsync::Noise>(size % 3), specsync::RotationError::angle, size % 7 == 0});
   } catch (const specsync::FileError&) {
     return 0;
   }

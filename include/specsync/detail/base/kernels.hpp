@@ -112,7 +112,8 @@ inline void subtract_outer_product(double* out, const double* left, const double
     for (std::ptrdiff_t col = 0; col < cols; ++col) {
       const Four factor = right[col] - Four{};
       *reinterpret_cast<Four*>(out + col * rows) -= top * factor;
-      *reinterpret_cast<Two*>(out + col * rows + 4) -= bottom * *reinterpret_cast<const Two*>(&factor);
+      *reinterpret_cast<Two*>(out + col * rows + 4) -=
+          bottom * *reinterpret_cast<const Two*>(&factor);
     }
   } else {
     multiply<rows, 1, cols, Store::subtract>(out, left, right);

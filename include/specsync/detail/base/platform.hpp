@@ -5,7 +5,7 @@
 #include <cstdint>
 #include <cstring>
 
-#if !EIGEN_VERSION_AT_LEAST(3, 3, 90)  // 3.4's development versions count from 3.3.90
+#if !EIGEN_VERSION_AT_LEAST(3, 4, 0)
 #error "specsync needs Eigen 3.4 or later. With GTSAM, build it with GTSAM_USE_SYSTEM_EIGEN=ON."
 #endif
 #ifdef EIGEN_DEFAULT_TO_ROW_MAJOR

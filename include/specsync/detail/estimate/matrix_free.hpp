@@ -2,17 +2,19 @@
 
 #include <algorithm>
 #include <cmath>
+#include <memory>
 
+#include "specsync/detail/estimate/polynomial_inverse.hpp"
 #include "specsync/detail/estimate/spectrum.hpp"
 #include "specsync/detail/linalg/lobpcg.hpp"
 #include "specsync/detail/linalg/spectra_lanczos.hpp"
-#include "specsync/detail/model/joint_factor.hpp"
 #include "specsync/detail/model/problem.hpp"
 
 namespace specsync::detail {
 
-/// The matrix-free route to the smallest eigenpairs of Q, or of Q - Lambda. LOBPCG works on the
-/// rotations and translations jointly, so that no step needs a solve with the Laplacian.
+/// The matrix-free route to the smallest eigenpairs of Q, or of Q - Lambda. LOBPCG works on Q, and
+/// is preconditioned by the connection Laplacian, whose products are far cheaper. Where even the
+/// translations' factor is too heavy, it works on the rotations and translations jointly instead.
 template <int d>
 class MatrixFreeEigensolver {
  public:
@@ -21,10 +23,12 @@ class MatrixFreeEigensolver {
       : problem_(problem),
         options_(options),
         multipliers_(multipliers),
-        support_(support_of(problem.network())),
-        diagonal_(problem, Arithmetic::standard, &support_) {
-    diagonal_.factorize_from({1e-6 * problem.scales().weakest});
-  }
+        eliminates_(problem.has_translations() && !problem.translation_solver().iterates()),
+        laplacian_(eliminates_ ? std::make_unique<QuadraticForm<d>>(
+                                     problem.network(), problem.pattern(), Terms::rotation)
+                               : nullptr),
+        columns_(eliminates_ ? problem.size() : problem.joint_size()),
+        inverse_(eliminates_ ? *laplacian_ : static_cast<const QuadraticForm<d>&>(problem)) {}
 
   /// Not converged if it stalls.
   SPECSYNC_DETAIL_COLD Spectrum<d> smallest(int count) {
@@ -50,23 +54,24 @@ class MatrixFreeEigensolver {
       count_product();
       multiply(in, out);
     };
-    const auto precondition = [&](const double* in, double* out) { chebyshev(in, out); };
+    const auto precondition = [&](const double* in, double* out) {
+      inverse_.apply(degree(), in, out);
+    };
     const auto target = [&](double value) {
       return square(std::max(tolerance * value, floor)) / typical;
     };
-    const Pencil pencil{apply, precondition, problem_.joint_size(), problem_.size(), shift};
+    const Pencil pencil{apply, precondition, columns_, problem_.size(), shift};
     Vector block = Lobpcg<width>(pencil, problem_.settings().threads, problem_.arena())
                        .smallest(count, target, problem_.matrix_free_budget());
     if (block.empty()) return {};
-    if (!support_.is_diagonal()) close_stiff_edges(block);
+    if (inverse_.has_stiff_edges()) close_stiff_edges(block);
     return measured(block, count);
   }
 
  private:
   static constexpr int width = padded<d>;
 
-  Index length() const { return width * problem_.joint_size(); }
-  void divide(double* x) const { diagonal_.solve_jointly(x, x + width * problem_.size()); }
+  Index length() const { return width * columns_; }
 
   void count_product() {
     ++products_;
@@ -74,48 +79,20 @@ class MatrixFreeEigensolver {
   }
 
   void multiply(const double* in, double* out) const {
-    problem_.multiply_jointly(in, out);
+    eliminates_ ? problem_.template multiply<width>(in, out) : problem_.multiply_jointly(in, out);
     if (multipliers_ != nullptr)
       subtract_times_blocks<width, d>(in, multipliers_, problem_.network().frames(), out);
   }
 
-  /// A positive definite approximation of M^-1: Chebyshev's iteration on P^-1 M + low I, whose
-  /// spectrum lies within 1 of `centre`. At first it only divides by P, which is all that a dense
-  /// view graph needs.
-  SPECSYNC_DETAIL_COLD void chebyshev(const double* in, double* out) {
-    const int degree = products_ < 6 ? 1 : std::min(16, 4 + products_ / 8 * 4);
-    std::copy_n(in, length(), out);
-    divide(out);
-    if (degree == 1) return;
-    if (scratch_.empty()) scratch_ = Vector(3 * length(), problem_.arena());
-    double* residual = scratch_.data();
-    double* step = residual + length();
-    double* image = step + length();
-    const double low = 2.0 / (degree * degree);
-    const double centre = 1 + low;
-    double rho = 1 / centre;
-    copy_scaled(1, out, residual, length());
-    copy_scaled(rho, out, step, length());
-    copy_scaled(rho, out, out, length());
-    for (int k = 1; k < degree; ++k) {
-      problem_.multiply_jointly(step, image);
-      divide(image);
-      const double next = 1 / (2 * centre - rho);
-      advance(low, next * rho, 2 * next, out);
-      rho = next;
-    }
-  }
-
-  SPECSYNC_DETAIL_APART void advance(double low, double inertia, double gain, double* sum) {
-    const Index n = length();
-    double* residual = scratch_.data();
-    double* step = residual + n;
-    const double* image = step + n;
-    for (Index k = 0; k < n; ++k) {
-      residual[k] -= image[k] + low * step[k];
-      step[k] = inertia * step[k] + gain * residual[k];
-      sum[k] += step[k];
-    }
+  /// At first the preconditioner only divides, which is all that a dense view graph needs. The
+  /// Laplacian resembles Q only down to the level of the translational terms.
+  int degree() const {
+    if (products_ < 8) return 1;
+    const Scales& scales = problem_.scales();
+    const double share =
+        eliminates_ ? scales.arm_energy / (2 * laplacian_->scales().total + scales.unit) : 0;
+    const double most = std::clamp(2 / std::sqrt(std::max(share, 1e-4)), 2.0, 12.0);
+    return std::min(static_cast<int>(most), products_ < 16 ? 6 : 12);
   }
 
   /// A stiff edge magnifies a harmless error in the residual. One step with P, which is exact on
@@ -128,7 +105,7 @@ class MatrixFreeEigensolver {
       for (Index k = row; k < length(); k += width) value += block[k] * residual[k];
       for (Index k = row; k < width * problem_.size(); k += width) residual[k] -= value * block[k];
     }
-    divide(residual.data());
+    inverse_.divide(residual.data());
     axpby(-1, residual, 1, block);
   }
 
@@ -137,7 +114,7 @@ class MatrixFreeEigensolver {
     const Index size = problem_.size();
     Vector rows(d * size, problem_.arena());
     Vector image(d * size, problem_.arena());
-    Vector translations(d * (problem_.joint_size() - size), problem_.arena());
+    Vector translations(d * (columns_ - size), problem_.arena());
     copy_rows(d, size, block.data(), width, rows.data(), d);
     copy_rows(d, translations.size() / d, block.data() + width * size, width, translations.data(),
               d);
@@ -195,9 +172,10 @@ class MatrixFreeEigensolver {
   const Problem<d>& problem_;
   EigenOptions options_;
   const double* multipliers_;
-  Support support_;
-  JointFactor<d> diagonal_;  ///< P
-  Vector scratch_;
+  bool eliminates_;  ///< the translations
+  std::unique_ptr<QuadraticForm<d>> laplacian_;
+  Index columns_;
+  PolynomialInverse<d> inverse_;
   int products_ = 0;
 };
 

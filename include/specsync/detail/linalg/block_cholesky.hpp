@@ -65,7 +65,9 @@ class BlockCholesky {
   };
 
   /// Only its lower triangle is read.
-  View diagonal(int node) { return {block(pattern_.starts()[pattern_.position_of(node)]), 1, height}; }
+  View diagonal(int node) {
+    return {block(pattern_.starts()[pattern_.position_of(node)]), 1, height};
+  }
 
   /// The block at (row_node, column_node), and so the transpose of that at the mirrored place.
   View between(int row_node, int column_node) {
@@ -77,7 +79,8 @@ class BlockCholesky {
 
   void add_diagonal(int node, const Block& value) {
     double* target = diagonal(node).values;
-    for (int col = 0; col < size; ++col) scale<size, 1, Store::add>(target + col * height, value.values + col * size, 1);
+    for (int col = 0; col < size; ++col)
+      scale<size, 1, Store::add>(target + col * height, value.values + col * size, 1);
   }
 
   void add(int row_node, int column_node, const Block& value) {
@@ -281,8 +284,10 @@ class BlockCholesky {
       alignas(32) std::array<double, area> sum;
       copy<height, size>(sum.data(), place);
       for (int j = 0; j < width; ++j) {
-        for (int k = 0; k < size; ++k) {  // rank-one steps, so that the whole sum stays in registers
-          subtract_outer_product<height, size>(sum.data(), columns[j] + q * area + k * height, pivot_row.data() + j * area + k * height);
+        for (int k = 0; k < size;
+             ++k) {  // rank-one steps, so that the whole sum stays in registers
+          subtract_outer_product<height, size>(sum.data(), columns[j] + q * area + k * height,
+                                               pivot_row.data() + j * area + k * height);
         }
       }
       copy<height, size>(place, sum.data());

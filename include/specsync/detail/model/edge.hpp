@@ -54,7 +54,7 @@ struct Edge {
 
   /// (R_j - R_i Z) P.
   template <int rows>
-  Small<rows, d> turn_misfit(const double* rotations) const {
+  SPECSYNC_DETAIL_INLINE Small<rows, d> turn_misfit(const double* rotations) const {
     const Small<rows, d> misfit =
         block<rows>(rotations, to) - block<rows>(rotations, from) * rotation();
     return shape == Shape::direction ? times_transposed(misfit * axis(), axis()) : misfit;
@@ -62,39 +62,40 @@ struct Edge {
 
   /// R_j b - R_i a, to which t_j - t_i is added.
   template <int rows>
-  Small<rows> arms_misfit(const double* rotations) const {
+  SPECSYNC_DETAIL_INLINE Small<rows> arms_misfit(const double* rotations) const {
     const Small<rows> reach = block<rows>(rotations, from) * from_arm();
     return shape == Shape::mounted ? block<rows>(rotations, to) * to_arm() - reach : -1 * reach;
   }
 
   template <int rows>
-  Small<rows> span(const double* translations) const {
+  SPECSYNC_DETAIL_INLINE Small<rows> span(const double* translations) const {
     return Small<rows>::at(translations + Index{to} * rows) -
            Small<rows>::at(translations + Index{from} * rows);
   }
 
   template <int rows>
-  Small<rows> shift_misfit(const double* rotations, const double* translations) const {
+  SPECSYNC_DETAIL_INLINE Small<rows> shift_misfit(const double* rotations,
+                                                  const double* translations) const {
     return span<rows>(translations) + arms_misfit<rows>(rotations);
   }
 
   // The adjoints of those three maps: they add a weighted misfit's share of the gradient.
 
   template <int rows>
-  void pull_turn(const Small<rows, d>& torque, double* rotations) const {
+  SPECSYNC_DETAIL_INLINE void pull_turn(const Small<rows, d>& torque, double* rotations) const {
     torque.add_to(rotations + Index{to} * rows * d);
     times_transposed(torque, rotation()).subtract_from(rotations + Index{from} * rows * d);
   }
 
   template <int rows>
-  void pull_arms(const Small<rows>& force, double* rotations) const {
+  SPECSYNC_DETAIL_INLINE void pull_arms(const Small<rows>& force, double* rotations) const {
     times_transposed(force, from_arm()).subtract_from(rotations + Index{from} * rows * d);
     if (shape == Shape::mounted)
       times_transposed(force, to_arm()).add_to(rotations + Index{to} * rows * d);
   }
 
   template <int rows>
-  void pull_span(const Small<rows>& force, double* translations) const {
+  SPECSYNC_DETAIL_INLINE void pull_span(const Small<rows>& force, double* translations) const {
     force.add_to(translations + Index{to} * rows);
     force.subtract_from(translations + Index{from} * rows);
   }
@@ -135,7 +136,7 @@ struct Edge {
 
  private:
   template <int rows>
-  static Small<rows, d> block(const double* rotations, int node) {
+  SPECSYNC_DETAIL_INLINE static Small<rows, d> block(const double* rotations, int node) {
     return Small<rows, d>::at(rotations + Index{node} * rows * d);
   }
 };

@@ -101,7 +101,8 @@ class JointFactor {
 
   /// With W = diag(kappa I, tau), an edge adds A W A^T, B W B^T and -A W B^T.
   template <int size>
-  SPECSYNC_DETAIL_COLD static void add_general(const Edge<d>& edge, bool couples, BlockCholesky<size>& matrix) {
+  SPECSYNC_DETAIL_COLD static void add_general(const Edge<d>& edge, bool couples,
+                                               BlockCholesky<size>& matrix) {
     const auto [a, b] = edge.template sides<size>();
     const auto from = matrix.diagonal(edge.from);
     const auto to = matrix.diagonal(edge.to);
@@ -128,7 +129,8 @@ class JointFactor {
     for (int col = 0; col < size; ++col) {
       to(col, col) += col < d ? kappa : tau;
       if (col < d) from(col, col) += kappa;
-      for (int row = col; size > d && row < size; ++row) from(row, col) += tau * lever(row) * lever(col);
+      for (int row = col; size > d && row < size; ++row)
+        from(row, col) += tau * lever(row) * lever(col);
     }
     if (!couples) return;
     const auto between = matrix.between(edge.from, edge.to);
@@ -156,7 +158,8 @@ class JointFactor {
     }
     for (int i = 0; i < network_.frames(); ++i) {
       const auto own = matrix.diagonal(i);
-      for (int k = 0; k < d; ++k) own(k, k) += addend.shift + (i == addend.sprung ? addend.spring : 0);
+      for (int k = 0; k < d; ++k)
+        own(k, k) += addend.shift + (i == addend.sprung ? addend.spring : 0);
       for (int k = 0; addend.multipliers != nullptr && k < d * d; ++k) {
         own(k % d, k / d) -= addend.multipliers[Index{i} * d * d + k];
       }

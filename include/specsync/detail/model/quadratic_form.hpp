@@ -48,19 +48,20 @@ class QuadraticForm {
     return *solver_;
   }
 
-  /// Replaces the translations, if there are any, by the best for the d rows of `rotations`.
-  /// Returns the edges' shift misfits.
-  SPECSYNC_DETAIL_APART Vector fit_translations(const double* rotations, Vector& translations,
+  /// Replaces the translations, if there are any, by the best for the blocks. Returns the edges'
+  /// shift misfits.
+  template <int rows = d>
+  SPECSYNC_DETAIL_APART Vector fit_translations(const double* blocks, Vector& translations,
                                                 int extra_passes = 0) const {
-    if (translations.empty()) translations = Vector::zeros(Index{d} * network_.nodes(), arena());
+    if (translations.empty()) translations = Vector::zeros(Index{rows} * network_.nodes(), arena());
     if (!has_translations_) return {};
-    Vector misfits(d * network_.edges.size(), arena());
+    Vector misfits(rows * network_.edges.size(), arena());
     double* misfit = misfits.data();
     for (const Edge<d>& edge : network_.edges) {
-      edge.template shift_misfit<d>(rotations, translations.data()).store(misfit);
-      misfit += d;
+      edge.template shift_misfit<rows>(blocks, translations.data()).store(misfit);
+      misfit += rows;
     }
-    translation_solver().balance(misfits, translations, extra_passes);
+    translation_solver().template balance<rows>(misfits, translations, extra_passes);
     return misfits;
   }
 
@@ -78,17 +79,19 @@ class QuadraticForm {
     return total_cost(network_.edges, blocks, has_translations_ ? translations.data() : nullptr);
   }
 
-  /// out = in Q for d rows. It sums the edges' misfits, which unlike the terms of the Schur
-  /// complement do not cancel. `guess` may be near the best translations.
+  /// out = in Q. It sums the edges' misfits, which unlike the terms of the Schur complement do not
+  /// cancel. `guess` may be near the best translations.
+  template <int rows = d>
   SPECSYNC_DETAIL_APART void multiply(const double* in, double* out, Vector guess = {},
                                       int extra_passes = 0) const {
-    const Vector misfits = fit_translations(in, guess, extra_passes);
-    std::fill_n(out, d * size(), 0.0);
+    const Vector misfits = fit_translations<rows>(in, guess, extra_passes);
+    std::fill_n(out, rows * size(), 0.0);
     for (Index e = 0; e < network_.edges.size(); ++e) {
       const Edge<d>& edge = network_.edges[e];
       if (edge.has_turn())
-        edge.pull_turn(edge.weights.kappa * edge.template turn_misfit<d>(in), out);
-      if (has_translations_) edge.pull_arms(edge.weights.tau * Small<d>::at(&misfits[e * d]), out);
+        edge.pull_turn(edge.weights.kappa * edge.template turn_misfit<rows>(in), out);
+      if (has_translations_)
+        edge.pull_arms(edge.weights.tau * Small<rows>::at(&misfits[e * rows]), out);
     }
   }
 

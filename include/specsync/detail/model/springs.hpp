@@ -21,7 +21,7 @@ template <int d>
 using Twist = Small<pose_freedom<d>>;
 
 template <int d>
-Twist<d> twist_of(const Small<d>& shift, const Turn<d>& turn) {
+inline Twist<d> twist_of(const Small<d>& shift, const Turn<d>& turn) {
   Twist<d> twist;
   twist.set_part(0, 0, shift);
   twist.set_part(d, 0, turn);
@@ -29,24 +29,24 @@ Twist<d> twist_of(const Small<d>& shift, const Turn<d>& turn) {
 }
 
 template <int d>
-Small<d> shift_of(const Twist<d>& twist) {
+inline Small<d> shift_of(const Twist<d>& twist) {
   return twist.template part<d>(0);
 }
 
 template <int d>
-Turn<d> turn_of(const Twist<d>& twist) {
+inline Turn<d> turn_of(const Twist<d>& twist) {
   return twist.template part<turn_size<d>>(d);
 }
 
 /// A wrench at the end of an arm, as one at its root.
 template <int d>
-Twist<d> at_root(const Twist<d>& wrench, const Small<d>& arm) {
+inline Twist<d> at_root(const Twist<d>& wrench, const Small<d>& arm) {
   return twist_of<d>(shift_of<d>(wrench), turn_of<d>(wrench) + cross(arm, shift_of<d>(wrench)));
 }
 
 /// matrix X, where X takes a twist at the root of an arm to the one at its end.
 template <int d>
-PoseMatrix<d> times_transport(PoseMatrix<d> matrix, const Small<d>& arm) {
+inline PoseMatrix<d> times_transport(PoseMatrix<d> matrix, const Small<d>& arm) {
   constexpr int size = pose_freedom<d>;
   const auto levers = lever(arm);
   multiply<size, d, turn_size<d>, Store::add>(matrix.values + size * d, matrix.values,

@@ -41,35 +41,39 @@ class TranslationSolver {
     // From costs measured in nanoseconds.
     price_ = 0.4 * pattern.work() /
              (6.0 * static_cast<double>(network.edges.size()) + 12.0 * network.nodes());
-    if (may_iterate && price_ > 600) support_ = support_of(network);
+    if (may_iterate && price_ > 3000) support_ = support_of(network);
     factorize();
   }
+
+  bool iterates() const { return support_.pattern != nullptr; }
 
   /// Moves the translations so that the edges' misfits, which move with them, cost least. The
   /// forces tau misfit then balance to their own precision, however stiff an edge or far the
   /// origin.
+  template <int rows = d>
   SPECSYNC_DETAIL_APART void balance(Vector& misfits, Vector& translations, int extra_passes = 0) {
     Vector step(translations.size(), network_.arena());
     for (int pass = 0; pass < passes_ + extra_passes; ++pass) {
       step.set_zero();
       const double* given = misfits.data();
       for (const Edge<d>& edge : network_.edges) {
-        edge.pull_span(-edge.weights.tau * Small<d>::at(given), step.data());
-        given += d;
+        edge.pull_span(-edge.weights.tau * Small<rows>::at(given), step.data());
+        given += rows;
       }
-      if (support_.pattern == nullptr || !iterate(step)) solve(step.data());
+      assert(rows == d || !iterates());
+      if (!iterates() || !iterate(step)) solve<rows>(step.data());
       axpby(1, step, 1, translations);
       double* misfit = misfits.data();
       for (const Edge<d>& edge : network_.edges) {
-        edge.template span<d>(step.data()).add_to(misfit);
-        misfit += d;
+        edge.template span<rows>(step.data()).add_to(misfit);
+        misfit += rows;
       }
     }
   }
 
  private:
   SPECSYNC_DETAIL_APART void factorize() {
-    const bool whole = support_.pattern == nullptr;
+    const bool whole = !iterates();
     factor_ = std::make_unique<BlockCholesky<1>>(whole ? pattern_ : *support_.pattern);
     for (Index e = 0; e < network_.edges.size(); ++e) {
       const Edge<d>& edge = network_.edges[e];
@@ -91,7 +95,10 @@ class TranslationSolver {
     factorize();
   }
 
-  void solve(double* x) const { factor_->solve(SplitRows<d, 1, 0>{nullptr, x, 0}); }
+  template <int rows = d>
+  void solve(double* x) const {
+    factor_->solve(SplitRows<rows, 1, 0>{nullptr, x, 0});
+  }
 
   /// False if it has stalled, and the whole factor has taken over.
   SPECSYNC_DETAIL_APART bool iterate(Vector& x) {

@@ -32,7 +32,8 @@ class ComponentSolver {
 
   /// Whether the paper's estimator is asked for, and applies as it stands.
   bool is_papers_case() const {
-    return options_.method == Method::spectral && !options_.start && !network_.has_world && (problem_.scales().all_positive || rotations_are_tied(network_));
+    return options_.method == Method::spectral && !options_.start && !network_.has_world &&
+           (problem_.scales().all_positive || rotations_are_tied(network_));
   }
 
   SPECSYNC_DETAIL_COLD Estimate<d> other_estimate() {
@@ -196,7 +197,8 @@ class ComponentSolver {
     report_.route = problem_.route();
     report_.arithmetic = problem_.arithmetic();
     if (options_.full_information) report_chi2();
-    if (!problem_.scales().all_positive || network_.has_world) call_.builder.list_loose_poses(network_);
+    if (!problem_.scales().all_positive || network_.has_world)
+      call_.builder.list_loose_poses(network_);
     call_.builder.add(network_, std::move(report_), placement());
   }
 
@@ -253,7 +255,8 @@ class ComponentSolver {
     const bool is_far = !refined && report_.lower_bound &&
                         cost > 3 * *report_.lower_bound + 1e3 * problem_.rounding();
     const bool is_chained = options_.method == Method::odometry && !refined;  // it fits no closure
-    if (!options_.robust.enabled && !is_chained) warn_of_suspects(warnings_, network_, placement(), costs);
+    if (!options_.robust.enabled && !is_chained)
+      warn_of_suspects(warnings_, network_, placement(), costs);
     if (localized) {
       warn(warnings_, WarningKind::localized, 1,
            {"the eigenvectors have localized (smallest block singular value ",

@@ -48,26 +48,33 @@ SPECSYNC_DETAIL_COLD std::string axis_names(unsigned mask) {
   return list;
 }
 
-/// An edge is suspect if it costs far more than is usual in its graph and than its weights allow, or
-/// if it is turned by more than any noise explains.
+/// An edge is suspect if it costs far more than is usual in its graph and than its weights allow,
+/// or if it is turned by more than any noise explains.
 template <int d>
-SPECSYNC_DETAIL_COLD void warn_of_suspects(std::vector<Warning>& warnings, const Network<d>& network, const Placement<d>& at, const Vector& costs) {
+SPECSYNC_DETAIL_COLD void warn_of_suspects(std::vector<Warning>& warnings,
+                                           const Network<d>& network, const Placement<d>& at,
+                                           const Vector& costs) {
   const Index stride = costs.size() / 128 + 1;
   auto sample = Vector::with_room(costs.size() / stride + 1);
   for (Index e = 0; e < costs.size(); e += stride) sample.push_back(costs[e]);
   const double usual = quantile(sample, 0.5);
   std::size_t count = 0;
   Index worst = 0;
-  for (Index e = next_above(costs, 10 * usual, 0); e < costs.size(); e = next_above(costs, 10 * usual, e + 1)) {
+  for (Index e = next_above(costs, 10 * usual, 0); e < costs.size();
+       e = next_above(costs, 10 * usual, e + 1)) {
     const Edge<d>& edge = network.edges[e];
     // A turn of 60 degrees costs 2 kappa.
-    const bool turned = costs[e] > 2 * edge.weights.kappa && edge.ties_rotations() && edge.cost(at.rotations.data(), nullptr) > 2 * edge.weights.kappa;
+    const bool turned = costs[e] > 2 * edge.weights.kappa && edge.ties_rotations() &&
+                        edge.cost(at.rotations.data(), nullptr) > 2 * edge.weights.kappa;
     if (!turned && costs[e] < std::max(1000 * usual, 100.0)) continue;
     if (count++ == 0 || costs[e] > costs[worst]) worst = e;
   }
   if (count == 0 || network.edges.size() < network.nodes()) return;
   const MeasurementError error = error_in_units(network.edges[worst], at);
-  warn(warnings, WarningKind::suspect_closures, count, {"the residuals point to false measurements (the worst misfit is at ", name_of(network.edges[worst]), ": ", error.metres, " m and ", error.degrees, " degrees); try --robust (robust.enabled)"});
+  warn(warnings, WarningKind::suspect_closures, count,
+       {"the residuals point to false measurements (the worst misfit is at ",
+        name_of(network.edges[worst]), ": ", error.metres, " m and ", error.degrees,
+        " degrees); try --robust (robust.enabled)"});
 }
 
 template <int d>

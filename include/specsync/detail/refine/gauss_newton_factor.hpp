@@ -43,7 +43,8 @@ class GaussNewtonFactor {
       double trace = 1e-200;
       for (int k = 0; k < size; ++k) trace += standard_->diagonal(node)(k, k);
       for (int k = 0; k < size; ++k)
-        standard_->diagonal(node)(k, k) += damping * (standard_->diagonal(node)(k, k) + 1e-6 * trace);
+        standard_->diagonal(node)(k, k) +=
+            damping * (standard_->diagonal(node)(k, k) + 1e-6 * trace);
     }
     return standard_->factorize({gauge.held, 0});
   }

@@ -34,10 +34,12 @@ class NewtonModel final : public LocalModel {
     }
     metric_.linearize(network_.edges, point_, springs_.data());
     gather_gradient(network_.edges, springs_, gradient_);
-    const double work_of_update = preconditioner_.update(springs_, !near_minimum, coarse && problem_.fragility() > 1e-2);
+    const double work_of_update =
+        preconditioner_.update(springs_, !near_minimum, coarse && problem_.fragility() > 1e-2);
     work += 3 + work_of_update;
     is_well_preconditioned = preconditioner_.is_factor();
-    max_steps = work_of_update > 0 && preconditioner_.is_factor() ? 100 : preconditioner_.patience();
+    max_steps =
+        work_of_update > 0 && preconditioner_.is_factor() ? 100 : preconditioner_.patience();
     return gradient_;
   }
 

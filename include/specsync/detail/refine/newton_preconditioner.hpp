@@ -9,14 +9,16 @@
 namespace specsync::detail {
 
 /// An approximate inverse of the Hessian: a Gauss-Newton factor, renewed once the point has moved
-/// far or conjugate gradients have spent on it what a new one would cost. Until they have spent that
-/// the first time, the matrix-free route uses the diagonal, and rotation averaging a scalar factor.
+/// far or conjugate gradients have spent on it what a new one would cost. Until they have spent
+/// that the first time, the matrix-free route uses the diagonal, and rotation averaging a scalar
+/// factor.
 template <int d>
 class NewtonPreconditioner {
  public:
   static constexpr int stride = twist_stride<d>;
 
-  SPECSYNC_DETAIL_COLD NewtonPreconditioner(Problem<d>& problem, bool isotropic, const Buffer<Brake<d>>& brakes)
+  SPECSYNC_DETAIL_COLD NewtonPreconditioner(Problem<d>& problem, bool isotropic,
+                                            const Buffer<Brake<d>>& brakes)
       : problem_(problem), network_(problem.network()), brakes_(brakes) {
     // From costs measured in nanoseconds.
     const Pattern& pattern = *problem.pattern();
@@ -27,12 +29,15 @@ class NewtonPreconditioner {
     const double rest = (d == 2 ? 1 : 2.2) * (10 * edges + 15.0 * pattern.size());
     const bool factored = problem.route() == Route::factored;
     price_ = factor / (rest + (factored ? solve : 0));
-    if (d == 3 && factored && isotropic && !problem.has_translations() && brakes.empty() && !network_.has_world) factor_laplacian();
+    if (d == 3 && factored && isotropic && !problem.has_translations() && brakes.empty() &&
+        !network_.has_world)
+      factor_laplacian();
     if (!factored) support_ = support_of(network_);
   }
 
   /// Call at each new point. Returns the work that it took.
-  SPECSYNC_DETAIL_COLD double update(const Buffer<Spring<d>>& springs, bool moved_far, bool coarse) {
+  SPECSYNC_DETAIL_COLD double update(const Buffer<Spring<d>>& springs, bool moved_far,
+                                     bool coarse) {
     if (support_.pattern != nullptr && uses_ < price_) {
       if (!factor_)
         factor_ =
@@ -82,7 +87,8 @@ class NewtonPreconditioner {
   SPECSYNC_DETAIL_COLD void factor_laplacian() {
     const Pattern& pattern = *problem_.pattern();
     laplacian_ = std::make_unique<BlockCholesky<1>>(pattern);
-    for (const Edge<d>& edge : network_.edges) laplacian_->add(edge.from, edge.to, {{-2 * edge.weights.kappa}});
+    for (const Edge<d>& edge : network_.edges)
+      laplacian_->add(edge.from, edge.to, {{-2 * edge.weights.kappa}});
     Gauge gauge{Buffer<std::uint8_t>::zeros(pattern.size()), 1};
     gauge.hold(pattern.order()[pattern.size() - 1], 1);
     if (!laplacian_->factorize(gauge)) laplacian_.reset();

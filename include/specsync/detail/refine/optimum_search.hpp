@@ -104,8 +104,7 @@ class OptimumSearch {
 
   SPECSYNC_DETAIL_COLD void descend_from(Placement<d> placement, double cost) {
     plan_.limits.max_work = budget_;
-    const Descent descent =
-        descend(problem_, IsotropicMetric<d>(), placement, cost, plan_);
+    const Descent descent = descend(problem_, IsotropicMetric<d>(), placement, cost, plan_);
     monitor_.book(&Timings::refinement);
     budget_ -= descent.work;
     best_.iterations += descent.iterations;

@@ -79,7 +79,9 @@ SPECSYNC_DETAIL_COLD inline Descent trust_region(LocalModel& model, double cost,
     model.accept();
     gradient = nullptr;
     // The gains shrink at least as fast as they have, so the next one can be foreseen.
-    const bool foreseen = gain < huge && step.converged && model.is_well_preconditioned && leftover + achieved * (achieved / gain) <= negligible && achieved < 1e-4 * trial;
+    const bool foreseen = gain < huge && step.converged && model.is_well_preconditioned &&
+                          leftover + achieved * (achieved / gain) <= negligible &&
+                          achieved < 1e-4 * trial;
     gain = achieved;
     descent.cost = trial;
     descent.converged = descent.converged || foreseen || trial <= limits.negligible;

@@ -25,13 +25,17 @@ struct NoiseEvidence {
   double inside = 0;            ///< the untrusted edges within their threshold
   double just_outside = 0;      ///< and those up to ten times beyond it
 
-  /// False measurements lie far beyond the threshold. A crowd just beyond it is the noise's own tail.
+  /// False measurements lie far beyond the threshold. A crowd just beyond it is the noise's own
+  /// tail.
   bool cuts_tail() const { return just_outside >= 5 && just_outside > 0.005 * inside; }
   bool cuts_bulk() const { return just_outside >= 100 && just_outside > inside / 2; }
 };
 
 template <int d>
-SPECSYNC_DETAIL_COLD NoiseEvidence noise_evidence(const Hypothesis<d>& hypothesis, const Buffer<CostLaw>& laws, const Buffer<bool>& trusted, double scale, int least_loops) {
+SPECSYNC_DETAIL_COLD NoiseEvidence noise_evidence(const Hypothesis<d>& hypothesis,
+                                                  const Buffer<CostLaw>& laws,
+                                                  const Buffer<bool>& trusted, double scale,
+                                                  int least_loops) {
   NoiseEvidence evidence;
   auto ratios = Vector::with_room(laws.size());
   double sum = 0;
@@ -52,7 +56,8 @@ SPECSYNC_DETAIL_COLD NoiseEvidence noise_evidence(const Hypothesis<d>& hypothesi
     if (ratio > 1e-9 * sum / kept) ratios[strained++] = ratio;
   }
   ratios.shrink_to(strained);
-  evidence.level = quantile(ratios, 0.5) * std::max(1.0, static_cast<double>(strained) / std::max(loops, 1.0));
+  evidence.level =
+      quantile(ratios, 0.5) * std::max(1.0, static_cast<double>(strained) / std::max(loops, 1.0));
   return evidence;
 }
 
@@ -62,7 +67,9 @@ class ScaleRule {
  public:
   template <int d>
   explicit ScaleRule(const Problem<d>& problem)
-      : unweighted_(is_unweighted(problem.network())), views_(!problem.has_translations()), floor_(std::min(1.0, 1e-9 * problem.unit())) {}
+      : unweighted_(is_unweighted(problem.network())),
+        views_(!problem.has_translations()),
+        floor_(std::min(1.0, 1e-9 * problem.unit())) {}
 
   int least_loops() const { return unweighted_ ? 3 : 20; }
 
@@ -70,12 +77,15 @@ class ScaleRule {
   /// margin. A view has many edges to spare.
   double lowered(const NoiseEvidence& evidence, double scale) const {
     if (!evidence.level || (scale > 1 && 8 * *evidence.level > scale)) return scale;
-    const double margin = views_ ? (unweighted_ || *evidence.level < 0.05 ? 1 : 20) : (unweighted_ ? 30 : 100);
-    return std::min(scale, std::clamp(margin * *evidence.level, floor_, std::max(1.0, 4 * *evidence.level)));
+    const double margin =
+        views_ ? (unweighted_ || *evidence.level < 0.05 ? 1 : 20) : (unweighted_ ? 30 : 100);
+    return std::min(
+        scale, std::clamp(margin * *evidence.level, floor_, std::max(1.0, 4 * *evidence.level)));
   }
 
   static double raised(const NoiseEvidence& evidence, double scale) {
-    const bool overconfident = scale >= 1 && evidence.cuts_tail() && 8 * evidence.level.value_or(0) > scale;
+    const bool overconfident =
+        scale >= 1 && evidence.cuts_tail() && 8 * evidence.level.value_or(0) > scale;
     return overconfident ? std::max(2 * scale, *evidence.level) : scale;
   }
 

@@ -24,7 +24,8 @@ class OutlierSearch {
         fit_(problem, full_information),
         trusted_(std::move(trusted)),
         laws_(edges_.size()),
-        rule_(problem), scales_itself_(!threshold) {
+        rule_(problem),
+        scales_itself_(!threshold) {
     for (Index e = 0; e < edges_.size(); ++e) {
       laws_[e] = full_information ? law_under(fit_.quadratic().information(edges_[e]), edges_[e])
                                   : isotropic_law(edges_[e]);
@@ -169,7 +170,8 @@ class OutlierSearch {
       costs.push_back(hypothesis.costs[e]);
     }
     for (const int k : ascending_order(costs)) {
-      hypothesis.beliefs[crossing[k]].scaffold = sets.join(edges_[crossing[k]].from, edges_[crossing[k]].to);
+      hypothesis.beliefs[crossing[k]].scaffold =
+          sets.join(edges_[crossing[k]].from, edges_[crossing[k]].to);
     }
   }
 
@@ -185,10 +187,13 @@ class OutlierSearch {
   /// cluster is priced at one threshold, and at about what its other edges would cost if true.
   SPECSYNC_DETAIL_COLD void improve(Hypothesis<d>& best) {
     // A graph whose factor is heavy is too well joined to bend, and so are views with many edges.
-    const bool dense = !problem_.has_translations() && edges_.size() > 4 * Index{problem_.network().nodes()};
+    const bool dense =
+        !problem_.has_translations() && edges_.size() > 4 * Index{problem_.network().nodes()};
     if (dense || best.pattern->work() > 3e3 * static_cast<double>(edges_.size())) return;
     for (int step = 0; step < 200; ++step) {
-      if (scales_itself_) member_price_ = std::clamp(0.3 * evidence(best).level.value_or(scale) / scale, 0.1, member_price_);
+      if (scales_itself_)
+        member_price_ =
+            std::clamp(0.3 * evidence(best).level.value_or(scale) / scale, 0.1, member_price_);
       if (!flip_once(best)) return;
     }
   }
@@ -203,8 +208,7 @@ class OutlierSearch {
     for (const Flip& flip : flips) sure += gain(flip, best) > 0 ? 1 : 0;
     // Many at once first, since a long drive has hundreds; then ever fewer; then one at a time.
     for (Index count = sure > 3 ? sure : 1, first = 0;
-         first < std::min<Index>(flips.size(), max_trials) &&
-         proceed();) {
+         first < std::min<Index>(flips.size(), max_trials) && proceed();) {
       Hypothesis<d> trial = best;
       auto chosen = Buffer<bool>::zeros(edges_.size());
       for (Index k = first; k < first + count; ++k) chosen[flips[k].cluster] = true;
@@ -246,13 +250,15 @@ class OutlierSearch {
     // A cluster that bends the map strains its own edges, and the odometry at both its ends.
     Vector strain = Vector::zeros(problem_.network().nodes());
     for (int e = 0; e < edges_.size(); ++e) {
-      for (const int node : {edges_[e].from, edges_[e].to}) strain[node] += trusted_[e] ? hypothesis.costs[e] : 0;
+      for (const int node : {edges_[e].from, edges_[e].to})
+        strain[node] += trusted_[e] ? hypothesis.costs[e] : 0;
     }
     Vector tension = Vector::zeros(edges_.size());
     Buffer<Link> membership(edges_.size());
     for (int e = 0; e < edges_.size(); ++e) {
       double& highest = tension[clusters.find(e)];
-      highest = std::max(highest, hypothesis.costs[e] + std::sqrt(strain[edges_[e].from] * strain[edges_[e].to]));
+      highest = std::max(
+          highest, hypothesis.costs[e] + std::sqrt(strain[edges_[e].from] * strain[edges_[e].to]));
       membership[e] = {clusters.find(e), static_cast<int>(edges_.size())};
     }
     Vector keys(flips.size());
@@ -268,13 +274,12 @@ class OutlierSearch {
       Flip flip = flips[k];
       const Belief& belief = hypothesis.beliefs[flip.cluster];
       // No removal saves more than the whole cost.
-      if (belief.scaffold || (belief.kept() && (total < share * flip.price || removals-- <= 0))) continue;
+      if (belief.scaffold || (belief.kept() && (total < share * flip.price || removals-- <= 0)))
+        continue;
       if (!predictor) predictor = std::make_unique<BurdenPredictor<d>>(fit_, hypothesis);
       if (predictor->work > 1e6 + 20 * hypothesis.pattern->work()) break;
       flip.burden = predictor->burden(members[flip.cluster]);
-      if (belief.kept() ? flip.burden < share * flip.price
-                        : flip.burden > flip.price)
-        continue;
+      if (belief.kept() ? flip.burden < share * flip.price : flip.burden > flip.price) continue;
       found.push_back(flip);
       ranks.push_back(-gain(flip, hypothesis));
     }

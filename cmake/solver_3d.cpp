@@ -1,0 +1,5 @@
+// One half of the target specsync::compiled.
+
+#include <specsync/instantiate.hpp>
+
+SPECSYNC_INSTANTIATE(3);
