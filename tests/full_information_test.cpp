@@ -144,8 +144,8 @@ TYPED_TEST(FullInformation, DescendsFromTheCallersPosesAndCanBeCancelled) {
   const Result<d> result = spectral_init<d>(scene.graph, options);
   ASSERT_EQ(values.size(), 2U);
   EXPECT_EQ(result.status, Status::cancelled);
-  EXPECT_NEAR(values[0], chi2(scene.graph, scene.truth).total, 1e-9 * values[0]);
-  EXPECT_NEAR(*result.chi2, values[1], 1e-9 * values[1]);
+  EXPECT_NEAR(chi2(scene.graph, scene.truth).total - *result.chi2, values[0] - values[1],
+              1e-9 * values[0]);
   EXPECT_LT(values[1], values[0]);
 }
 

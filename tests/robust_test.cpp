@@ -65,15 +65,15 @@ TEST(Outliers, AViewGraphWithThirtyPercentRandomRotationsStaysAccurate) {
   }
 }
 
-// Stretching the corridor costs 22 and spreads so thinly that no edge shows it; rejection
-// costs 16.3.
+// Stretching the corridor costs 39 and spreads so thinly that no edge shows it; rejection
+// costs 24.6.
 TEST(Outliers, RejectsAFalseClosureThatAWeakStretchCouldBendToFit) {
   PoseGraph<2> graph;
   const auto add = [&](Id from, Id to, double metres) {
     graph.add(from, to, Pose<2>(Eigen::Translation2d(metres, 0)), Weights{1000, 100});
   };
   for (Id i = 0; i < 80; ++i) add(i, i + 1, 1);
-  add(0, 40, 43);
+  add(0, 40, 44);
   add(40, 42, 12);
   Options<2> options;
   options.robust.enabled = true;

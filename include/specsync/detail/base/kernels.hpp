@@ -39,6 +39,16 @@ void vectorized(const Body& body) {
 #endif
 }
 
+/// The same, if the body's blocks are wide enough to gain by it.
+template <bool wide, class Body>
+void vectorized_if(const Body& body) {
+  if constexpr (wide) {
+    vectorized(body);
+  } else {
+    body();
+  }
+}
+
 /// The number of rows at which `rows` vectors are best processed together.
 template <int rows>
 inline constexpr int padded = rows == 3 ? 4 : rows;
@@ -65,6 +75,11 @@ struct Register<4> {
 };
 #endif
 
+/// For a column of `rows` numbers, from `row` on. Three go one by one: a pair and a single would
+/// stall the next operation that pairs them differently.
+template <int rows, int row>
+using RegisterAt = Register<(rows - row >= 4 ? 4 : (rows == 3 ? 1 : std::min(rows - row, 2)))>;
+
 enum class Store { assign, add, subtract };
 enum class Right { plain, transposed };
 
@@ -73,8 +88,7 @@ enum class Right { plain, transposed };
 template <int rows, int inner, int cols, Store store, Right form = Right::plain,
           int right_stride = form == Right::plain ? inner : cols, int row = 0>
 inline void multiply(double* out, const double* left, const double* right) {
-  constexpr int remaining = rows - row;
-  using Chosen = Register<(remaining >= 4 ? 4 : std::min(remaining, 2))>;
+  using Chosen = RegisterAt<rows, row>;
   using Lanes = typename Chosen::Type;
   // std::array and auto would drop the attributes of Lanes.
   Lanes columns[inner];  // NOLINT(modernize-avoid-c-arrays)
@@ -123,7 +137,7 @@ inline void subtract_outer_product(double* out, const double* left, const double
 /// Adds to each column of `out` that column of `block` times `vector`, entry by entry.
 template <int rows, int cols, int row = 0>
 inline void multiply_lanes(double* out, const double* block, const double* vector) {
-  using Chosen = Register<(rows - row >= 4 ? 4 : std::min(rows - row, 2))>;
+  using Chosen = RegisterAt<rows, row>;
   using Lanes = typename Chosen::Type;
   for (std::ptrdiff_t at = row; at < rows * cols; at += rows) {
     *reinterpret_cast<Lanes*>(out + at) +=
@@ -136,7 +150,7 @@ inline void multiply_lanes(double* out, const double* block, const double* vecto
 /// out = factor * in (or +=, -=) on a rows x cols block, in the same registers as multiply().
 template <int rows, int cols, Store store, int row = 0>
 inline void scale(double* out, const double* in, double factor) {
-  using Chosen = Register<(rows - row >= 4 ? 4 : std::min(rows - row, 2))>;
+  using Chosen = RegisterAt<rows, row>;
   using Lanes = typename Chosen::Type;
   for (std::ptrdiff_t at = row; at < rows * cols; at += rows) {
     const Lanes value = *reinterpret_cast<const Lanes*>(in + at) * factor;

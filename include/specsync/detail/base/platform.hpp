@@ -58,10 +58,6 @@ inline void set_infinite(double& value) {
   std::memcpy(&value, &bits, sizeof bits);
 }
 
-inline double knob(const char* n, double v) {
-  const char* e = std::getenv(n);
-  return e ? std::atof(e) : v;
-}
 inline double square(double value) { return value * value; }
 
 }  // namespace specsync::detail

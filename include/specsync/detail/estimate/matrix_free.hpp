@@ -87,7 +87,7 @@ class MatrixFreeEigensolver {
   /// At first the preconditioner only divides, which is all that a dense view graph needs. The
   /// Laplacian resembles Q only down to the level of the translational terms.
   int degree() const {
-    if (products_ < 8) return 1;
+    if (products_ < 4) return 1;
     const Scales& scales = problem_.scales();
     const double share =
         eliminates_ ? scales.arm_energy / (2 * laplacian_->scales().total + scales.unit) : 0;

@@ -33,7 +33,7 @@ SPECSYNC_DETAIL_COLD Placement<d> linear_estimate(Problem<d>& problem, int held)
       (gauge * block(i)).store(blocks + i * d * d);
     if (!all_finite(blocks, placement.rotations.size())) placement.rotations.set_zero();
     const double excess = 1 + shift * static_cast<double>(problem.size()) / problem.rounding();
-    if (excess * problem.fragility() < 1e-7 || !problem.affords_extended()) break;
+    if (excess * problem.fragility() < 1e-6 || !problem.affords_extended()) break;
     if (excess * problem.rounding() < 1e-4 * problem.cost(blocks)) break;  // the noise dominates
   }
   round_blocks<d>(blocks, problem.network().frames(), problem.settings().threads, Mirror::never);

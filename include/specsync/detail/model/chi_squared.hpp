@@ -101,10 +101,13 @@ class ChiSquared final : public Metric<d> {
   /// Keeps the axes that no measurement informs where they are at `start`, by springs that are no
   /// part of chi2. Otherwise a planar robot's map would warp to trade on its slight tilts. Other
   /// open axes of edges with lent weights get a trace of stiffness, so that the steps stay finite.
-  SPECSYNC_DETAIL_COLD void hold_open_axes(const Network<d>& network, const Placement<d>& start) {
+  /// Returns the mask of the former axes.
+  SPECSYNC_DETAIL_COLD unsigned hold_open_axes(const Network<d>& network, const Placement<d>& start,
+                                               double damping = 1e-9) {
+    unsigned held = 0;
     Index lent = 0;
     for (const Edge<d>& edge : network.edges) lent += edge.lent ? 1 : 0;
-    if (lent == 0) return;
+    if (lent == 0) return held;
     std::array<bool, size> informed{};
     for (const Edge<d>& edge : network.edges) {
       for (int k = 0; k < size; ++k) {
@@ -118,11 +121,13 @@ class ChiSquared final : public Metric<d> {
       for (int k = 0; k < size; ++k) {
         const double weight = k < d ? edge.weights.tau : edge.weights.kappa;
         hold.weights[k] = informed[k] ? 0 : weight;
-        hold.damping[k] = 1e-9 * weight;
+        hold.damping[k] = damping * weight;
+        held |= hold.weights[k] > 0 ? 1U << k : 0;
       }
       entries_[edge.source - first_].hold = static_cast<int>(holds_.size());
       holds_.push_back(hold);
     }
+    return held;
   }
 
   void release_axes() { holds_ = {}; }

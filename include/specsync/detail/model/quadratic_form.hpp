@@ -56,11 +56,13 @@ class QuadraticForm {
     if (translations.empty()) translations = Vector::zeros(Index{rows} * network_.nodes(), arena());
     if (!has_translations_) return {};
     Vector misfits(rows * network_.edges.size(), arena());
-    double* misfit = misfits.data();
-    for (const Edge<d>& edge : network_.edges) {
-      edge.template shift_misfit<rows>(blocks, translations.data()).store(misfit);
-      misfit += rows;
-    }
+    vectorized_if<rows == 4>([&] {
+      double* misfit = misfits.data();
+      for (const Edge<d>& edge : network_.edges) {
+        edge.template shift_misfit<rows>(blocks, translations.data()).store(misfit);
+        misfit += rows;
+      }
+    });
     translation_solver().template balance<rows>(misfits, translations, extra_passes);
     return misfits;
   }
@@ -86,13 +88,15 @@ class QuadraticForm {
                                       int extra_passes = 0) const {
     const Vector misfits = fit_translations<rows>(in, guess, extra_passes);
     std::fill_n(out, rows * size(), 0.0);
-    for (Index e = 0; e < network_.edges.size(); ++e) {
-      const Edge<d>& edge = network_.edges[e];
-      if (edge.has_turn())
-        edge.pull_turn(edge.weights.kappa * edge.template turn_misfit<rows>(in), out);
-      if (has_translations_)
-        edge.pull_arms(edge.weights.tau * Small<rows>::at(&misfits[e * rows]), out);
-    }
+    vectorized_if<rows == 4>([&] {
+      for (Index e = 0; e < network_.edges.size(); ++e) {
+        const Edge<d>& edge = network_.edges[e];
+        if (edge.has_turn())
+          edge.pull_turn(edge.weights.kappa * edge.template turn_misfit<rows>(in), out);
+        if (has_translations_)
+          edge.pull_arms(edge.weights.tau * Small<rows>::at(&misfits[e * rows]), out);
+      }
+    });
   }
 
   /// The same for one row.

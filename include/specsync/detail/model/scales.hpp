@@ -1,6 +1,7 @@
 #pragma once
 
 #include <algorithm>
+#include <cmath>
 #include <memory>
 
 #include "specsync/detail/linalg/pattern.hpp"
@@ -77,7 +78,9 @@ SPECSYNC_DETAIL_APART Scales scales_of(const Network<d>& network, const Pattern&
   scales.diagonal.shrink_to(network.frames());
   scales.error.shrink_to(network.frames());
   for (int i = 0; i < network.frames(); ++i) {
-    const double additions = scales.error[i] + pattern.updates_of(i) + d + 1;
+    double additions = scales.error[i] + pattern.updates_of(i) + d + 1;
+    // The world's terms all differ, so their errors add up as independent ones do.
+    if (network.is_world(i)) additions = std::min(additions, 4 * std::sqrt(additions));
     scales.error[i] = 2 * epsilon * additions * scales.diagonal[i];
     scales.rounding += d * scales.error[i];
     scales.total += scales.diagonal[i];

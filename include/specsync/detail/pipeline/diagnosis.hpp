@@ -60,13 +60,13 @@ SPECSYNC_DETAIL_COLD void warn_of_suspects(std::vector<Warning>& warnings,
   const double usual = quantile(sample, 0.5);
   std::size_t count = 0;
   Index worst = 0;
-  for (Index e = next_above(costs, 10 * usual, 0); e < costs.size();
-       e = next_above(costs, 10 * usual, e + 1)) {
+  for (Index e = next_above(costs, 4 * usual, 0); e < costs.size();
+       e = next_above(costs, 4 * usual, e + 1)) {
     const Edge<d>& edge = network.edges[e];
     // A turn of 60 degrees costs 2 kappa.
     const bool turned = costs[e] > 2 * edge.weights.kappa && edge.ties_rotations() &&
                         edge.cost(at.rotations.data(), nullptr) > 2 * edge.weights.kappa;
-    if (!turned && costs[e] < std::max(1000 * usual, 100.0)) continue;
+    if (edge.lent || (!turned && costs[e] < std::max(1000 * usual, 100.0))) continue;
     if (count++ == 0 || costs[e] > costs[worst]) worst = e;
   }
   if (count == 0 || network.edges.size() < network.nodes()) return;

@@ -65,10 +65,15 @@ class Certifier {
         if (certificate.holds || size_ * least.values[0] < -slack_) return certificate;
       }
     }
-    const bool fine = rounding(Arithmetic::standard) <= slack_ / 2;
-    const bool extend =
-        (!fine || problem_.arithmetic() == Arithmetic::extended) && problem_.affords_extended();
-    return by_factorization(extend ? Arithmetic::extended : Arithmetic::standard);
+    // Doubles decide, unless their rounding could take the slack or outweigh the softest mode.
+    const double coarse = rounding(Arithmetic::standard);
+    if (!problem_.affords_extended() || (coarse <= slack_ / 2 && problem_.fragility() < 1)) {
+      return by_factorization(Arithmetic::standard, slack_);
+    }
+    Certificate rough = by_factorization(Arithmetic::standard, std::max(slack_, 30 * coarse));
+    const bool decided =
+        rough.holds || (!rough.descent_direction.empty() && problem_.fragility() < 1);
+    return decided ? rough : by_factorization(Arithmetic::extended, slack_);
   }
 
  private:
@@ -93,17 +98,17 @@ class Certifier {
   }
 
   /// Q - Lambda + shift I has a Cholesky factor if and only if lambda_min is above -shift.
-  SPECSYNC_DETAIL_COLD Certificate by_factorization(Arithmetic arithmetic) {
+  SPECSYNC_DETAIL_COLD Certificate by_factorization(Arithmetic arithmetic, double slack) {
     problem_.note(arithmetic);
     const double allowance = rounding(arithmetic);
-    const bool swamped = allowance > slack_ / 2;
+    const bool swamped = allowance > slack / 2;
     JointFactor<d> factor(problem_, arithmetic);
     const auto is_definite = [&](double shift) {
       return factor.factorize({shift, multipliers_.data()});
     };
-    double low = (swamped ? allowance : slack_ - allowance) / size_;
+    double low = (swamped ? allowance : slack - allowance) / size_;
     if (is_definite(low)) {
-      const bool holds = can_hold_ && !swamped;
+      const bool holds = can_hold_ && !swamped && slack <= slack_;
       return {holds, swamped, std::max(0.0, holds ? target_ : trace_ - size_ * low - allowance)};
     }
     // Q is semidefinite, so Lambda bounds the shift. Bisection brings it near enough for Lanczos.

@@ -22,7 +22,10 @@ class LiftedModel final : public LocalModel {
         panel_(d * problem.size()),
         point_(rotations),
         support_(problem.route() == Route::factored ? Support{} : support_of(problem.network())),
-        inverse_(problem, support_.pattern ? Arithmetic::standard : problem.arithmetic(),
+        inverse_(problem,
+                 !support_.pattern && problem.fragility() > 1 && problem.affords_extended()
+                     ? Arithmetic::extended
+                     : Arithmetic::standard,
                  support_.pattern ? &support_ : nullptr) {
     cost_ = cost_of(point_);
     inverse_.factorize_from({1e-3 * cost_ / static_cast<double>(problem.size())});

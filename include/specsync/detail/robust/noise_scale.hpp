@@ -61,6 +61,39 @@ SPECSYNC_DETAIL_COLD NoiseEvidence noise_evidence(const Hypothesis<d>& hypothesi
   return evidence;
 }
 
+template <int d>
+bool is_turned_beyond(double cosine, const Edge<d>& edge, const Placement<d>& at) {
+  return edge.cost(at.rotations.data(), nullptr) > 4 * (1 - cosine) * edge.weights.kappa;
+}
+
+/// Whether a fit is far worse than the weights claim, with most rotations within 30 degrees all the
+/// same.
+template <int d>
+SPECSYNC_DETAIL_COLD bool seems_overconfident(const Network<d>& network,
+                                              const Hypothesis<d>& hypothesis,
+                                              const Buffer<CostLaw>& laws) {
+  // With few loops, false closures strain the odometry just as evenly.
+  if (2 * laws.size() < 3 * Index{network.nodes()}) return false;
+  Index beyond = 0;
+  Index turned = 0;
+  for (Index e = 0; e < laws.size(); ++e) beyond += hypothesis.costs[e] > laws[e].quantile ? 1 : 0;
+  if (beyond < std::max<Index>(100, laws.size() / 2)) return false;
+  for (const Edge<d>& edge : network.edges)
+    turned += is_turned_beyond(0.87, edge, hypothesis.placement) ? 1 : 0;
+  return 2 * turned < laws.size();
+}
+
+/// Whether the kept edges' costs are alike all over the graph, as noise makes them.
+template <int d>
+SPECSYNC_DETAIL_COLD bool is_even(const Hypothesis<d>& hypothesis, const Buffer<CostLaw>& laws) {
+  auto ratios = Vector::with_room(laws.size());
+  for (Index e = 0; e < laws.size(); ++e) {
+    if (hypothesis.beliefs[e].kept()) ratios.push_back(hypothesis.costs[e] / laws[e].median);
+  }
+  const double median = quantile(ratios, 0.5);
+  return quantile(ratios, 0.75) < 3.5 * median && 8 * quantile(ratios, 0.25) > median;
+}
+
 /// How the scale of the default thresholds follows the evidence. It leaves 1 only where the weights
 /// are absent or plainly miscalibrated.
 class ScaleRule {
@@ -69,30 +102,36 @@ class ScaleRule {
   explicit ScaleRule(const Problem<d>& problem)
       : unweighted_(is_unweighted(problem.network())),
         views_(!problem.has_translations()),
-        floor_(std::min(1.0, 1e-9 * problem.unit())) {}
+        floor_(std::min(1.0, 1e-9 * problem.unit())),
+        ceiling_(3 * problem.unit() / chi_squared_law(6).quantile) {}
 
+  double floor() const { return floor_; }  ///< below which costs are mere rounding
   int least_loops() const { return unweighted_ ? 3 : 20; }
 
   /// Real errors of poses have heavy tails, and a lost closure costs a map much, so they get a wide
   /// margin. A view has many edges to spare.
   double lowered(const NoiseEvidence& evidence, double scale) const {
     if (!evidence.level || (scale > 1 && 8 * *evidence.level > scale)) return scale;
-    const double margin =
-        views_ ? (unweighted_ || *evidence.level < 0.05 ? 1 : 20) : (unweighted_ ? 30 : 100);
+    const double margin = views_ ? 1 : (unweighted_ ? 30 : 100);
+    if (scale <= 1 && !unweighted_ && margin * *evidence.level > 0.05) return scale;
     return std::min(
         scale, std::clamp(margin * *evidence.level, floor_, std::max(1.0, 4 * *evidence.level)));
   }
 
-  static double raised(const NoiseEvidence& evidence, double scale) {
+  /// Never so far that a typical edge would pass with a turn of 75 degrees, which costs 3 kappa.
+  double capped(double scale) const { return std::max(1.0, std::min(scale, ceiling_)); }
+
+  double raised(const NoiseEvidence& evidence, double scale) const {
     const bool overconfident =
         scale >= 1 && evidence.cuts_tail() && 8 * evidence.level.value_or(0) > scale;
-    return overconfident ? std::max(2 * scale, *evidence.level) : scale;
+    return overconfident ? capped(std::max(2 * scale, *evidence.level)) : scale;
   }
 
  private:
   bool unweighted_;
   bool views_;
   double floor_;
+  double ceiling_;
 };
 
 }  // namespace specsync::detail

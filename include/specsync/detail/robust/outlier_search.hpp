@@ -41,14 +41,13 @@ class OutlierSearch {
     Hypothesis<d> best{Buffer<Belief>::filled(edges_.size(), {}), Vector(edges_.size()), estimate,
                        problem_.pattern()};
     fit_.measure(best);
-    if (worst_excess(best) > 1) fit_.solve(best, 2);
-    for (int round = 0; round < max_rescalings; ++round) {
-      graduate(best);
-      // A map that is bent to false closures looks noisy too, so the search has the first word.
-      if (evidence(best).cuts_bulk() && raise_scale(best)) continue;
-      improve(best);
-      if (!lower_scale(best) && !raise_scale(best)) break;
-    }
+    if (worst_excess(best) > 1) fit_.solve(best, 3);
+    if (scales_itself_ && seems_overconfident(problem_.network(), best, laws_))
+      adopt_even_noise(best);
+    settle(best);
+    const bool rejects = std::any_of(best.beliefs.begin(), best.beliefs.end(),
+                                     [](const Belief& belief) { return !belief.kept(); });
+    if (scales_itself_ && rejects && problem_.has_translations()) try_stricter(best);
     return best;
   }
 
@@ -93,9 +92,64 @@ class OutlierSearch {
       }
       Flip& flip = flips[place[clusters.find(e)]];
       ++flip.size;
-      flip.price += (flip.size > 1 ? member_price_ : 1) * loss(e).threshold;
+      flip.price +=
+          (flip.size > 1 && edges_[e].is_relative_pose() ? member_price_ : 1) * loss(e).threshold;
     }
     return flips;
+  }
+
+  /// Searches, and follows the evidence with the scale, until neither changes.
+  SPECSYNC_DETAIL_COLD void settle(Hypothesis<d>& best) {
+    for (int round = 0; round < max_rescalings; ++round) {
+      graduate(best);
+      // A map that is bent to false closures looks noisy too, so the search has the first word.
+      if (evidence(best).cuts_bulk() && raise_scale(best)) continue;
+      improve(best);
+      if (!lower_scale(best) && !raise_scale(best)) break;
+    }
+  }
+
+  /// Takes the scale from the edges that are not grossly turned, if their misfit looks like noise.
+  SPECSYNC_DETAIL_COLD void adopt_even_noise(Hypothesis<d>& best) {
+    Hypothesis<d> trial = best;
+    for (int round = 0; round < 2; ++round) {
+      for (Index e = 0; e < edges_.size(); ++e) {
+        trial.beliefs[e].weight =
+            !trusted_[e] && is_turned_beyond(0.5, edges_[e], trial.placement) ? 0 : 1;
+      }
+      erect_scaffolding(trial);
+      fit_.solve(trial, 3);
+    }
+    if (!is_even(trial, laws_)) return;
+    best = std::move(trial);
+    scale = rule_.capped(evidence(best).level.value_or(1));
+  }
+
+  /// False closures that are kept can hide how small the noise is. If a stricter threshold makes
+  /// the noise collapse, the search goes on from there.
+  SPECSYNC_DETAIL_COLD void try_stricter(Hypothesis<d>& best) {
+    const double usual = scale;
+    const bool had_settled = settled;
+    Hypothesis<d> trial = best;
+    bool collapsed = false;
+    for (double level = evidence(best).level.value_or(huge);
+         10 * level < usual && scale > rule_.floor();) {
+      scale = std::max(rule_.floor(), std::min(scale / 4, 3 * level));
+      graduate(trial);
+      const double before = std::exchange(level, evidence(trial).level.value_or(huge));
+      if (2.5 * level > before) break;
+      collapsed = true;
+    }
+    scale = usual;
+    settled = had_settled;
+    if (!collapsed) return;
+    lower_scale(trial);
+    settle(trial);
+    if (scale < usual || truncated_cost(trial) < truncated_cost(best)) {
+      best = std::move(trial);
+    } else {
+      scale = usual;
+    }
   }
 
   NoiseEvidence evidence(const Hypothesis<d>& hypothesis) const {
@@ -112,7 +166,7 @@ class OutlierSearch {
 
   SPECSYNC_DETAIL_COLD bool raise_scale(const Hypothesis<d>& hypothesis) {
     if (!scales_itself_ || monitor_.cancelled()) return false;
-    const double before = std::exchange(scale, ScaleRule::raised(evidence(hypothesis), scale));
+    const double before = std::exchange(scale, rule_.raised(evidence(hypothesis), scale));
     return scale > before;
   }
 
@@ -176,7 +230,6 @@ class OutlierSearch {
   }
 
   bool reseat(Hypothesis<d>& hypothesis) const {
-    if (knob("RESEAT", 1) == 0) return false;
     const bool moved = reseat_outvoted<d>(problem_.network(), trusted_, hypothesis,
                                           [&](Index e) { return loss(e); });
     if (moved) fit_.measure(hypothesis);
@@ -190,10 +243,10 @@ class OutlierSearch {
     const bool dense =
         !problem_.has_translations() && edges_.size() > 4 * Index{problem_.network().nodes()};
     if (dense || best.pattern->work() > 3e3 * static_cast<double>(edges_.size())) return;
-    for (int step = 0; step < 200; ++step) {
+    while (trials_left_ > 0) {
       if (scales_itself_)
         member_price_ =
-            std::clamp(0.3 * evidence(best).level.value_or(scale) / scale, 0.1, member_price_);
+            std::clamp(0.4 * evidence(best).level.value_or(scale) / scale, 0.1, member_price_);
       if (!flip_once(best)) return;
     }
   }
@@ -209,6 +262,7 @@ class OutlierSearch {
     // Many at once first, since a long drive has hundreds; then ever fewer; then one at a time.
     for (Index count = sure > 3 ? sure : 1, first = 0;
          first < std::min<Index>(flips.size(), max_trials) && proceed();) {
+      if (trials_left_-- <= 0) break;
       Hypothesis<d> trial = best;
       auto chosen = Buffer<bool>::zeros(edges_.size());
       for (Index k = first; k < first + count; ++k) chosen[flips[k].cluster] = true;
@@ -298,6 +352,7 @@ class OutlierSearch {
   bool scales_itself_;
   double member_price_ = 1;  ///< of each further edge in a cluster, as a share of its threshold
   int rounds_ = 0;
+  Index trials_left_ = std::max<Index>(30, 600'000 / edges_.size());  ///< of the local search
 };
 
 }  // namespace specsync::detail

@@ -39,7 +39,7 @@ SPECSYNC_DETAIL_COLD bool reseat_outvoted(const Network<d>& network, const Buffe
     };
     Frame<d> best{placement.rotation(is_frame ? node : 0), placement.translation(node)};
     double least = truncated_cost_at(best) - loss(*touching[node].first).threshold / 4;
-    for (Index k = 0; k < own.size(); k += own.size() / 64 + 1) {
+    for (Index k = 0; k < own.size(); k += own.size() / 24 + 1) {
       if (is_frame && !own[k].ties_rotations()) continue;
       const Frame<d> seat = placement.predicted(own[k], node);
       const double cost = truncated_cost_at(seat);

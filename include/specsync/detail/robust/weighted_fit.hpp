@@ -79,9 +79,14 @@ class WeightedFit {
     const double cost = cost_of(hypothesis.placement, !full_information_);
     if (fresh_cost < cost) hypothesis.placement = std::move(fresh);
     if (full_information_) quadratic_.hold_open_axes(network, hypothesis.placement);
+    // A heavy factor is paid for only while fresh starts prove to be far from their minimum.
+    const bool heavy =
+        hypothesis.pattern->work() > 500.0 * static_cast<double>(network.edges.size());
+    if (heavy && starts_are_near_ && iterations < 3 && !full_information_) iterations = 0;
     Monitor silent;
-    descend<d>(problem, metric(), hypothesis.placement, std::min(cost, fresh_cost),
-               {{iterations, 1e-3}, &silent});
+    const Descent descent = descend<d>(problem, metric(), hypothesis.placement,
+                                       std::min(cost, fresh_cost), {{iterations, 1e-3}, &silent});
+    if (iterations > 0) starts_are_near_ = fresh_cost < 1.2 * descent.cost;
     quadratic_.release_axes();
     set_shares(nullptr);
     measure(hypothesis);
@@ -115,6 +120,7 @@ class WeightedFit {
   const Network<d>& network_;
   Settings settings_;
   bool full_information_;
+  bool starts_are_near_ = false;
   IsotropicMetric<d> isotropic_;
   ChiSquared<d> quadratic_;
 };

@@ -18,6 +18,8 @@ namespace specsync::detail {
 struct Marginal {
   Dense finite;
   Dense free;
+  unsigned open_axes =
+      0;  ///< of the body, on which no measurement has information; they count as held
 };
 
 /// The covariances in one component, in the world's axes. The world, or else the first pose, is
@@ -31,7 +33,9 @@ class ComponentMarginals {
   SPECSYNC_DETAIL_COLD ComponentMarginals(const Network<d>& network, Placement<d> placement)
       : at(std::move(placement)), pattern_(analyse(network, 0)), factor_(*pattern_) {
     Buffer<Spring<d>> springs(network.edges.size());
-    ChiSquared<d>(network).linearize(network.edges, at, springs.data());
+    ChiSquared<d> chi2(network);
+    open_axes_ = chi2.hold_open_axes(network, at, 0);
+    chi2.linearize(network.edges, at, springs.data());
     for (const Spring<d>& spring : springs) {
       has_translations_ =
           has_translations_ || spring.stiffness.template part<d, d>(0, 0).trace() > 0;
@@ -52,13 +56,11 @@ class ComponentMarginals {
           "where");
     }
     finite_ = factor_.extended()->inverse_diagonal(ExtendedCholesky::Part::inverse);
-    if (is_singular())
+    if (factor_.extended()->is_singular())
       free_ = factor_.extended()->inverse_diagonal(ExtendedCholesky::Part::null_space);
   }
 
-  bool is_singular() const {
-    return factor_.extended() != nullptr && factor_.extended()->is_singular();
-  }
+  bool is_singular() const { return open_axes_ != 0 || !free_.empty(); }
 
   SPECSYNC_DETAIL_COLD Marginal of_node(int node) const {
     const Index first = Index{node} * size * size;
@@ -90,6 +92,7 @@ class ComponentMarginals {
  private:
   Marginal completed(Marginal marginal) const {
     for (int k = 0; !has_translations_ && k < d; ++k) marginal.free(k, k) = 1;
+    marginal.open_axes = marginal.finite.squared_norm() > 0 ? open_axes_ : 0;
     return marginal;
   }
 
@@ -114,6 +117,7 @@ class ComponentMarginals {
   std::shared_ptr<const Pattern> pattern_;
   GaussNewtonFactor<d> factor_;
   bool has_translations_ = false;
+  unsigned open_axes_ = 0;
   Vector finite_;
   Vector free_;
 };
@@ -200,7 +204,8 @@ class Marginals final : public Covariances<d> {
         in_turned_axes<d>(rotation.transposed(), PoseMatrix<d>::at(marginal.free.data()));
     Covariance<count> covariance;
     for (int a = 0; a < count; ++a) {
-      covariance.unconstrained[a] = free(a, a) > 1e-14 * free.trace() + 1e-18;
+      covariance.unconstrained[a] =
+          free(a, a) > 1e-14 * free.trace() + 1e-18 || (marginal.open_axes >> a & 1U) != 0;
       for (int b = 0; b <= a; ++b) {
         const bool open = covariance.unconstrained[a] || covariance.unconstrained[b];
         covariance.matrix(a, b) = covariance.matrix(b, a) = open ? 0 : finite(a, b);
