@@ -14,8 +14,9 @@ int main() {
   for (specsync::Id id = 1; id <= 300; ++id) {
     truth = truth * step;
     graph.add(id - 1, id, drifting, odometry);
-    if (id % 20 == 0)
+    if (id % 20 == 0) {
       graph.add_position_prior(id, truth * antenna, Eigen::Matrix2d::Identity(), antenna);
+    }
   }
 
   specsync::Options<2> options;

@@ -28,8 +28,9 @@ void print_rows(const specsync::GraphFile<d>& file) {
     const auto refined = specsync::spectral_init<d>(file.graph, options);
     if (!refined.ok()) throw specsync::NumericalError(refined.message);
     costs += text(' ', start.cost);
-    if (method == Method::odometry)
+    if (method == Method::odometry) {
       costs += text(" (", specsync::cost(file.graph, dead_reckoning(file.graph)).total, ')');
+    }
     costs += " |";
     times += text(' ', std::setprecision(3), 1000 * start.seconds.total, " |");
     iterations += text(' ', refined.iterations, " to ", refined.cost, " |");

@@ -25,8 +25,9 @@ int main() {
   const Bound bound =
       perturbation_bounds<3>(truth.size(), perturbation, gap).initialization_to_truth;
   Stack<3> true_rotations(3, 3 * n);
-  for (Eigen::Index i = 0; i < n; ++i)
+  for (Eigen::Index i = 0; i < n; ++i) {
     true_rotations.middleCols<3>(3 * i) = truth.at(q.ids()[i]).linear();
+  }
   const double error = rotation_orbit_distance<3>(true_rotations, rotations).distance;
   std::cout << "distance to the truth " << error << ", at most " << bound.value << '\n';
   return apart < 1e-5 && error <= bound.value ? 0 : 1;

@@ -100,8 +100,9 @@ TEST(Eigenpairs, StayOrthogonalThroughManyRestarts) {
 TEST(Eigenpairs, ComeApartAlongAUniformCorridor) {
   PoseGraph<2> corridor;
   for (Id i = 0; i < 3000; ++i) {
-    for (const double angle : {-0.1, 0.1})
+    for (const double angle : {-0.1, 0.1}) {
       corridor.add_rotation(i, i + 1, Eigen::Rotation2Dd(angle).matrix());
+    }
   }
   const Eigenpairs pairs = DataMatrix<2>(corridor).smallest_eigenpairs(2);
   EXPECT_NEAR(pairs.values[1], 4 * (1 - std::cos(0.1)), 1e-4);

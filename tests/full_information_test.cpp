@@ -21,8 +21,9 @@ struct NormalEquations {
         const auto nudged = [&](double h) {
           PoseMap<d> x = poses;
           LandmarkMap<d> l = landmarks;
-          if (k < 10 * size)
+          if (k < 10 * size) {
             x[k / size] = x[k / size] * pose_of_step<d>(h * Step<d>::Unit(k % size));
+          }
           if (k >= 10 * size) l[(k - 10 * size) / d][(k - 10 * size) % d] += h;
           return term.error(x, l);
         };
@@ -96,8 +97,9 @@ TYPED_TEST(FullInformation, NewtonsModelMatchesFiniteDifferences) {
       for (int node = 0; node < network.nodes(); ++node) {
         const double* twist = twist_at<d>(direction.data(), node);
         moved.set_translation(node, point.translation(node) + h * Small<d>::at(twist));
-        if (node < network.frames())
+        if (node < network.frames()) {
           moved.set_rotation(node, cayley(h * Turn<d>::at(twist + d)) * point.rotation(node));
+        }
       }
       return metric.cost(network.edges, moved, nullptr);
     };
@@ -180,8 +182,9 @@ TEST(PartialInformation, APlanarRobotInSpaceIsSolvedAndItsOpenAxesAreNamed) {
 TEST(Covariances, GrowAlongALongChainAsTheyShould) {
   constexpr Id n = 20'000;
   PoseGraph<2> graph;
-  for (Id i = 0; i < n; ++i)
+  for (Id i = 0; i < n; ++i) {
     graph.add(i, i + 1, Pose<2>(Eigen::Translation2d(1, 0)), Weights{100, 1e4});
+  }
   Options<2> options;
   options.covariances = true;
   const Eigen::Matrix3d last = spectral_init<2>(graph, options).covariances->pose(n).matrix;

@@ -41,8 +41,9 @@ void check_factors_against_dense() {
 
   const auto unknown = [&](int k) { return pattern.order()[k / size] * size + k % size; };
   MatrixXd ordered = dense;
-  for (int k = 0; k < dense.size(); ++k)
+  for (int k = 0; k < dense.size(); ++k) {
     ordered(k) = dense(unknown(k % (n * size)), unknown(k / (n * size)));
+  }
   const MatrixXd lower = ordered.llt().matrixL();
   for (int k = 0; k < n; ++k) {
     for (Index p = pattern.starts()[k] + 1; p < pattern.starts()[k + 1]; ++p) {

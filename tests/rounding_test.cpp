@@ -25,9 +25,10 @@ std::vector<double> precise_eigenvalues(const PoseGraph<d>& graph, std::size_t n
     for (int c = 0; c <= d; ++c, ++row) {
       const long double root =
           std::sqrt(static_cast<long double>(c < d ? edge.weights.kappa : edge.weights.tau));
-      for (int k = 0; k < d; ++k)
+      for (int k = 0; k < d; ++k) {
         columns[n + d * edge.from + k][row] =
             -root * (c < d ? edge.rotation(k, c) : edge.translation[k]);
+      }
       columns[c < d ? n + d * edge.to + c : edge.to][row] = root;
       if (c == d) columns[edge.from][row] = -root;
     }

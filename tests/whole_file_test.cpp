@@ -1,4 +1,5 @@
 #include "file_support.hpp"
+#include "whole_support.hpp"
 
 namespace specsync::testing {
 namespace {
@@ -12,8 +13,9 @@ void expect_exact(const std::string& text, std::size_t observations) {
   ASSERT_EQ(file.graph.observations().size(), observations);
   const Result<d> result = spectral_init<d>(file.graph);
   EXPECT_LT(result.cost, 1e-12);
-  for (const auto& [id, pose] : vertices(file))
+  for (const auto& [id, pose] : vertices(file)) {
     EXPECT_TRUE(result.pose(id).isApprox(pose, 1e-7)) << id;
+  }
   const GraphFile<d> again = parsed<d>(format_graph(file, result));
   ASSERT_EQ(again.graph.observations().size(), observations);
   for (std::size_t k = 0; k < observations; ++k) {
@@ -64,6 +66,16 @@ EDGE_POINTXYZ_PRIOR 1 0 5 3
   const auto turn =
       parsed<3>("EDGE_SE3_PRIORQUAT 1 1 0 0 1 4 0 0 8 0 12\n").graph.observations()[0];
   EXPECT_DOUBLE_EQ(turn.information(5, 5), 3);
+}
+
+TEST(WholeFiles, AGraphBuiltInMemoryReadsBackWithTheSameChi2) {
+  const WholeScene<3> scene = whole_scene<3>(1, Noisy::yes);
+  const GraphFile<3> file = parsed<3>(format_graph(scene.graph, scene.truth));
+  const double expected = chi2(scene.graph, scene.truth).total;
+  EXPECT_NEAR(chi2(file.graph, scene.truth).total, expected, 1e-9 * expected);
+  EXPECT_EQ(file.graph.fixed_poses().size() + file.graph.fixed_landmarks().size(), 3U);
+  const WholeScene<2> planar = whole_scene<2>(1, Noisy::yes);
+  EXPECT_REFUSED(InputError, format_graph(planar.graph, planar.truth), "no g2o record");
 }
 
 TEST(WholeFiles, EveryFixStaysUnlessThePosesAloneAreRead) {

@@ -29,8 +29,9 @@ MatrixXd dense_whole_q(const PoseGraph<d>& graph) {
     const Translation<d> arm = fixed_landmark ? graph.fixed_landmarks().at(3) : seen.lever;
     MatrixXd to = frame(seen.to, fixed_landmark) *
                   MatrixXd(make_pose<d>(Rotation<d>::Identity(), arm).matrix());
-    if (is_of_landmark(seen.kind) && !fixed_landmark)
+    if (is_of_landmark(seen.kind) && !fixed_landmark) {
       to.col(d) = VectorXd::Unit(unknowns, rotations + 11 + seen.to);
+    }
     MatrixXd turn = (to - from).leftCols(d);
     if (seen.kind == ObservationKind::direction_prior) turn = turn * MatrixXd(seen.lever);
     const MatrixXd shift = (to - from).col(d);
@@ -74,10 +75,12 @@ TYPED_TEST(WholeGraph, EveryMethodAndRouteRecoversExactDataAtUtmCoordinates) {
       const Result<d> result = spectral_init<d>(graph, options);
       ASSERT_TRUE(result.ok() && result.components.size() == 1 &&
                   result.components[0].in_world_frame);
-      for (const auto& [id, pose] : truth)
+      for (const auto& [id, pose] : truth) {
         ASSERT_LT((result.pose(id).matrix() - pose.matrix()).norm(), 1e-6);
-      for (const auto& [id, position] : landmarks)
+      }
+      for (const auto& [id, position] : landmarks) {
         ASSERT_LT((result.landmark(id) - position).norm(), 1e-6);
+      }
       EXPECT_TRUE(result.pose(10).matrix() == graph.fixed_poses().at(10).matrix());
     }
   }
@@ -91,8 +94,9 @@ TYPED_TEST(WholeGraph, LandmarksAloneJoinPosesAndStayOutOfQ) {
   PoseGraph<d> graph;
   for (Id landmark = 0; landmark < 5; ++landmark) {
     const Translation<d> position = 4 * random.normal_vector<d>();
-    for (const auto& [id, pose] : truth)
+    for (const auto& [id, pose] : truth) {
       graph.add_sighting(id, landmark, pose.inverse() * position, PointInformation<d>::Identity());
+    }
   }
   EXPECT_EQ(DataMatrix<d>(graph).size(), 300 * d);
   for (const Method method : all_methods) {
@@ -109,8 +113,9 @@ TYPED_TEST(WholeGraph, LandmarksAloneJoinPosesAndStayOutOfQ) {
 /// A straight drive to the west, with noise.
 PoseGraph<3> straight_drive() {
   PoseGraph<3> exact;
-  for (Id i = 0; i < 200; ++i)
+  for (Id i = 0; i < 200; ++i) {
     exact.add(i, i + 1, Pose<3>(Eigen::Translation3d(1, 0, 0)), Weights{1e6, 1e4});
+  }
   Random random(1);
   return noisy_graph(exact, random);
 }

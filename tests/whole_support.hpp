@@ -81,8 +81,9 @@ WholeScene<d> whole_scene(std::uint64_t seed, Noisy noisy, std::vector<Term<d>>*
   WholeScene<d> scene;
   PoseMap<d>& truth = scene.truth;
   PoseGraph<d>& graph = scene.graph;
-  for (Id i = 0; i < 12; ++i)
+  for (Id i = 0; i < 12; ++i) {
     truth[i] = Eigen::Translation<double, d>(origin) * random_pose<d>(random);
+  }
   for (Id l = 0; l < 4; ++l) scene.landmarks[l] = origin + 3 * random.normal_vector<d>();
   const Pose<d> a = random_pose<d>(random);
   const Pose<d> b = random_pose<d>(random);

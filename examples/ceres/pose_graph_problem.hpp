@@ -97,8 +97,9 @@ ceres::Solver::Summary solve_with_ceres(const specsync::PoseGraph<d>& graph,
   const auto block = [&](Blocks& blocks, specsync::Id id, const specsync::Pose<d>& pose) {
     const auto [entry, added] =
         blocks.try_emplace(id, to_parameters<d>(pose.linear(), pose.translation()));
-    if (added)
+    if (added) {
       problem.AddParameterBlock(entry->second.data(), width, d == 3 ? new PoseManifold : nullptr);
+    }
     return entry->second.data();
   };
   const auto point = [](const specsync::Translation<d>& position) {
@@ -113,10 +114,12 @@ ceres::Solver::Summary solve_with_ceres(const specsync::PoseGraph<d>& graph,
                      : block(poses, seen.to, start.at(seen.to));
     problem.AddResidualBlock(new Cost(new WhitenedError<d>(seen)), nullptr, from, to);
   };
-  for (const auto& [id, pose] : graph.fixed_poses())
+  for (const auto& [id, pose] : graph.fixed_poses()) {
     problem.SetParameterBlockConstant(block(poses, id, pose));
-  for (const auto& [id, position] : graph.fixed_landmarks())
+  }
+  for (const auto& [id, position] : graph.fixed_landmarks()) {
     problem.SetParameterBlockConstant(block(landmarks, id, point(position)));
+  }
   for (std::size_t k = 0; k < graph.size(); ++k) {
     add({graph.measurements()[k], specsync::ObservationKind::relative_pose,
          specsync::Translation<d>::Zero(), graph.information(k)});

@@ -57,8 +57,9 @@ void write_files(const Report<d>& report) {
   std::list<specsync::StagedFile> staged;
   const std::string graph =
       arguments.output.empty() ? "" : specsync::format_graph(file, result, writing);
-  if (!arguments.output.empty() && arguments.output != "-")
+  if (!arguments.output.empty() && arguments.output != "-") {
     staged.emplace_back(arguments.output, graph);
+  }
   if (!arguments.plot.empty()) staged.emplace_back(arguments.plot, plot_svg(report));
   if (!arguments.covariances.empty()) {
     staged.emplace_back(arguments.covariances, specsync::format_covariances(file, result, writing));
@@ -79,12 +80,14 @@ void process(specsync::GraphFile<d>& file, const Arguments& arguments, double re
   // Only the output files need the text, which takes more memory than the graph.
   if (arguments.outputs().empty()) std::string().swap(file.text);
   if (!arguments.output.empty()) {
-    for (const specsync::Warning& warning : specsync::output_warnings(file))
+    for (const specsync::Warning& warning : specsync::output_warnings(file)) {
       file.warnings.push_back(warning);
+    }
   }
   if (!arguments.covariances.empty()) {  // which are relative to the fixed vertices
-    for (const auto& [id, pose] : std::exchange(file.frame_vertices, {}))
+    for (const auto& [id, pose] : std::exchange(file.frame_vertices, {})) {
       file.graph.fix_pose(id, pose);
+    }
   }
   const specsync::Result<d> result = solve(file.graph, arguments, *status);
   status.reset();
@@ -113,11 +116,13 @@ void require_distinct_files(const Arguments& arguments) {
   const std::vector<Output> outputs = arguments.outputs();
   for (std::size_t k = 0; k < outputs.size(); ++k) {
     bool clashes = outputs[k].flag != "-o" && same_file(outputs[k].path, arguments.graph);
-    for (std::size_t other = 0; other < k; ++other)
+    for (std::size_t other = 0; other < k; ++other) {
       clashes = clashes || same_file(outputs[k].path, outputs[other].path);
-    if (clashes)
+    }
+    if (clashes) {
       throw specsync::InputError(
           outputs[k].flag + " names the graph's file or another output, which it would replace");
+    }
   }
 }
 

@@ -45,8 +45,9 @@ class Panel {
 
     const double decade = std::pow(10, std::floor(std::log10(span_ / 4)));
     double length = decade;
-    for (const double round : {2, 5})
+    for (const double round : {2, 5}) {
       length = round * decade <= span_ / 4 ? round * decade : length;
+    }
     const Point bar(left_ + 20, panel_size + 55);
     svg.line(bar, bar + Point(length * scale_, 0), {"#222", 2});
     svg.label(bar + Point(length * scale_ + 8, 4), text(length, " m"));
@@ -86,16 +87,18 @@ class Panel {
 
   Path segments(const std::vector<Segment>& all) const {
     Path path;
-    for (std::size_t k = 0; k < all.size(); k += thinning(all.size()))
+    for (std::size_t k = 0; k < all.size(); k += thinning(all.size())) {
       path.move_to(pixel(all[k].from)).line_to(pixel(all[k].to));
+    }
     return path;
   }
 
   /// A line of no length, with round caps, is a dot.
   Path dots(const std::vector<Point>& all) const {
     Path path;
-    for (std::size_t k = 0; k < all.size(); k += 2 * thinning(all.size()) - 1)
+    for (std::size_t k = 0; k < all.size(); k += 2 * thinning(all.size()) - 1) {
       path.move_to(pixel(all[k])).line_to(pixel(all[k]));
+    }
     return path;
   }
 
@@ -163,8 +166,9 @@ std::string plot_svg(const Report<d>& report) {
       scene_of(report, camera,
                useful ? given : specsync::in_file_frame(file, dead_reckoning(file.graph)), {});
   // Vertices in a local frame would shrink to a dot beside fixes in UTM coordinates.
-  if ((before.extent().sizes().array() > 20 * after.extent().sizes().maxCoeff()).any())
+  if ((before.extent().sizes().array() > 20 * after.extent().sizes().maxCoeff()).any()) {
     before.fixes.clear();
+  }
 
   const double span =
       std::max({before.extent().sizes().maxCoeff(), after.extent().sizes().maxCoeff(), 1e-9});

@@ -44,10 +44,12 @@ struct Report {
   /// Of every kind of measurement, by line.
   std::vector<Rejected> rejected() const {
     std::vector<Rejected> all;
-    for (const std::size_t index : result.rejected)
+    for (const std::size_t index : result.rejected) {
       all.push_back({file.lines[index], result.rejected_errors[all.size()]});
-    for (const std::size_t index : result.rejected_observations)
+    }
+    for (const std::size_t index : result.rejected_observations) {
       all.push_back({file.observation_lines[index], result.rejected_errors[all.size()]});
+    }
     std::sort(all.begin(), all.end(),
               [](const Rejected& a, const Rejected& b) { return a.line < b.line; });
     return all;

@@ -27,10 +27,12 @@ Camera<d> camera_for(const specsync::PoseMap<d>& poses) {
   } else {
     Eigen::Vector3d mean = Eigen::Vector3d::Zero();
     Eigen::Matrix3d scatter = Eigen::Matrix3d::Zero();
-    for (const auto& [id, pose] : poses)
+    for (const auto& [id, pose] : poses) {
       mean += pose.translation() / static_cast<double>(poses.size());
-    for (const auto& [id, pose] : poses)
+    }
+    for (const auto& [id, pose] : poses) {
       scatter += (pose.translation() - mean) * (pose.translation() - mean).transpose();
+    }
     Eigen::SelfAdjointEigenSolver<Eigen::Matrix3d> spread;
     spread.computeDirect(scatter);
     const Eigen::Vector3d extent = spread.eigenvalues().cwiseMax(1e-300).cwiseSqrt();
@@ -84,7 +86,8 @@ struct Scene {
 template <int d>
 Scene scene_of(const Report<d>& report, const Camera<d>& camera, const specsync::PoseMap<d>& poses,
                specsync::LandmarkMap<d> landmarks) {
-  const auto& [arguments, file, result, read_seconds] = report;
+  const specsync::GraphFile<d>& file = report.file;
+  const specsync::Result<d>& result = report.result;
   const auto at = [&](specsync::Id id) -> Point { return camera * poses.at(id).translation(); };
   const auto has = [](const std::vector<std::size_t>& indices, std::size_t k) {
     return std::binary_search(indices.begin(), indices.end(), k);
@@ -101,8 +104,9 @@ Scene scene_of(const Report<d>& report, const Camera<d>& camera, const specsync:
                                             std::max(edge.from, edge.to)) -
                            result.ids.begin()] = true;
   };
-  for (std::size_t k = 0; k < file.graph.size(); ++k)
+  for (std::size_t k = 0; k < file.graph.size(); ++k) {
     add_edge(file.graph.measurements()[k], has(result.rejected, k));
+  }
   for (std::size_t k = 0; k < file.graph.observations().size(); ++k) {
     const specsync::Observation<d>& seen = file.graph.observations()[k];
     const bool rejected = has(result.rejected_observations, k);
@@ -116,9 +120,10 @@ Scene scene_of(const Report<d>& report, const Camera<d>& camera, const specsync:
                                ? camera * landmarks.emplace(seen.to, said).first->second
                                : at(seen.to);
       if (is_prior(seen.kind) && !rejected) scene.fixes.push_back(camera * said);
-      if (rejected)
+      if (rejected) {
         scene.rejected.push_back(
             {is_prior(seen.kind) ? Point(camera * said) : at(seen.from), target});
+      }
     }
   }
   for (const auto& [id, position] : landmarks) scene.landmarks.push_back(camera * position);

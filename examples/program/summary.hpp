@@ -62,8 +62,9 @@ void print_heading(std::ostream& out, const Report<d>& report) {
   mention(census.sightings, "sighting", "sightings");
   mention(census.priors, "prior", "priors");
   mention(census.fixed, "fixed vertex", "fixed vertices");
-  if (report.result.components.size() > 1)
+  if (report.result.components.size() > 1) {
     out << ", " << report.result.components.size() << " components";
+  }
   out << '\n';
 }
 
@@ -92,22 +93,27 @@ void print_summary(std::ostream& out, const Report<d>& report) {
   print_row(out, "method", name_of(arguments.method, methods()),
             arguments.rotation_averaging ? ", rotation averaging" : "");
   const specsync::Start start = result.components.front().start;
-  if (start == specsync::Start::world_held)
+  if (start == specsync::Start::world_held) {
     print_row(out, "start", "one linear solve with the world held, which cost less");
-  if (start == specsync::Start::aligned)
+  }
+  if (start == specsync::Start::aligned) {
     print_row(out, "start", "the relative poses alone, then aligned, which cost less");
-  if (report.is_extended())
+  }
+  if (report.is_extended()) {
     print_row(out, "arithmetic", "double-double, since rounding would have swamped doubles");
+  }
   if (arguments.robust.enabled) print_rejected(out, report);
   const auto digits = std::setprecision(7);
-  if (result.chi2)
+  if (result.chi2) {
     print_row(out, "chi2", digits, *result.chi2, ", a local minimum under the full information");
+  }
   const bool refined = arguments.goal() != specsync::Goal::initialization || result.chi2;
   print_row(out, "cost", digits, result.cost, result.chi2 ? " (isotropic)" : "",
             refined ? text(", from ", result.initial_cost, " in ", result.iterations, " iterations")
                     : "");
-  if (result.lower_bound)
+  if (result.lower_bound) {
     print_row(out, "lower bound", digits, *result.lower_bound, result.chi2 ? " (isotropic)" : "");
+  }
   if (arguments.certify && result.chi2) {
     print_row(out, "certificate", "none for chi2; its start was ",
               result.start_certified ? "" : "not ", "proved the isotropic optimum");

@@ -4,7 +4,6 @@
 
 #include <gtsam/geometry/Pose3.h>
 #include <gtsam/navigation/GPSFactor.h>
-#include <gtsam/nonlinear/NonlinearEquality.h>
 #include <gtsam/nonlinear/NonlinearFactorGraph.h>
 #include <gtsam/nonlinear/PriorFactor.h>
 #include <gtsam/sam/BearingRangeFactor.h>
@@ -17,8 +16,9 @@ namespace recipes {
 /// Without its robust loss. A constrained axis becomes a very stiff one.
 inline Eigen::MatrixXd information_of(const gtsam::noiseModel::Base& noise) {
   namespace models = gtsam::noiseModel;
-  if (const auto* robust = dynamic_cast<const models::Robust*>(&noise))
+  if (const auto* robust = dynamic_cast<const models::Robust*>(&noise)) {
     return information_of(*robust->noise());
+  }
   if (const auto* constrained = dynamic_cast<const models::Constrained*>(&noise)) {
     return constrained->sigmas().cwiseMax(1e-6).cwiseAbs2().cwiseInverse().asDiagonal();
   }
@@ -44,8 +44,6 @@ inline specsync::PoseGraph<3> graph_of(const gtsam::NonlinearFactorGraph& factor
                 pose_information(*edge));
     } else if (const auto* prior = dynamic_cast<const gtsam::PriorFactor<Pose3>*>(any)) {
       graph.add_pose_prior(prior->keys()[0], isometry(prior->prior()), pose_information(*prior));
-    } else if (const auto* fixed = dynamic_cast<const gtsam::NonlinearEquality<Pose3>*>(any)) {
-      graph.fix_pose(fixed->keys()[0], isometry(fixed->value()));
     } else if (const auto* gps = dynamic_cast<const gtsam::GPSFactor*>(any)) {
       graph.add_position_prior(gps->keys()[0], gps->measurementIn(),
                                information_of(*gps->noiseModel()));

@@ -98,8 +98,9 @@ Eigen::MatrixXd DataMatrix<d>::dense() const {
   detail::require(size() <= max_dense_size, "the size", size(), "at most 10000 for a dense matrix");
   Eigen::MatrixXd matrix = multiply(Eigen::MatrixXd::Identity(size(), size()));
   for (Eigen::Index j = 0; j < size(); ++j) {
-    for (Eigen::Index i = 0; i < j; ++i)
+    for (Eigen::Index i = 0; i < j; ++i) {
       matrix(i, j) = matrix(j, i) = (matrix(i, j) + matrix(j, i)) / 2;
+    }
   }
   return matrix;
 }

@@ -34,8 +34,9 @@ struct PerturbationBounds {
 template <int d>
 PerturbationBounds perturbation_bounds(std::size_t poses, double perturbation_norm,
                                        double spectral_gap) {
-  if (!(perturbation_norm >= 0))
+  if (!(perturbation_norm >= 0)) {
     detail::refuse_value("perturbation_norm", perturbation_norm, "at least 0");
+  }
   if (!(spectral_gap >= 0)) detail::refuse_value("spectral_gap", spectral_gap, "at least 0");
   const double root = std::sqrt(d * static_cast<double>(poses));
   const double sqrt2 = std::sqrt(2.0);

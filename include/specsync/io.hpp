@@ -8,6 +8,7 @@
 #include <utility>
 #include <vector>
 
+#include "specsync/detail/io/graph_text.hpp"
 #include "specsync/detail/io/other_formats.hpp"
 #include "specsync/detail/io/reader.hpp"
 #include "specsync/detail/io/text_file.hpp"
@@ -109,22 +110,11 @@ std::string format_graph(const GraphFile<d>& file, const Result<d>& result,
   return detail::GraphRewriter<d>(file, detail::frame_of(file, result, options)).run();
 }
 
-/// A graph built in memory as g2o text.
+/// A graph built in memory as g2o text. In 2D, g2o has no record for a direction prior or for a
+/// prior with a lever arm, so those throw InputError.
 template <int d>
 std::string format_graph(const PoseGraph<d>& graph, const PoseMap<d>& poses) {
-  if (!graph.observations().empty() || !graph.fixed_landmarks().empty()) {
-    throw InputError(
-        "a graph with landmarks or priors can be written only from the file that it was read from");
-  }
-  std::string text;
-  for (const auto& [id, pose] : poses) detail::append_vertex(text, id, pose);
-  for (const auto& fixed : graph.fixed_poses()) text += detail::text("FIX ", fixed.first, '\n');
-  for (std::size_t k = 0; k < graph.size(); ++k) {
-    const Measurement<d>& edge = graph.measurements()[k];
-    detail::append_edge<d>(text, edge.from, edge.to, make_pose<d>(edge.rotation, edge.translation),
-                           graph.information(k));
-  }
-  return text;
+  return detail::GraphText<d>(graph, poses).run();
 }
 
 /// What changes, beyond the vertices, when a file is written.
@@ -138,11 +128,13 @@ std::vector<Warning> output_warnings(const GraphFile<d>& file) {
 template <int d>
 std::string format_covariances(const GraphFile<d>& file, const Result<d>& result,
                                const WriteOptions& options = {}) {
-  if (!result.covariances)
+  if (!result.covariances) {
     throw InputError("the result has no covariances; set Options::covariances");
+  }
   std::string text;
-  for (const Id id : result.ids)
+  for (const Id id : result.ids) {
     detail::append_covariance(text, "POSE", id, result.covariances->pose(id));
+  }
   if (result.landmark_ids.empty()) return text;
   const detail::FileFrame<d> frame = detail::frame_of(file, result, options);
   for (const Id id : result.landmark_ids) {

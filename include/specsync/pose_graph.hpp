@@ -108,8 +108,9 @@ class PoseGraph {
     prior.information = embedded(information, 0);
     checked(prior, [&] {
       prior.weights = {detail::checked_weights<d>(prior.information).tau, 0};
-      if (detail::set_directions(prior, detail::from_eigen(in_world), detail::from_eigen(seen)))
+      if (detail::set_directions(prior, detail::from_eigen(in_world), detail::from_eigen(seen))) {
         return;
+      }
       throw InputError("a direction is zero or not finite");
     });
     add_observation(prior);
@@ -184,8 +185,9 @@ class PoseGraph {
   }
 
   static void require_two_poses(const Measurement<d>& measurement) {
-    if (measurement.from == measurement.to)
+    if (measurement.from == measurement.to) {
       throw InputError("it is a self loop, but must join two poses");
+    }
   }
 
   void observe(ObservationKind kind, const Measurement<d>& measurement,

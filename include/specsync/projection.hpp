@@ -20,8 +20,9 @@ void require_blocks(const Stack<d>& stack) {
 /// The rotation nearest to `matrix` in the Frobenius norm: U diag(1, ..., det(U V^T)) V^T.
 template <int d>
 Rotation<d> project_to_rotation(const Rotation<d>& matrix) {
-  if (!detail::all_finite(matrix.data(), matrix.size()))
+  if (!detail::all_finite(matrix.data(), matrix.size())) {
     throw InputError("the matrix to project is not finite");
+  }
   return detail::to_eigen(detail::nearest_rotation(detail::from_eigen(matrix)));
 }
 

@@ -75,8 +75,9 @@ SPECSYNC_DETAIL_COLD void add_noise(Measurement<d>& measurement, Random& random)
     const Rotation<d> noise = sample_langevin<d>(kappa, random);
     (from_eigen(measurement.rotation) * from_eigen(noise)).store(measurement.rotation.data());
   }
-  for (int k = 0; tau > 0 && k < d; ++k)
+  for (int k = 0; tau > 0 && k < d; ++k) {
     measurement.translation[k] += random.normal() / std::sqrt(tau);
+  }
 }
 
 }  // namespace detail

@@ -12,7 +12,7 @@
 
 namespace specsync {
 
-/// The edges and weights of `graph`, measured without noise between the true poses.
+/// The plain relative poses and weights of `graph`, measured without noise between the true poses.
 template <int d>
 PoseGraph<d> noiseless_graph(const PoseGraph<d>& graph, const PoseMap<d>& truth) {
   PoseGraph<d> exact;

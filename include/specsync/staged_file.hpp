@@ -33,8 +33,9 @@ class StagedFile {
       withheld_ = contents;
       return;
     }
-    if (fs::exists(status))
+    if (fs::exists(status)) {
       write(std::fopen(name_.c_str(), "ab"), "");  // a rename would ignore write protection
+    }
     std::FILE* file = nullptr;
     for (int attempt = 0; file == nullptr; ++attempt) {
       const fs::path candidate = folder() / detail::text(".specsync-", attempt, ".tmp");

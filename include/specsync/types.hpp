@@ -67,8 +67,9 @@ template <int d>
 Pose<d> pose_from(const double* rotation, const double* translation) {
   Pose<d> pose;
   for (int col = 0; col <= d; ++col) {
-    for (int row = 0; row < d; ++row)
+    for (int row = 0; row < d; ++row) {
       pose(row, col) = col < d ? rotation[col * d + row] : translation[row];
+    }
   }
   return pose;
 }
@@ -76,8 +77,9 @@ Pose<d> pose_from(const double* rotation, const double* translation) {
 template <int d>
 void split_pose(const Pose<d>& pose, double* rotation, double* translation) {
   for (int col = 0; col <= d; ++col) {
-    for (int row = 0; row < d; ++row)
+    for (int row = 0; row < d; ++row) {
       (col < d ? rotation[col * d + row] : translation[row]) = pose(row, col);
+    }
   }
 }
 

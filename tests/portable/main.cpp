@@ -47,8 +47,9 @@ void check_solver() {
   check(core.certified && std::abs(core.cost - 0) < 1e-3, "the Cube is certified at its optimum");
   std::printf("%.6f\n", core.cost);
 
-  for (Id id = 0; id < 64; ++id)
+  for (Id id = 0; id < 64; ++id) {
     graph.add(id, id + 100, Pose<3>(Eigen::Translation3d(0.1, 0.2, 0.3)), Weights{1e14, 1e14});
+  }
   const Result<3> rig = spectral_init<3>(graph, options);
   check(rig.certified && std::abs(rig.cost / core.cost - 1) < 1e-8 &&
             rig.components[0].arithmetic == Arithmetic::extended,
@@ -74,8 +75,9 @@ void check_files() {
     return std::get<GraphFile<2>>(parse_graph("EDGE_SE2 0 1 " + x + " 0 0\n", "test"));
   };
   check(!is_refused<FileError>([&] { with_x("1e-320"); }), "a subnormal number is read");
-  for (const char* x : {"0x10", "nan", "inf", "1e999"})
+  for (const char* x : {"0x10", "nan", "inf", "1e999"}) {
     check(is_refused<FileError>([&] { with_x(x); }), "no finite decimal, so refused");
+  }
 
   const Simulation<2> square = make_cube<2>({3});
   const std::filesystem::path path =

@@ -47,8 +47,9 @@ class Dense {
   SPECSYNC_DETAIL_COLD Dense transposed() const {
     Dense mirrored(cols_, rows_);
     for (Index col = 0; col < cols_; ++col) {
-      for (Index row = 0; row < rows_; ++row)
+      for (Index row = 0; row < rows_; ++row) {
         mirrored.data()[row * cols_ + col] = (*this)(row, col);
+      }
     }
     return mirrored;
   }
@@ -58,8 +59,9 @@ class Dense {
     Dense product(rows_, right.cols_);
     for (Index col = 0; col < right.cols_; ++col) {
       for (Index k = 0; k < cols_; ++k) {
-        for (Index row = 0; row < rows_; ++row)
+        for (Index row = 0; row < rows_; ++row) {
           product(row, col) += (*this)(row, k) * right(k, col);
+        }
       }
     }
     return product;

@@ -143,8 +143,9 @@ inline void multiply_lanes(double* out, const double* block, const double* vecto
     *reinterpret_cast<Lanes*>(out + at) +=
         *reinterpret_cast<const Lanes*>(block + at) * *reinterpret_cast<const Lanes*>(vector + row);
   }
-  if constexpr (row + Chosen::lanes < rows)
+  if constexpr (row + Chosen::lanes < rows) {
     multiply_lanes<rows, cols, row + Chosen::lanes>(out, block, vector);
+  }
 }
 
 /// out = factor * in (or +=, -=) on a rows x cols block, in the same registers as multiply().
@@ -158,8 +159,9 @@ inline void scale(double* out, const double* in, double factor) {
     if constexpr (store == Store::add) *reinterpret_cast<Lanes*>(out + at) += value;
     if constexpr (store == Store::subtract) *reinterpret_cast<Lanes*>(out + at) -= value;
   }
-  if constexpr (row + Chosen::lanes < rows)
+  if constexpr (row + Chosen::lanes < rows) {
     scale<rows, cols, store, row + Chosen::lanes>(out, in, factor);
+  }
 }
 
 template <int rows, int cols>

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <algorithm>
 #include <cmath>
 
 #include "specsync/detail/base/kernels.hpp"
@@ -21,7 +22,7 @@ struct Small {
 
   static Small identity(double diagonal = 1) {
     Small matrix{};
-    for (int k = 0; k < rows && k < cols; ++k) matrix(k, k) = diagonal;
+    for (int k = 0; k < std::min(rows, cols); ++k) matrix(k, k) = diagonal;
     return matrix;
   }
 

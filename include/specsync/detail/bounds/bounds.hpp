@@ -50,8 +50,9 @@ class BoundEvaluator {
     Bounds bounds;
     bounds.distance_to_optimum.ceiling = 2 * std::sqrt(network_.frames());
     spectrum = leading_pairs(problem_);
-    if (spectrum.converged())
+    if (spectrum.converged()) {
       bounds.distance_to_optimum.value = distance_to_optimum(problem_, spectrum, estimate, cost);
+    }
     // With every pose at the identity, Q is d copies of the weights' Laplacian.
     const Network<d> resting =
         remeasured<d>(network_, [](const Edge<d>& edge, Observation<d>& copy) {
@@ -68,8 +69,9 @@ class BoundEvaluator {
     const Network<d> exact =
         remeasured<d>(network_, [&](const Edge<d>& edge, Observation<d>& copy) {
           const Frame<d> inverse = truth.frame(edge.from).inverse();
-          if (edge.has_turn())
+          if (edge.has_turn()) {
             (inverse.rotation * truth.rotation(edge.to)).store(copy.rotation.data());
+          }
           (inverse.rotation * (truth.to_point(edge) - truth.translation(edge.from)))
               .store(copy.translation.data());
         });

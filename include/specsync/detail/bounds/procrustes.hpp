@@ -17,14 +17,16 @@ template <int d>
 SPECSYNC_DETAIL_COLD Procrustes<d> procrustes(const double* x, const double* y, Index n,
                                               Group group) {
   Small<d, d> correlation{};
-  for (Index i = 0; i < n; ++i)
+  for (Index i = 0; i < n; ++i) {
     correlation += times_transposed(block_at<d>(x, i), block_at<d>(y, i));
+  }
   auto mirror = Small<d, d>::identity();
   if (group == Group::orthogonal && determinant(correlation) < 0) mirror(0, 0) = -1;
   const Small<d, d> transform = nearest_rotation(correlation * mirror) * mirror;
   double sum = 0;  // of the differences themselves: the closed form loses half the digits
-  for (Index i = 0; i < n; ++i)
+  for (Index i = 0; i < n; ++i) {
     sum += (block_at<d>(x, i) - transform * block_at<d>(y, i)).squared_norm();
+  }
   return {transform, std::sqrt(sum)};
 }
 

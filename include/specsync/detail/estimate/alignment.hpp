@@ -32,8 +32,9 @@ class PieceAlignment {
       Placement<d> local = estimate_relative(chordal ? Method::chordal : method, own).placement;
       own.fit(local);
       problem.note(own.arithmetic());
-      for (int i = 0; i < piece.frames(); ++i)
+      for (int i = 0; i < piece.frames(); ++i) {
         placement_.set_frame(place_of(piece.ids[i], network_.ids), local.frame(i));
+      }
       if (first_ == absent) first_ = place_of(piece.ids[0], network_.ids);
     }
   }

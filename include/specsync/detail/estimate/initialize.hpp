@@ -64,9 +64,10 @@ SPECSYNC_DETAIL_COLD Estimate<d> given_estimate(const Network<d>& network,
   estimate.start = Start::given;
   const auto missing = std::count(known.begin(), known.begin() + network.world(), false);
   if (missing == 0) return estimate;
-  if (missing == network.world())
+  if (missing == network.world()) {
     throw InputError(
         text("start has no pose ", network.ids[0], ", nor any other of its component"));
+  }
   if (network.has_world) known[network.world()] = true;
   chain_from(known, network, estimate.placement);
   place_landmarks(network, estimate.placement);

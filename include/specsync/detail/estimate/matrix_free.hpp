@@ -80,8 +80,9 @@ class MatrixFreeEigensolver {
 
   void multiply(const double* in, double* out) const {
     eliminates_ ? problem_.template multiply<width>(in, out) : problem_.multiply_jointly(in, out);
-    if (multipliers_ != nullptr)
+    if (multipliers_ != nullptr) {
       subtract_times_blocks<width, d>(in, multipliers_, problem_.network().frames(), out);
+    }
   }
 
   /// At first the preconditioner only divides, which is all that a dense view graph needs. The
@@ -119,8 +120,9 @@ class MatrixFreeEigensolver {
     copy_rows(d, translations.size() / d, block.data() + width * size, width, translations.data(),
               d);
     problem_.multiply(rows.data(), image.data(), translations);
-    if (multipliers_ != nullptr)
+    if (multipliers_ != nullptr) {
       subtract_times_blocks<d, d>(rows.data(), multipliers_, size / d, image.data());
+    }
     Spectrum<d> spectrum{Vector(count), Vector(count), Vector(count * size, problem_.arena()),
                          products_};
     Vector x(size);

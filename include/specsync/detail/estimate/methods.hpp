@@ -29,8 +29,9 @@ SPECSYNC_DETAIL_COLD Placement<d> linear_estimate(Problem<d>& problem, int held)
       return Small<width, d>::at(&padded_blocks[i * width * d]).template part<d, d>(0, 0);
     };
     const Small<d, d> gauge = inverse(block(held));
-    for (Index i = 0; i < problem.network().frames(); ++i)
+    for (Index i = 0; i < problem.network().frames(); ++i) {
       (gauge * block(i)).store(blocks + i * d * d);
+    }
     if (!all_finite(blocks, placement.rotations.size())) placement.rotations.set_zero();
     const double excess = 1 + shift * static_cast<double>(problem.size()) / problem.rounding();
     if (excess * problem.fragility() < 1e-6 || !problem.affords_extended()) break;

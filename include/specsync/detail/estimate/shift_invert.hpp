@@ -57,8 +57,9 @@ class ShiftInvert {
   /// show, or very far below the eigengap.
   SPECSYNC_DETAIL_COLD bool is_swamped(const RitzPairs& pairs) const {
     const int last = std::min(count_, d) - 1;
-    if (pairs.count() <= last)
+    if (pairs.count() <= last) {
       return pairs.count() > 0 && !pairs.converged() && noise_ > 1e-4 * eigenvalue(pairs.values[0]);
+    }
     const double top = eigenvalue(pairs.values[last]);
     const double next = pairs.count() > last + 1 ? pairs.values[last + 1] : pairs.next;
     return noise_ > 1e-4 * top && next > 0 && noise_ > 1e-8 * (eigenvalue(next) - top);

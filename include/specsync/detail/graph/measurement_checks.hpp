@@ -23,8 +23,9 @@ SPECSYNC_DETAIL_APART void check_rotation(double* values) {
     throw InputError(text("the rotation is not orthogonal: |R^T R - I| is ", defect,
                           ", but must be at most ", rotation_tolerance));
   }
-  if (determinant(matrix) < 0)
+  if (determinant(matrix) < 0) {
     throw InputError("the rotation has determinant -1: it is a reflection");
+  }
   for (double left = defect; left > 1e-14; left *= left) matrix = reorthogonalized(matrix);
   matrix.store(values);
 }

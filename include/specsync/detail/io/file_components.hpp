@@ -43,8 +43,9 @@ class FileComponents {
                  is_of_landmark(seen.kind) ? poses.size() + landmarks[seen.to] : poses[seen.to]);
     }
     for (const auto& fixed : graph.fixed_poses()) sets_.join(world(), poses[fixed.first]);
-    for (const auto& fixed : graph.fixed_landmarks())
+    for (const auto& fixed : graph.fixed_landmarks()) {
       sets_.join(world(), poses.size() + landmarks[fixed.first]);
+    }
   }
 
   int of_pose(Id id) { return sets_.find(poses[id]); }

@@ -19,8 +19,9 @@ std::map<Id, Id> renumbered_landmarks(const IdIndex& poses, const IdIndex& landm
   Id next = poses.size() > 0 ? poses.ids().back() : 0;
   for (const Id id : landmarks.ids()) {
     if (!is_pose(id)) continue;
-    for (++next; is_pose(next) || landmarks[next] != absent || given.landmarks.count(next) > 0;)
+    for (++next; is_pose(next) || landmarks[next] != absent || given.landmarks.count(next) > 0;) {
       ++next;
+    }
     renumbered[id] = next;
   }
   return renumbered;
@@ -75,8 +76,9 @@ class FileFrame {
       Pose<d>& pose = poses[id];
       if (root != components.of_world()) {
         const Id anchor = anchors.emplace(root, id).first->second;  // the lowest id comes first
-        if (motions_.count(root) == 0)
+        if (motions_.count(root) == 0) {
           motions_[root] = given_pose(anchor) * poses[anchor].inverse();
+        }
         pose = id == anchor ? given_pose(id) : motions_[root] * pose;
       }
       if (options.keep_positions) pose.translation() = given_pose(id).translation();
@@ -99,8 +101,9 @@ class FileFrame {
       const auto motion = motions_.find(components.of_landmark(id));
       landmark_motions_[id] = motion == motions_.end() ? Pose<d>::Identity() : motion->second;
       if (estimated.count(id) > 0) landmarks[id] = landmark_motions_[id] * estimated.at(id);
-      if (options.keep_positions && given.landmarks.count(id) > 0)
+      if (options.keep_positions && given.landmarks.count(id) > 0) {
         landmarks[id] = given.landmarks.at(id);
+      }
     }
     for (const auto& [id, position] : graph.fixed_landmarks()) landmarks[id] = position;
   }

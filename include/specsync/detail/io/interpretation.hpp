@@ -30,8 +30,9 @@ std::optional<Pose<d>> pose_of(const Record& record) {
   Translation<d> translation(value);
   if constexpr (d == 2) {
     if (layout == Layout::planar) rotation = Eigen::Rotation2Dd(value[2]).toRotationMatrix();
-    if (layout == Layout::bearing_range)
+    if (layout == Layout::bearing_range) {
       translation << value[1] * std::cos(value[0]), value[1] * std::sin(value[0]);
+    }
   } else if (layout == Layout::quaternion) {
     rotation = rotation_of(Eigen::Vector4d(value + 3));
   } else if (layout == Layout::euler) {
@@ -68,8 +69,9 @@ Vertices<d> scan_vertices(const std::string& text, const std::string& name) {
   Vertices<d> found;
   for (RecordScanner scanner(text, name, Vocabulary::whole); scanner.next();) {
     const Record& record = scanner.record();
-    if (record.is(Role::fix))
+    if (record.is(Role::fix)) {
       found.fixed.insert(found.fixed.end(), record.ids.begin(), record.ids.end());
+    }
     const bool is_vertex = is_usable<d>(record, Role::vertex);
     const bool is_mount = is_usable<d>(record, Role::mount);
     if (!is_vertex && !is_mount && !is_usable<d>(record, Role::landmark)) continue;
@@ -157,23 +159,26 @@ class EdgeInterpreter {
       throw InputError("the full information matrix is not symmetric");
     } else if (options_.noise == Noise::covariance) {
       const Eigen::LLT<Information<d>> factor(matrix);
-      if (factor.info() != Eigen::Success)
+      if (factor.info() != Eigen::Success) {
         throw InputError("the covariance is not positive definite");
+      }
       matrix = factor.solve(Information<d>::Identity());
     }
     require_moderate(matrix);
   }
 
   static void require_moderate(const Information<d>& matrix) {
-    if (all_finite(matrix.data(), matrix.size()) && matrix.cwiseAbs().maxCoeff() <= max_magnitude)
+    if (all_finite(matrix.data(), matrix.size()) && matrix.cwiseAbs().maxCoeff() <= max_magnitude) {
       return;
+    }
     throw InputError(text("the information has an entry beyond ", max_magnitude));
   }
 
   /// Along the ray it is the range's, and across it the bearing's at that range.
   static Information<d> of_bearing_and_range(const double* value) {
-    if (value[1] <= 0 || value[2] <= 0 || value[3] <= 0)
+    if (value[1] <= 0 || value[2] <= 0 || value[3] <= 0) {
       throw InputError("the range or a standard deviation is not positive");
+    }
     const Eigen::Vector2d along =
         Eigen::Vector2d(std::cos(value[0]), std::sin(value[0])) / value[3];
     const Eigen::Vector2d across =

@@ -83,9 +83,10 @@ inline std::string epipolar_list_as_g2o(std::string_view text, const std::string
       out.append(line.substr(std::min(line.size(), line.find('#')))) += '\n';
       continue;
     }
-    if (!geometry.parse(plain))
+    if (!geometry.parse(plain)) {
       refuse_line(name, number,
                   "a line of 1DSfM's EGs.txt takes two ids, a rotation matrix and a direction");
+    }
     append_edge<3>(
         out, static_cast<Id>(geometry.numbers[0]), static_cast<Id>(geometry.numbers[1]),
         make_pose<3>(to_eigen(nearest_rotation(geometry.matrix())), Translation<3>::Zero()),

@@ -27,8 +27,9 @@ inline int dimension_of(const std::string& text, const std::string& name) {
     const Tag* tag =
         is_plain(word) ? find_tag(word) : find_tag(FieldCursor(make_plain(line).text).word());
     if (tag != nullptr && tag->role == Role::edge) return tag->dimension();
-    if (tag != nullptr && tag->role == Role::observation && dimension == 0)
+    if (tag != nullptr && tag->role == Role::observation && dimension == 0) {
       dimension = tag->dimension();
+    }
   }
   return dimension == 0 ? 2 : dimension;
 }
@@ -49,8 +50,9 @@ class GraphReader {
     // A guess that is too high costs nothing: untouched pages are never mapped.
     file_.graph.reserve(std::min(file_.text.size() / (d == 2 ? 64 : 128), max_measurements));
     for (RecordScanner scanner(file_.text, file_.name, vocabulary_of(file_.options));
-         scanner.next();)
+         scanner.next();) {
       take(scanner.record());
+    }
     repair_damaged();
     if (file_.graph.empty()) refuse_empty();
     check_vertices();
@@ -106,8 +108,9 @@ class GraphReader {
   void take_measurement(const Record& record) try {
     const Tag& tag = *record.tag;
     if (note_if(tag.kind == ObservationKind::relative_pose && record.ids[0] == record.ids[1],
-                WarningKind::self_loop, record))
+                WarningKind::self_loop, record)) {
       return;
+    }
     const auto pose = pose_of<d>(record);
     if (!pose) throw InputError("the edge's quaternion is zero");
     const Information<d> information = interpreter_.information(record);
@@ -134,8 +137,9 @@ class GraphReader {
     const std::optional<double> kappa = rotation_weight<d>(information);
     const std::optional<double> tau = translation_weight<d>(information);
     if (kappa == 0.0 && tau == 0.0) {
-      if (!note_if(file_.options.poses_only, WarningKind::weightless_edge, edge))
+      if (!note_if(file_.options.poses_only, WarningKind::weightless_edge, edge)) {
         take_observation(edge, pose, information);
+      }
       return;
     }
     note_if(source_ == Source::poses && (kappa == 0.0 || tau == 0.0), WarningKind::zero_information,
@@ -194,23 +198,26 @@ class GraphReader {
       file_.graph.add(edge, graph.information(k));
       file_.lines.push_back(lines[k]);
     }
-    for (const Observation<d>& observation : graph.observations())
+    for (const Observation<d>& observation : graph.observations()) {
       file_.graph.add_observation(observation);
+    }
   }
 
   void check_vertices() {
     const auto check = [&](const std::vector<Declaration>& declarations, const IdIndex& used) {
       bool ascending = true;
       for (std::size_t k = 0; k < declarations.size(); ++k) {
-        if (used[declarations[k].id] == absent)
+        if (used[declarations[k].id] == absent) {
           warnings_.note(WarningKind::unused_vertex, declarations[k].line);
+        }
         ascending = ascending && (k == 0 || declarations[k - 1].id < declarations[k].id);
       }
       return ascending;
     };
     const bool poses_ascend = check(vertices_, index_poses(file_.graph));
-    if (check(landmarks_, index_landmarks(file_.graph)) && poses_ascend)
+    if (check(landmarks_, index_landmarks(file_.graph)) && poses_ascend) {
       return;  // so none is repeated
+    }
     for (RecordScanner scanner(file_.text, file_.name); scanner.next();) {
       const Record& record = scanner.record();
       if (!is_usable<d>(record, Role::vertex)) continue;
@@ -234,8 +241,9 @@ class GraphReader {
       }
       if (components.poses[id] == absent || declared().poses.count(id) == 0) continue;
       if (!poses.emplace(id, declared().poses.at(id)).second) continue;
-      if (++holds[components.of_pose(id)] > 1 && file_.options.poses_only)
+      if (++holds[components.of_pose(id)] > 1 && file_.options.poses_only) {
         warnings_.note(WarningKind::ignored_fix, line);
+      }
     }
     for (const auto& [id, pose] : poses) {
       if (holds[components.of_pose(id)] == 1) {

@@ -26,8 +26,9 @@ inline std::string print_by_printf(double value) {
     std::snprintf(buffer.data(), buffer.size(), "%.*g", digits, value);
     printed = buffer.data();
     const std::size_t point = printed.find_first_not_of("+-0123456789einfa");  // the locale's
-    if (point != std::string::npos)
+    if (point != std::string::npos) {
       printed.replace(point, printed.find_first_of("0123456789", point) - point, ".");
+    }
   }
   return printed;
 }
@@ -55,8 +56,9 @@ void append_pose(std::string& out, const Pose<d>& pose) {
     append_field(out, std::atan2(pose(1, 0), pose(0, 0)));
   } else {
     const Eigen::Quaterniond turn = Eigen::Quaterniond(pose.linear()).normalized();
-    for (int k = 0; k < 4; ++k)
+    for (int k = 0; k < 4; ++k) {
       append_field(out, turn.w() < 0 ? -turn.coeffs()[k] : turn.coeffs()[k]);
+    }
   }
 }
 
@@ -86,6 +88,14 @@ void append_landmark(std::string& out, Id id, const Translation<d>& position) {
 }
 
 template <int d>
+void append_mount(std::string& out, Id id, const Pose<d>& body_T_sensor) {
+  out += d == 2 ? "PARAMS_SE2OFFSET" : "PARAMS_SE3OFFSET";
+  append_field(out, id);
+  append_pose(out, body_T_sensor);
+  out += '\n';
+}
+
+template <int d>
 void append_edge(std::string& out, Id from, Id to, const Pose<d>& pose,
                  const Information<d>& information) {
   out += d == 2 ? "EDGE_SE2" : "EDGE_SE3:QUAT";
@@ -111,8 +121,9 @@ Covariance<d> turned(const Rotation<d>& turn, Covariance<d> covariance) {
   covariance.matrix = turn * covariance.matrix * turn.transpose();
   for (int a = 0; a < d; ++a) {
     covariance.unconstrained[a] = false;
-    for (int k = 0; k < d; ++k)
+    for (int k = 0; k < d; ++k) {
       covariance.unconstrained[a] |= open[k] && std::abs(turn(a, k)) > 1e-9;
+    }
     if (!covariance.unconstrained[a]) continue;
     covariance.matrix.row(a).setZero();
     covariance.matrix.col(a).setZero();

@@ -49,8 +49,9 @@ class GraphRewriter {
       }
     }
     if (frame_.options.bare) return std::move(out_);
-    for (const auto& [id, written] : frame_.renumbered)
+    for (const auto& [id, written] : frame_.renumbered) {
       notes_ += text("# landmark ", written, " was ", id, '\n');
+    }
     return std::move(out_.append(notes_));
   }
 
@@ -106,11 +107,9 @@ class GraphRewriter {
   /// One that the file lacks is the identity.
   void declare_mount(Id id) {
     if (!mounts_.insert(id).second) return;
-    out_ += d == 2 ? "PARAMS_SE2OFFSET" : "PARAMS_SE3OFFSET";
-    append_field(out_, id);
     const auto found = frame_.given.mounts.find(id);
-    append_pose<d>(out_, found == frame_.given.mounts.end() ? Pose<d>::Identity() : found->second);
-    out_ += '\n';
+    append_mount<d>(out_, id,
+                    found == frame_.given.mounts.end() ? Pose<d>::Identity() : found->second);
   }
 
   static bool is_g2o(const Record& record) {
@@ -139,8 +138,9 @@ class GraphRewriter {
       if (is_landmark) declare_landmark(id);
       const bool fixes_pose = file_.graph.fixed_poses().count(id) > 0;
       const bool fixes_landmark = file_.graph.fixed_landmarks().count(id) > 0;
-      if (!frame_.options.bare || fixes_pose || (fixes_landmark && frame_.written_id(id) == id))
+      if (!frame_.options.bare || fixes_pose || (fixes_landmark && frame_.written_id(id) == id)) {
         ids.push_back(id);
+      }
       if (fixes_landmark && frame_.written_id(id) != id) ids.push_back(frame_.written_id(id));
     }
     if (fix.plain && ids == fix.ids) return copy_record(fix);
@@ -183,8 +183,9 @@ class GraphRewriter {
     } else {
       declare(ids[target]);
     }
-    if (components_.rejected_observations[observation_++])
+    if (components_.rejected_observations[observation_++]) {
       return copy(notes_, record.source, "# rejected: ");
+    }
     const bool foreign = tag.dialect != Dialect::g2o;  // a sighting by iSAM or GTSAM
     if (foreign && d == 3) ids.push_back(free_mount());
     for (std::size_t k = target + 1; k < ids.size(); ++k) declare_mount(ids[k]);
@@ -236,8 +237,10 @@ std::vector<Warning> warnings_on_writing(const GraphFile<d>& file) {
                 "differently from the input"};
   for (RecordScanner scanner(file.text, file.name); d == 3 && scanner.next();) {
     const Record& record = scanner.record();
-    if (!record.is(Role::edge) || record.tag->layout != Layout::euler || record.noise_fields() == 0)
+    if (!record.is(Role::edge) || record.tag->layout != Layout::euler ||
+        record.noise_fields() == 0) {
       continue;
+    }
     if (euler.count++ == 0) euler.first_line = record.line;
   }
   if (euler.count > 0) warnings.push_back(euler);

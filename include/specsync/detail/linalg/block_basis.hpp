@@ -60,8 +60,9 @@ class BlockBasis {
       }
     });
     Dense sum(width, span);
-    for (Index k = 0; k < partial.cols(); k += span)
+    for (Index k = 0; k < partial.cols(); k += span) {
       axpby(1, &partial(0, k), 1, sum.data(), span * width);
+    }
     return sum;
   }
 

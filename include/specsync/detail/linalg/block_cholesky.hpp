@@ -30,8 +30,9 @@ struct SplitRows {
   }
   void store(Index k, const double* from) const {
     if constexpr (lead > 0) copy<count, lead>(first_of(order[k]), from);
-    if constexpr (lead < size)
+    if constexpr (lead < size) {
       copy<count, size - lead>(second + order[k] * trailing, from + leading);
+    }
   }
 };
 
@@ -79,8 +80,9 @@ class BlockCholesky {
 
   void add_diagonal(int node, const Block& value) {
     double* target = diagonal(node).values;
-    for (int col = 0; col < size; ++col)
+    for (int col = 0; col < size; ++col) {
       scale<size, 1, Store::add>(target + col * height, value.values + col * size, 1);
+    }
   }
 
   void add(int row_node, int column_node, const Block& value) {

@@ -62,8 +62,9 @@ class BlockLanczos {
         return pairs;
       }
 
-      for (int k = 0; k < width; ++k)
+      for (int k = 0; k < width; ++k) {
         converging = converging || squares(k, k) < 1e-14 * square(ritz.values[0]);
+      }
       if (!proceed(pairs) || !normalize(blocks, gram)) return pairs;
       first_coupled = blocks - 1;
       if (blocks == max_blocks_) {

@@ -62,8 +62,9 @@ class ExtendedCholesky {
   SPECSYNC_DETAIL_COLD bool factorize(const Gauge& gauge, Singular singular = Singular::refuse) {
     Vector noise(reciprocals_.size());
     for (int k = 0; k < pattern_.size(); ++k) {
-      for (int c = 0; c < size_; ++c)
+      for (int c = 0; c < size_; ++c) {
         noise[Index{k} * size_ + c] = 1e-25 * at(diagonal_row(k) + c, c).high;
+      }
     }
     for (int k = 0; k < pattern_.size(); ++k) {
       for (int c = 0; c < size_; ++c) {
@@ -122,8 +123,9 @@ class ExtendedCholesky {
       const Index u = Index{columns[k / size_]} * size_ + k % size_;
       const DoubleDouble* known = row(u);
       for (int a = 0; a < size_; ++a) {
-        for (int b = 0; b < size_; ++b)
+        for (int b = 0; b < size_; ++b) {
           form(a, b) += known[a].high * known[b].high * weights(part)[u].high;
+        }
         for_each_below(u, [&](Index other, DoubleDouble l) {
           row(other)[a] = row(other)[a].plus_product(-l, known[a]);
         });
@@ -145,11 +147,13 @@ class ExtendedCholesky {
         });
         const Index own = diagonal_row(k) + c;
         z(own) = weights(part)[Index{k} * size_ + c];
-        for (Index p = own + 1; p < diagonal_row(k + 1); ++p)
+        for (Index p = own + 1; p < diagonal_row(k + 1); ++p) {
           z(own) = z(own).plus_product(-z(p), at(p, c));
+        }
         double* block = &diagonal[Index{pattern_.order()[k]} * size_ * size_];
-        for (int r = c; r < size_; ++r)
+        for (int r = c; r < size_; ++r) {
           block[c * size_ + r] = block[r * size_ + c] = z(own + r - c).high;
+        }
       }
     }
     return diagonal;
@@ -188,8 +192,9 @@ class ExtendedCholesky {
       Index target = pattern_.starts()[rows_[q / size_]];
       for (Index block = q / size_, first = col; block < end; ++block, first = 0) {
         while (rows_[target] != rows_[block]) ++target;
-        for (Index r = first; r < size_; ++r)
+        for (Index r = first; r < size_; ++r) {
           visit(block * size_ + r, q, (target * size_ + r) * size_ + col);
+        }
       }
     }
   }
@@ -203,8 +208,9 @@ class ExtendedCholesky {
         if (ratio.high != 0) values_[shared] = values_[shared].plus_product(at(p, c), ratio);
       });
     }
-    for (Index p = diagonal_row(k) + c + 1; p < diagonal_row(k + 1); ++p)
+    for (Index p = diagonal_row(k) + c + 1; p < diagonal_row(k + 1); ++p) {
       at(p, c) = at(p, c) * reciprocal;
+    }
   }
 
   const Pattern& pattern_;

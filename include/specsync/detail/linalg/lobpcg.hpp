@@ -43,8 +43,9 @@ class Lobpcg {
       pencil_.precondition(basis_[residual], basis_[search]);
       const Dense energies = basis_.overlaps(residual, search, search + 1);
       bool converged = step > 0;
-      for (int k = 0; k < count; ++k)
+      for (int k = 0; k < count; ++k) {
         converged = converged && energies(k, k) <= target(values(count - 1, count - 1));
+      }
       if (converged) return basis_.extract_rows(width);
     }
     return {};

@@ -92,8 +92,9 @@ class Pattern {
   SPECSYNC_DETAIL_COLD Buffer<int> reach(const Buffer<int>& nodes, Buffer<int>& slot) const {
     Index count = 0;
     for (const int node : nodes) {
-      for (int k = position_[node]; k != none && slot[k] == none; k = parent_[k], ++count)
+      for (int k = position_[node]; k != none && slot[k] == none; k = parent_[k], ++count) {
         slot[k] = 0;
+      }
     }
     auto found = Buffer<int>::with_room(count);
     for (const int node : nodes) {
@@ -103,8 +104,9 @@ class Pattern {
       }
     }
     Buffer<int> columns = ascending_order(found);
-    for (int place = 0; place < count; ++place)
+    for (int place = 0; place < count; ++place) {
       slot[columns[place] = found[columns[place]]] = place;
+    }
     return columns;
   }
 

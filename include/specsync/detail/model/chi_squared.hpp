@@ -14,8 +14,9 @@ SPECSYNC_DETAIL_APART Twist<d> error_of(const Edge<d>& edge, const Placement<d>&
   const Small<d, d> inverse = (at.rotation(edge.from) * edge.rotation()).transposed();
   const Small<d, d> turn =
       edge.has_turn() ? inverse * at.rotation(edge.to) : Small<d, d>::identity();
-  if (edge.shape == Shape::direction)
+  if (edge.shape == Shape::direction) {
     return twist_of<d>(turn.transposed() * edge.axis() - edge.axis(), {});
+  }
   const Small<d> misfit =
       edge.template shift_misfit<d>(at.rotations.data(), at.translations.data());
   return twist_of<d>(inverse * misfit, logarithm(turn));

@@ -90,8 +90,9 @@ struct Edge {
   template <int rows>
   SPECSYNC_DETAIL_INLINE void pull_arms(const Small<rows>& force, double* rotations) const {
     times_transposed(force, from_arm()).subtract_from(rotations + Index{from} * rows * d);
-    if (shape == Shape::mounted)
+    if (shape == Shape::mounted) {
       times_transposed(force, to_arm()).add_to(rotations + Index{to} * rows * d);
+    }
   }
 
   template <int rows>

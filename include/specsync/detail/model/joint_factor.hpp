@@ -49,8 +49,9 @@ class JointFactor {
   /// [rotations translations] <- itself (M + D)^-1, on `width` rows.
   SPECSYNC_DETAIL_APART void solve_jointly(double* rotations, double* translations) const {
     if (extended_) {
-      for (int row = 0; row < width; ++row)
+      for (int row = 0; row < width; ++row) {
         solve_extended(rotations + row, translations + row, width);
+      }
     } else if (with_translations_) {
       with_translations_->solve(
           SplitRows<width, d + 1, d>{rotations, translations, network_.frames()});
@@ -73,8 +74,9 @@ class JointFactor {
     }
     const int height = with_translations_ ? padded<d + 1> : padded<d>;
     double* x = zeroed_scratch(Index{height} * network_.nodes());
-    for (Index i = 0; i < network_.frames(); ++i)
+    for (Index i = 0; i < network_.frames(); ++i) {
       (factor * Small<d>::at(in + i * d)).store(x + i * height);
+    }
     with_translations_ ? with_translations_->solve(x) : rotations_alone_->solve(x);
     for (Index i = 0; i < network_.frames(); ++i) Small<d>::at(x + i * height).store(out + i * d);
   }
@@ -94,8 +96,9 @@ class JointFactor {
     Gauge gauge = form_.has_translations() && support_ == nullptr
                       ? translation_gauge(network_, pattern(), d, 1)
                       : Gauge{Buffer<std::uint8_t>::zeros(network_.nodes(), form_.arena())};
-    for (int node = network_.frames(); node < network_.nodes(); ++node)
+    for (int node = network_.frames(); node < network_.nodes(); ++node) {
       gauge.hold(node, unknowns_from(0, d));
+    }
     return gauge;
   }
 
@@ -129,8 +132,9 @@ class JointFactor {
     for (int col = 0; col < size; ++col) {
       to(col, col) += col < d ? kappa : tau;
       if (col < d) from(col, col) += kappa;
-      for (int row = col; size > d && row < size; ++row)
+      for (int row = col; size > d && row < size; ++row) {
         from(row, col) += tau * lever(row) * lever(col);
+      }
     }
     if (!couples) return;
     const auto between = matrix.between(edge.from, edge.to);
@@ -158,8 +162,9 @@ class JointFactor {
     }
     for (int i = 0; i < network_.frames(); ++i) {
       const auto own = matrix.diagonal(i);
-      for (int k = 0; k < d; ++k)
+      for (int k = 0; k < d; ++k) {
         own(k, k) += addend.shift + (i == addend.sprung ? addend.spring : 0);
+      }
       for (int k = 0; addend.multipliers != nullptr && k < d * d; ++k) {
         own(k % d, k / d) -= addend.multipliers[Index{i} * d * d + k];
       }
@@ -185,8 +190,9 @@ class JointFactor {
     }
     for (int i = 0; i < network_.frames(); ++i) {
       for (int k = 0; k < d; ++k) extended_->add_entry(i, k, k, addend.shift);
-      for (int k = 0; k < d && i == addend.sprung; ++k)
+      for (int k = 0; k < d && i == addend.sprung; ++k) {
         extended_->add_entry(i, k, k, addend.spring);
+      }
       for (int k = 0; k < d * d && addend.multipliers != nullptr; ++k) {
         extended_->add_entry(i, k % d, k / d, -addend.multipliers[Index{i} * d * d + k]);
       }

@@ -63,7 +63,8 @@ class WholeGraphLowering {
       pose_nodes_[k] = graph_.fixed_poses().count(poses.ids()[k]) > 0 ? fixed : network.world();
       if (pose_nodes_[k] != fixed) network.ids.push_back(poses.ids()[k]);
     }
-    network.has_world = !graph_.fixed_poses().empty() || !graph_.fixed_landmarks().empty();
+    network.has_world = !graph_.fixed_poses().empty() ||
+                        (!graph_.fixed_landmarks().empty() && network.terms != Terms::rotation);
     for (const Observation<d>& observation : graph_.observations()) {
       network.has_world = network.has_world || (is_prior(observation.kind) && is_used(observation));
     }
@@ -140,11 +141,13 @@ class WholeGraphLowering {
       for (const Edge<d>& edge : network_.edges) {
         if (!network_.touches_world(edge)) continue;
         for (const bool from : {true, false}) {
-          if (edge.shape == Shape::direction || !network_.is_world(from ? edge.from : edge.to))
+          if (edge.shape == Shape::direction || !network_.is_world(from ? edge.from : edge.to)) {
             continue;
+          }
           coordinates.push_back(from ? &copy->translation[axis] : &copy->lever[axis]);
-          if (copy->information(axis, axis) > 0)
+          if (copy->information(axis, axis) > 0) {
             measured.push_back(*coordinates[coordinates.size() - 1]);
+          }
         }
         ++copy;
       }
@@ -194,8 +197,9 @@ SPECSYNC_DETAIL_COLD void lend_weights(Network<d>& network) {
       for (Index e = 0; e < network.edges.size(); ++e) {
         Edge<d>& edge = network.edges[e];
         double& weight = tie == Tie::rotation ? edge.weights.kappa : edge.weights.tau;
-        if (informed_axes[e] != axes || weight > 0 || sets.find(edge.from) == sets.find(edge.to))
+        if (informed_axes[e] != axes || weight > 0 || sets.find(edge.from) == sets.find(edge.to)) {
           continue;
+        }
         const bool direction = edge.shape == Shape::direction;
         if (tie == Tie::rotation ? !edge.has_turn() : direction) continue;
         const PoseMatrix<d> information = network.information(edge);
@@ -247,8 +251,9 @@ SPECSYNC_DETAIL_APART Network<d> make_network(const PoseGraph<d>& graph, const I
   for (const Edge<d>& edge : network.edges) {
     if (edge.weights.kappa == 0 && edge.weights.tau == 0 &&
         (weightless == Weightless::drop ||
-         mean_of_informed(network.information(edge), 0, pose_freedom<d>) == 0))
+         mean_of_informed(network.information(edge), 0, pose_freedom<d>) == 0)) {
       continue;
+    }
     if (edge.from == edge.to) {
       network.constants.push_back(edge);
     } else {

@@ -86,8 +86,9 @@ struct Placement {
 
   /// Moves one node rigidly.
   SPECSYNC_DETAIL_APART void move(int node, const Frame<d>& motion) {
-    if (Index{node} * d * d < rotations.size())
+    if (Index{node} * d * d < rotations.size()) {
       set_rotation(node, motion.rotation * rotation(node));
+    }
     set_translation(node, motion * translation(node));
   }
 

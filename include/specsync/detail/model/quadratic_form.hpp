@@ -43,8 +43,9 @@ class QuadraticForm {
 
   /// Made on first use.
   SPECSYNC_DETAIL_COLD TranslationSolver<d>& translation_solver() const {
-    if (!solver_)
+    if (!solver_) {
       solver_ = std::make_unique<TranslationSolver<d>>(network_, *pattern_, scales_, may_iterate_);
+    }
     return *solver_;
   }
 
@@ -91,10 +92,12 @@ class QuadraticForm {
     vectorized_if<rows == 4>([&] {
       for (Index e = 0; e < network_.edges.size(); ++e) {
         const Edge<d>& edge = network_.edges[e];
-        if (edge.has_turn())
+        if (edge.has_turn()) {
           edge.pull_turn(edge.weights.kappa * edge.template turn_misfit<rows>(in), out);
-        if (has_translations_)
+        }
+        if (has_translations_) {
           edge.pull_arms(edge.weights.tau * Small<rows>::at(&misfits[e * rows]), out);
+        }
       }
     });
   }
@@ -114,8 +117,9 @@ class QuadraticForm {
       const double* in_translations = in + width * size();
       double* out_translations = out + width * size();
       for (const Edge<d>& edge : network_.edges) {
-        if (edge.has_turn())
+        if (edge.has_turn()) {
           edge.pull_turn(edge.weights.kappa * edge.template turn_misfit<width>(in), out);
+        }
         if (!has_translations_) continue;
         const Small<width> force =
             edge.weights.tau * edge.template shift_misfit<width>(in, in_translations);

@@ -79,12 +79,14 @@ class TranslationSolver {
       const Edge<d>& edge = network_.edges[e];
       if (whole || support_.couples[e]) factor_->add(edge.from, edge.to, {{-edge.weights.tau}});
       if (whole) continue;  // the row sums give its diagonal
-      for (const int node : {edge.from, edge.to})
+      for (const int node : {edge.from, edge.to}) {
         factor_->diagonal(node)(0, 0) += (1 + 1e-15) * edge.weights.tau + 1e-200;
+      }
     }
     if (factor_->factorize(whole ? translation_gauge(network_, pattern_, 0, 1)
-                                 : Gauge{Buffer<std::uint8_t>::zeros(network_.nodes())}))
+                                 : Gauge{Buffer<std::uint8_t>::zeros(network_.nodes())})) {
       return;
+    }
     if (whole) throw NumericalError("the weights tau are too small to be factored");
     give_up_iterating();
   }

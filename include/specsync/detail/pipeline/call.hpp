@@ -26,8 +26,9 @@ class Call {
     Network<d> whole =
         make_network(graph, poses_, terms_,
                      given.full_information ? Weightless::keep : Weightless::drop, arena());
-    if (whole.edges.empty() && whole.constants.empty())
+    if (whole.edges.empty() && whole.constants.empty()) {
       throw InputError("no measurement has a positive weight in the cost");
+    }
     // A missing true pose should not come to light only after a long solve.
     if (given.bounds.truth) placement_of(whole, *given.bounds.truth, "bounds.truth");
     unscreened_ = postpone(std::move(whole));
@@ -54,8 +55,9 @@ class Call {
     if (listed_.empty()) {
       listed_ = Buffer<bool>::zeros(graph_.size() + graph_.observations().size());
       for (const std::size_t index : robust.trusted) listed_[index] = true;
-      for (const std::size_t index : robust.trusted_observations)
+      for (const std::size_t index : robust.trusted_observations) {
         listed_[graph_.size() + index] = true;
+      }
     }
     const bool odometry = robust.trust == Trust::odometry ||
                           (robust.trust == Trust::automatic && problem.has_translations());
@@ -84,8 +86,9 @@ class Call {
     builder.finish();
     if (!options.full_information) warn_of_lost_information(result.warnings, graph_, terms_);
     monitor.book(&Timings::total);
-    if (options.covariances && result.ok() && monitor.proceed(Stage::covariances))
+    if (options.covariances && result.ok() && monitor.proceed(Stage::covariances)) {
       add_covariances(result);
+    }
     if (monitor.cancelled() && result.ok()) {
       result.status = Status::cancelled;
       result.message = "cancelled by the progress callback";

@@ -53,7 +53,7 @@ class ComponentSolver {
     if (network_.has_world) {
       fit_unless_given();
       free_ = FreeDirections<d>(problem_, placement());
-      free_.apply_convention(placement(), true);
+      free_.apply_convention(placement(), !starts_at_given_poses());
     }
     monitor_.book(&Timings::initialization);
   }
@@ -78,10 +78,11 @@ class ComponentSolver {
       const bool attaches = verdict.beliefs[e].scaffold &&
                             (!problem_.has_translations() || edge.to >= network_.world() ||
                              edge.from >= network_.world());
-      if (attaches)
+      if (attaches) {
         warn(warnings_, WarningKind::weakly_attached, 1,
              {"a vertex hangs by one measurement that its others contradict (first: ",
               name_of(edge), "), and may be misplaced"});
+      }
       if (verdict.beliefs[e].kept() || attaches) {
         kept.edges.push_back(edge);
       } else {
@@ -113,8 +114,9 @@ class ComponentSolver {
   }
 
   SPECSYNC_DETAIL_COLD void recover_translations() {
-    if (!initial_cost_ && !starts_at_given_poses())
+    if (!initial_cost_ && !starts_at_given_poses()) {
       problem_.fit_translations(placement().rotations.data(), placement().translations);
+    }
     free_.apply_convention(placement(), false);
     monitor_.book(&Timings::translations);
   }
@@ -162,9 +164,10 @@ class ComponentSolver {
 
   /// Leaves valid poses after a stage has broken off, by odometry if there are no better.
   SPECSYNC_DETAIL_COLD void salvage(const char* cause = nullptr) {
-    if (cause != nullptr)
+    if (cause != nullptr) {
       call_.fail(
           text("the component of id ", network_.ids.empty() ? 0 : network_.ids[0], ": ", cause));
+    }
     broke_off_ = true;
     if (placement().rotations.empty()) placement() = chained_placement(network_);
     try {
@@ -197,8 +200,9 @@ class ComponentSolver {
     report_.route = problem_.route();
     report_.arithmetic = problem_.arithmetic();
     if (options_.full_information) report_chi2();
-    if (!problem_.scales().all_positive || network_.has_world)
+    if (!problem_.scales().all_positive || network_.has_world) {
       call_.builder.list_loose_poses(network_);
+    }
     call_.builder.add(network_, std::move(report_), placement());
   }
 
@@ -221,8 +225,9 @@ class ComponentSolver {
 
   SPECSYNC_DETAIL_COLD void report_eigenvalues(const Spectrum<d>& spectrum) {
     report_.eigenvalues.clear();
-    for (const int k : ascending_order(spectrum.values))
+    for (const int k : ascending_order(spectrum.values)) {
       report_.eigenvalues.push_back(spectrum.values[k]);
+    }
   }
 
   void raise_lower_bound(std::optional<double> bound) {
@@ -255,8 +260,9 @@ class ComponentSolver {
     const bool is_far = !refined && report_.lower_bound &&
                         cost > 3 * *report_.lower_bound + 1e3 * problem_.rounding();
     const bool is_chained = options_.method == Method::odometry && !refined;  // it fits no closure
-    if (!options_.robust.enabled && !is_chained)
+    if (!options_.robust.enabled && !is_chained) {
       warn_of_suspects(warnings_, network_, placement(), costs);
+    }
     if (localized) {
       warn(warnings_, WarningKind::localized, 1,
            {"the eigenvectors have localized (smallest block singular value ",

@@ -20,8 +20,9 @@ SPECSYNC_DETAIL_COLD MeasurementError error_in_units(const Edge<d>& edge, const 
   constexpr double degrees = 180 / 3.141592653589793;
   const Twist<d> error = error_of(edge, at);
   const double length = shift_of<d>(error).norm();
-  if (edge.shape == Shape::direction)
+  if (edge.shape == Shape::direction) {
     return {0, 2 * degrees * std::asin(std::min(1.0, length / 2))};
+  }
   const ObservationKind kind =
       edge.is_relative_pose() ? ObservationKind::relative_pose : edge.observation().kind;
   const bool is_point = is_of_landmark(kind) || kind == ObservationKind::position_prior;
@@ -113,8 +114,9 @@ SPECSYNC_DETAIL_COLD void warn_of_partial_information(std::vector<Warning>& warn
     ++count;
     const PoseMatrix<d> information = network.information(edge);
     for (int k = 0; k < pose_freedom<d>; ++k) {
-      if (information(k, k) <= 0 && (k < d ? edge.weights.tau : edge.weights.kappa) > 0)
+      if (information(k, k) <= 0 && (k < d ? edge.weights.tau : edge.weights.kappa) > 0) {
         open |= 1U << k;
+      }
     }
   }
   warn(warnings, WarningKind::partial_information, count,
@@ -140,8 +142,9 @@ SPECSYNC_DETAIL_COLD void warn_of_lost_information(std::vector<Warning>& warning
     for (int axis = terms == Terms::rotation ? d : 0; axis < pose_freedom<d>; ++axis) {
       lopsided = lopsided || information(axis, axis) > 1000 * (axis < d ? tau : 2 * kappa);
     }
-    if (lopsided && (other == nullptr || other->kind != ObservationKind::direction_prior))
+    if (lopsided && (other == nullptr || other->kind != ObservationKind::direction_prior)) {
       lost += stride;
+    }
   }
   lost = std::min(lost, total);
   warn(warnings, WarningKind::information_lost, 4 * lost > total ? lost : 0,

@@ -14,10 +14,12 @@ SPECSYNC_DETAIL_APART void move_to_reference(const Network<d>& network, Placemen
   const int reference = network.has_world ? network.world() : 0;
   const Small<d, d> turn = placement.rotation(reference).transposed();
   const Small<d> origin = placement.translation(reference);
-  for (int i = 0; i < network.frames(); ++i)
+  for (int i = 0; i < network.frames(); ++i) {
     placement.set_rotation(i, turn * placement.rotation(i));
-  for (int node = 0; node < network.nodes(); ++node)
+  }
+  for (int node = 0; node < network.nodes(); ++node) {
     placement.set_translation(node, turn * (placement.translation(node) - origin));
+  }
   placement.set_frame(reference, {});
 }
 

@@ -37,7 +37,9 @@ class ResultBuilder {
     component.landmark_ids = network.landmark_ids;
     component.in_world_frame = network.has_world;
     if (network.has_world) add_fixed(component, network.terms);
-    components_.push_back(std::move(component));
+    if (!component.ids.empty() || !component.landmark_ids.empty()) {
+      components_.push_back(std::move(component));
+    }
   }
 
   void list_loose_poses(const Network<d>& network) {
@@ -45,18 +47,21 @@ class ResultBuilder {
   }
 
   SPECSYNC_DETAIL_COLD void reject(const Edge<d>& edge, MeasurementError error) {
-    if (errors_.empty())
+    if (errors_.empty()) {
       errors_ =
           Buffer<MeasurementError>::filled(graph_.size() + graph_.observations().size(), {-1, 0});
+    }
     errors_[edge.source] = error;
   }
 
   SPECSYNC_DETAIL_COLD void finish() {
     Buffer<int> smallness(components_.size());
-    for (Index k = 0; k < smallness.size(); ++k)
+    for (Index k = 0; k < smallness.size(); ++k) {
       smallness[k] = -static_cast<int>(components_[k].ids.size());
-    for (const int k : ascending_order(smallness))
+    }
+    for (const int k : ascending_order(smallness)) {
       result.components.push_back(std::move(components_[k]));
+    }
     for (std::size_t k = 0; k < static_cast<std::size_t>(errors_.size()); ++k) {
       if (errors_[k].metres < 0) continue;
       (k < graph_.size() ? result.rejected : result.rejected_observations)
@@ -127,8 +132,9 @@ class ResultBuilder {
       ++points[sets.find(edge.to)];
     }
     auto bulk = std::max_element(members.begin(), members.end()) - members.begin();
-    if (network.has_world && members[sets.find(network.world())] > 0)
+    if (network.has_world && members[sets.find(network.world())] > 0) {
       bulk = sets.find(network.world());
+    }
     for (int i = 0; i < network.world(); ++i) {
       if (sets.find(i) == bulk || points[sets.find(i)] >= d) continue;
       if (loose_.empty()) loose_ = Buffer<Looseness>::zeros(poses_.size());
@@ -144,8 +150,9 @@ class ResultBuilder {
       result.initial_cost += component.initial_cost;
       result.iterations += component.iterations;
       result.certified = result.certified && component.certified;
-      if (component.lower_bound)
+      if (component.lower_bound) {
         result.lower_bound = result.lower_bound.value_or(0) + *component.lower_bound;
+      }
     }
   }
 

@@ -44,8 +44,9 @@ class Certifier {
     const Index panel = d * problem.size();
     Vector gradient(point.size(), problem.arena());
     const int extra_passes = problem.rounding() > least_slack ? 1 : 0;
-    for (Index at = 0; at < point.size(); at += panel)
+    for (Index at = 0; at < point.size(); at += panel) {
       problem.multiply(&point[at], &gradient[at], {}, extra_passes);
+    }
     multipliers_ = symmetric_blocks<d>(point.data(), gradient.data(), problem.size(),
                                        point.size() / panel, problem.arena());
     sum_up();

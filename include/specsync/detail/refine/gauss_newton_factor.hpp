@@ -42,9 +42,10 @@ class GaussNewtonFactor {
     for (int node = 0; node < pattern_.size(); ++node) {
       double trace = 1e-200;
       for (int k = 0; k < size; ++k) trace += standard_->diagonal(node)(k, k);
-      for (int k = 0; k < size; ++k)
+      for (int k = 0; k < size; ++k) {
         standard_->diagonal(node)(k, k) +=
             damping * (standard_->diagonal(node)(k, k) + 1e-6 * trace);
+      }
     }
     return standard_->factorize({gauge.held, 0});
   }
@@ -75,8 +76,9 @@ class GaussNewtonFactor {
     }
     for (const Brake<d>& brake : brakes) {
       const PoseMatrix<d> block = embedded(brake);
-      for (int k = 0; k < size * size; ++k)
+      for (int k = 0; k < size * size; ++k) {
         extended_->add_entry(brake.node, k % size, k / size, block[k]);
+      }
     }
     return extended_->factorize(gauge, ExtendedCholesky::Singular::accept);
   }
@@ -139,8 +141,9 @@ SPECSYNC_DETAIL_COLD Buffer<Brake<d>> loose_brakes(const QuadraticForm<d>& form,
   for (const Brake<d>& brake : given) brakes.push_back(brake);
   for (int i = 0; loose > 1 && i < network.frames(); ++i) {
     const double stiffness = 1e-9 * form.scales().weakest + 1e-14 * form.scales().diagonal[i];
-    if (sets.find(i) == i)
+    if (sets.find(i) == i) {
       brakes.push_back({i, decltype(Brake<d>::stiffness)::identity(stiffness)});
+    }
   }
   return brakes;
 }

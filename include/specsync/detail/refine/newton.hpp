@@ -75,8 +75,9 @@ class NewtonModel final : public LocalModel {
     for (int node = 0; node < network_.nodes(); ++node) {
       const double* twist = twist_at<d>(step.data(), node);
       trial_.set_translation(node, point_.translation(node) + Small<d>::at(twist));
-      if (node < network_.frames())
+      if (node < network_.frames()) {
         trial_.set_rotation(node, cayley(Turn<d>::at(twist + d)) * point_.rotation(node));
+      }
     }
     if (metric_.is_isotropic()) return trial_cost_ = problem_.fit(trial_);
     if (problem_.has_translations()) follow_strains(step);

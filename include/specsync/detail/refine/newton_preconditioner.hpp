@@ -30,8 +30,9 @@ class NewtonPreconditioner {
     const bool factored = problem.route() == Route::factored;
     price_ = factor / (rest + (factored ? solve : 0));
     if (d == 3 && factored && isotropic && !problem.has_translations() && brakes.empty() &&
-        !network_.has_world)
+        !network_.has_world) {
       factor_laplacian();
+    }
     if (!factored) support_ = support_of(network_);
   }
 
@@ -39,13 +40,15 @@ class NewtonPreconditioner {
   SPECSYNC_DETAIL_COLD double update(const Buffer<Spring<d>>& springs, bool moved_far,
                                      bool coarse) {
     if (support_.pattern != nullptr && uses_ < price_) {
-      if (!factor_)
+      if (!factor_) {
         factor_ =
             std::make_unique<GaussNewtonFactor<d>>(*support_.pattern, support_.couples.data());
+      }
       Gauge gauge{Buffer<std::uint8_t>::zeros(network_.nodes())};
       hold_absent_unknowns(network_, problem_.has_translations(), gauge);
-      if (network_.has_world && !brakes_.empty())
+      if (network_.has_world && !brakes_.empty()) {
         gauge.hold(network_.world(), unknowns_from(d, turn_size<d>));
+      }
       factor_->factorize_damped(network_.edges, springs, brakes_, gauge);
       return 3;
     }
@@ -58,8 +61,9 @@ class NewtonPreconditioner {
     }
     uses_ = 0;
     const bool affordable = ExtendedCholesky::is_affordable(*problem_.pattern(), pose_freedom<d>);
-    if (!(coarse && affordable) && factor_->factorize(network_.edges, springs, brakes_, gauge_))
+    if (!(coarse && affordable) && factor_->factorize(network_.edges, springs, brakes_, gauge_)) {
       return price_;
+    }
     if (affordable && factor_->factorize_extended(network_.edges, springs, brakes_, gauge_)) {
       problem_.note(Arithmetic::extended);
     } else {
@@ -87,8 +91,9 @@ class NewtonPreconditioner {
   SPECSYNC_DETAIL_COLD void factor_laplacian() {
     const Pattern& pattern = *problem_.pattern();
     laplacian_ = std::make_unique<BlockCholesky<1>>(pattern);
-    for (const Edge<d>& edge : network_.edges)
+    for (const Edge<d>& edge : network_.edges) {
       laplacian_->add(edge.from, edge.to, {{-2 * edge.weights.kappa}});
+    }
     Gauge gauge{Buffer<std::uint8_t>::zeros(pattern.size()), 1};
     gauge.hold(pattern.order()[pattern.size() - 1], 1);
     if (!laplacian_->factorize(gauge)) laplacian_.reset();

@@ -48,8 +48,9 @@ class OptimumSearch {
     // A low limit asks for a polish. A high one that is reached says that the start was poor.
     const bool stuck = !best_.descent.converged && options_.max_iterations >= 50;
     if (!options_.escape_local_minima ||
-        !(best_.descent.converged ? certifying_ || localized : stuck))
+        !(best_.descent.converged ? certifying_ || localized : stuck)) {
       return std::move(best_);
+    }
 
     // With priors a failed certificate seldom passes later, so it gets little more than the time
     // that the first descent took. Otherwise it gets some seconds too.

@@ -58,8 +58,9 @@ class LiftedModel final : public LocalModel {
   SPECSYNC_DETAIL_COLD Placement<d> rounded() const {
     const Index size = problem_.size();
     Dense rows(size, rank_);
-    for (int k = 0; k < rank_; ++k)
+    for (int k = 0; k < rank_; ++k) {
       copy_rows(1, size, &point_[k / d * panel_ + k % d], d, &rows(0, k), 1);
+    }
     const Dense lifted = rows.transposed();
     const Dense principal = SymmetricEigen(lifted * rows).vectors.part(0, 0, d, rank_) * lifted;
     Placement<d> placement{Vector(panel_, problem_.arena()), {}};
@@ -70,8 +71,9 @@ class LiftedModel final : public LocalModel {
 
   SPECSYNC_DETAIL_COLD const Vector& expand(bool /*near_minimum*/) override {
     gradient_ = Vector(point_.size(), problem_.arena());
-    for (Index at = 0; at < point_.size(); at += panel_)
+    for (Index at = 0; at < point_.size(); at += panel_) {
       problem_.multiply(&point_[at], &gradient_[at]);
+    }
     multipliers_ = project(gradient_.data());
     return gradient_;
   }
@@ -99,8 +101,9 @@ class LiftedModel final : public LocalModel {
     Vector moved = point_;
     axpby(1, step, 1, moved);
     Vector roots = blocks_of(moved.data(), moved.data());
-    for (Index k = 0; k < panel_; k += Index{d} * d)
+    for (Index k = 0; k < panel_; k += Index{d} * d) {
       (-1 * inverse_root(Small<d, d>::at(&roots[k]))).store(&roots[k]);
+    }
     trial_ = Vector::zeros(point_.size(), problem_.arena());
     for (Index at = 0; at < point_.size(); at += panel_, work += 3) {
       subtract_times_blocks<d, d>(&moved[at], roots.data(), problem_.size() / d, &trial_[at]);

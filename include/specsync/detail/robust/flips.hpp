@@ -22,9 +22,10 @@ SPECSYNC_DETAIL_COLD DisjointSets clusters_of(const Network<d>& network,
   const auto far_end = [&](int e) { return std::max(network.edges[e].from, network.edges[e].to); };
   const auto m = static_cast<int>(network.edges.size());
   Buffer<Id> keys(m);
-  for (int e = 0; e < m; ++e)
+  for (int e = 0; e < m; ++e) {
     keys[e] =
         trusted[e] ? ~Id{0} : static_cast<Id>(far_end(e)) << 32U | static_cast<Id>(near_end(e));
+  }
   const Buffer<int> order = ascending_order(keys);
   DisjointSets sets(m);
   for (int a = 0; a < m && !trusted[order[a]]; ++a) {
@@ -32,8 +33,9 @@ SPECSYNC_DETAIL_COLD DisjointSets clusters_of(const Network<d>& network,
     const bool is_pose = far_end(e) < network.world();
     for (int b = a + 1; b < (is_pose ? m : std::min(m, a + 2)) && !trusted[order[b]]; ++b) {
       const int other = order[b];
-      if (far_end(other) - far_end(e) > (is_pose && far_end(other) < network.world() ? reach : 0))
+      if (far_end(other) - far_end(e) > (is_pose && far_end(other) < network.world() ? reach : 0)) {
         break;
+      }
       const bool close =
           network.is_world(far_end(e)) || std::abs(near_end(other) - near_end(e)) <= reach;
       if (close && beliefs[e].kept() == beliefs[other].kept()) sets.join(e, other);
@@ -71,8 +73,9 @@ class BurdenPredictor {
     }
     const QuadraticForm<d> form(kept, hypothesis.pattern);
     const Gauge gauge = twist_gauge(form);
-    if (!factor_.factorize(kept.edges, used, loose_brakes(form), gauge))
+    if (!factor_.factorize(kept.edges, used, loose_brakes(form), gauge)) {
       factor_.factorize_damped(kept.edges, used, {}, gauge);
+    }
     move_to_minimum(kept.edges, used);
   }
 
@@ -111,19 +114,22 @@ class BurdenPredictor {
 
     // In axes that make S the identity, Z's eigenvalues are the leverages.
     Dense unit(size, size);
-    for (int k = 0; k < size; ++k)
+    for (int k = 0; k < size; ++k) {
       unit(k, k) = stiffness(k, k) > 0 ? 1 / std::sqrt(stiffness(k, k)) : 0;
+    }
     SymmetricEigen axes(unit * Dense(stiffness) * unit);
-    for (int k = 0; k < size; ++k)
+    for (int k = 0; k < size; ++k) {
       axes.vectors.scale_row(k, axes.values[k] > 1e-10 ? 1 / std::sqrt(axes.values[k]) : 0);
+    }
     const Dense whitening = axes.vectors * unit;
     const SymmetricEigen leverages(whitening * compliance * whitening.transposed());
     const Dense misfit = leverages.vectors * whitening * Dense(wrench);
     const bool kept = hypothesis_.beliefs[*members.first].kept();
     for (int k = 0; k < size; ++k) {
       const double yielding = kept ? 1 - leverages.values[k] : 1 + leverages.values[k];
-      if (yielding > 1e-8)
+      if (yielding > 1e-8) {
         cost += square(misfit(k, 0)) * (1 / yielding - 1);  // else it is a bridge
+      }
     }
     return cost;
   }

@@ -78,8 +78,9 @@ SPECSYNC_DETAIL_COLD bool seems_overconfident(const Network<d>& network,
   Index turned = 0;
   for (Index e = 0; e < laws.size(); ++e) beyond += hypothesis.costs[e] > laws[e].quantile ? 1 : 0;
   if (beyond < std::max<Index>(100, laws.size() / 2)) return false;
-  for (const Edge<d>& edge : network.edges)
+  for (const Edge<d>& edge : network.edges) {
     turned += is_turned_beyond(0.87, edge, hypothesis.placement) ? 1 : 0;
+  }
   return 2 * turned < laws.size();
 }
 

@@ -42,8 +42,9 @@ class OutlierSearch {
                        problem_.pattern()};
     fit_.measure(best);
     if (worst_excess(best) > 1) fit_.solve(best, 3);
-    if (scales_itself_ && seems_overconfident(problem_.network(), best, laws_))
+    if (scales_itself_ && seems_overconfident(problem_.network(), best, laws_)) {
       adopt_even_noise(best);
+    }
     settle(best);
     const bool rejects = std::any_of(best.beliefs.begin(), best.beliefs.end(),
                                      [](const Belief& belief) { return !belief.kept(); });
@@ -63,8 +64,9 @@ class OutlierSearch {
   double worst_excess(const Hypothesis<d>& hypothesis) const {
     double worst = 0;
     for (Index e = 0; e < edges_.size(); ++e) {
-      if (!trusted_[e] && hypothesis.beliefs[e].kept())
+      if (!trusted_[e] && hypothesis.beliefs[e].kept()) {
         worst = std::max(worst, hypothesis.costs[e] / loss(e).threshold);
+      }
     }
     return worst;
   }
@@ -75,8 +77,9 @@ class OutlierSearch {
       if (hypothesis.beliefs[e].kept()) sum += hypothesis.costs[e];
     }
     DisjointSets clusters = clusters_of(problem_.network(), hypothesis.beliefs, trusted_);
-    for (const Flip& flip : priced(clusters))
+    for (const Flip& flip : priced(clusters)) {
       sum += hypothesis.beliefs[flip.cluster].kept() ? 0 : flip.price;
+    }
     return sum;
   }
 
@@ -244,9 +247,10 @@ class OutlierSearch {
         !problem_.has_translations() && edges_.size() > 4 * Index{problem_.network().nodes()};
     if (dense || best.pattern->work() > 3e3 * static_cast<double>(edges_.size())) return;
     while (trials_left_ > 0) {
-      if (scales_itself_)
+      if (scales_itself_) {
         member_price_ =
             std::clamp(0.4 * evidence(best).level.value_or(scale) / scale, 0.1, member_price_);
+      }
       if (!flip_once(best)) return;
     }
   }
@@ -304,8 +308,9 @@ class OutlierSearch {
     // A cluster that bends the map strains its own edges, and the odometry at both its ends.
     Vector strain = Vector::zeros(problem_.network().nodes());
     for (int e = 0; e < edges_.size(); ++e) {
-      for (const int node : {edges_[e].from, edges_[e].to})
+      for (const int node : {edges_[e].from, edges_[e].to}) {
         strain[node] += trusted_[e] ? hypothesis.costs[e] : 0;
+      }
     }
     Vector tension = Vector::zeros(edges_.size());
     Buffer<Link> membership(edges_.size());
@@ -328,8 +333,9 @@ class OutlierSearch {
       Flip flip = flips[k];
       const Belief& belief = hypothesis.beliefs[flip.cluster];
       // No removal saves more than the whole cost.
-      if (belief.scaffold || (belief.kept() && (total < share * flip.price || removals-- <= 0)))
+      if (belief.scaffold || (belief.kept() && (total < share * flip.price || removals-- <= 0))) {
         continue;
+      }
       if (!predictor) predictor = std::make_unique<BurdenPredictor<d>>(fit_, hypothesis);
       if (predictor->work > 1e6 + 20 * hypothesis.pattern->work()) break;
       flip.burden = predictor->burden(members[flip.cluster]);

@@ -56,8 +56,9 @@ class ComponentMarginals {
           "where");
     }
     finite_ = factor_.extended()->inverse_diagonal(ExtendedCholesky::Part::inverse);
-    if (factor_.extended()->is_singular())
+    if (factor_.extended()->is_singular()) {
       free_ = factor_.extended()->inverse_diagonal(ExtendedCholesky::Part::null_space);
+    }
   }
 
   bool is_singular() const { return open_axes_ != 0 || !free_.empty(); }
@@ -107,8 +108,9 @@ class ComponentMarginals {
         const double* variances =
             &finite_[Index{from ? network.edges[e].from : network.edges[e].to} * size * size];
         const double lever = pull * (from ? springs[e].from_arm : springs[e].to_arm).squared_norm();
-        for (int k = 0; k < size; ++k)
+        for (int k = 0; k < size; ++k) {
           sum += (stiffness(k, k) + (k < d ? 0 : lever)) * std::abs(variances[k * (size + 1)]);
+        }
       }
     }
     return is_finite(sum) ? epsilon * sum : huge;
@@ -145,9 +147,10 @@ class Marginals final : public Covariances<d> {
     components_.push_back(std::make_unique<ComponentMarginals<d>>(network, std::move(placement)));
     for (int node = 0; node < network.nodes(); ++node) {
       if (node < network.world()) poses_[place_of(network.ids[node], ids_)] = {number, node};
-      if (node >= network.frames())
+      if (node >= network.frames()) {
         landmarks_[place_of(network.landmark_ids[node - network.frames()], landmark_ids_)] = {
             number, node};
+      }
     }
     if (network.has_world) world_ = {number, network.world()};
     return components_.back()->is_singular();
@@ -234,8 +237,9 @@ SPECSYNC_DETAIL_COLD std::shared_ptr<const Covariances<d>> marginals_of(const Po
   Network<d> whole = make_network(graph, poses, terms, Weightless::keep);
   auto rejected = Buffer<bool>::zeros(graph.size() + graph.observations().size());
   for (const std::size_t index : result.rejected) rejected[index] = true;
-  for (const std::size_t index : result.rejected_observations)
+  for (const std::size_t index : result.rejected_observations) {
     rejected[graph.size() + index] = true;
+  }
   Index kept = 0;
   for (const Edge<d>& edge : whole.edges) {
     if (!rejected[edge.source]) whole.edges[kept++] = edge;

@@ -1,0 +1,116 @@
+#pragma once
+
+#include <map>
+#include <set>
+#include <string>
+#include <utility>
+
+#include "specsync/detail/io/file_frame.hpp"
+#include "specsync/detail/io/records.hpp"
+
+namespace specsync::detail {
+
+/// Spells a graph that was built in memory. Each landmark is put where it is first seen.
+template <int d>
+class GraphText {
+ public:
+  GraphText(const PoseGraph<d>& graph, const PoseMap<d>& poses)
+      : graph_(graph),
+        poses_(poses),
+        renumbered_(renumbered_landmarks<d>(index_poses(graph), index_landmarks(graph),
+                                            {poses, {}, {}, {}})) {}
+
+  std::string run() {
+    for (const auto& [id, pose] : poses_) append_vertex(out_, id, pose);
+    for (const auto& fixed : graph_.fixed_poses()) out_ += text("FIX ", fixed.first, '\n');
+    for (const auto& [id, position] : graph_.fixed_landmarks()) {
+      const Id written = declared(id, position);
+      out_ += text("FIX ", written, '\n');
+    }
+    for (std::size_t k = 0; k < graph_.size(); ++k) {
+      const Measurement<d>& edge = graph_.measurements()[k];
+      append_edge<d>(out_, edge.from, edge.to, make_pose<d>(edge.rotation, edge.translation),
+                     graph_.information(k));
+    }
+    for (const Observation<d>& seen : graph_.observations()) {
+      if (is_of_landmark(seen.kind)) {
+        append_of_landmark(seen);
+      } else if (seen.kind == ObservationKind::direction_prior) {
+        append_direction(seen);
+      } else {
+        append_of_pose(seen);
+      }
+    }
+    for (const auto& [id, written] : renumbered_) {
+      out_ += text("# landmark ", written, " was ", id, '\n');
+    }
+    return std::move(out_);
+  }
+
+ private:
+  Id declared(Id landmark, const Translation<d>& position) {
+    const Id written = renumbered_.count(landmark) > 0 ? renumbered_.at(landmark) : landmark;
+    if (landmarks_.insert(landmark).second) append_landmark<d>(out_, written, position);
+    return written;
+  }
+
+  /// The id of a sensor offset at the end of `lever`. The identity is declared once.
+  Id offset(const Translation<d>& lever) {
+    if (lever.isZero(0) && std::exchange(has_identity_, true)) return 0;
+    const Id id = lever.isZero(0) ? 0 : ++offsets_;
+    append_mount<d>(out_, id, make_pose<d>(Rotation<d>::Identity(), lever));
+    return id;
+  }
+
+  void append_of_landmark(const Observation<d>& seen) {
+    const auto from = is_prior(seen.kind) ? poses_.end() : poses_.find(seen.from);
+    const Id id = declared(
+        seen.to, from == poses_.end() ? seen.translation : from->second * seen.translation);
+    if (is_prior(seen.kind)) {
+      out_ += text(d == 2 ? "EDGE_PRIOR_XY " : "EDGE_POINTXYZ_PRIOR ", id);
+    } else {
+      const std::string sensor = d == 2 ? "" : text(' ', offset(Translation<d>::Zero()));
+      out_ += text(d == 2 ? "EDGE_SE2_XY " : "EDGE_SE3_TRACKXYZ ", seen.from, ' ', id, sensor);
+    }
+    append_point<d>(out_, seen.translation);
+    append_triangle(out_,
+                    in_turned_axes<d>(from_eigen(seen.rotation), from_eigen(seen.information)), d);
+  }
+
+  void append_direction(const Observation<d>& seen) {
+    if (d == 2) throw InputError("no g2o record holds a direction prior in 2D");
+    out_ += text("EDGE_SE3_PRIORVEC ", seen.to);
+    append_point<d>(out_, seen.rotation * seen.lever);
+    append_point<d>(out_, seen.lever);
+    append_triangle(out_, seen.information, d);
+  }
+
+  void append_of_pose(const Observation<d>& seen) {
+    if (!is_prior(seen.kind)) {
+      const Id from = offset(Translation<d>::Zero());
+      const Id to = offset(seen.lever);
+      out_ += text(d == 2 ? "EDGE_SE2_OFFSET " : "EDGE_SE3_OFFSET ", seen.from, ' ', seen.to, ' ',
+                   from, ' ', to);
+    } else if (d == 3) {
+      const Id sensor = offset(seen.lever);
+      out_ += text("EDGE_SE3_PRIOR ", seen.to, ' ', sensor);
+    } else {
+      if (!seen.lever.isZero(0)) {
+        throw InputError("no g2o record holds a prior with a lever arm in 2D");
+      }
+      out_ += text("EDGE_PRIOR_SE2 ", seen.to);
+    }
+    append_pose<d>(out_, make_pose<d>(seen.rotation, seen.translation));
+    append_triangle(out_, seen.information, pose_freedom<d>);
+  }
+
+  const PoseGraph<d>& graph_;
+  const PoseMap<d>& poses_;
+  std::map<Id, Id> renumbered_;
+  std::set<Id> landmarks_;  ///< that are written
+  bool has_identity_ = false;
+  Id offsets_ = 0;
+  std::string out_;
+};
+
+}  // namespace specsync::detail
