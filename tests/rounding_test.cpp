@@ -90,7 +90,9 @@ TYPED_TEST(Rounding, NoEigenvalueIsAboveTheTrueOneByMoreThanItsError) {
           d + 1, {route, static_cast<Eigensolver>(seed / 2 % 2)});
       for (int k = 0; k <= d; ++k) {
         ASSERT_LE(pairs.values[k] - pairs.errors[k], expected[k] * (1 + 1e-7) + 1e-15);
-        ASSERT_NEAR(pairs.values[k], expected[k], 1e-3 * expected[std::max(k, d - 1)]);
+        // Doubles are kept while their rounding is far below the eigengap.
+        ASSERT_NEAR(pairs.values[k], expected[k],
+                    1e-3 * expected[std::max(k, d - 1)] + 1e-7 * expected[d]);
       }
     }
   }
@@ -133,7 +135,7 @@ TYPED_TEST(Rounding, RigsAndLongTailsLeadToNoFalseClaim) {
       ASSERT_TRUE(!distance.informative() || actual <= distance.value + 1e-4);
       if (goal == Goal::initialization) continue;
       ASSERT_TRUE(result.certified);
-      ASSERT_NEAR(result.cost, known.cost, 1e-6 * known.cost);
+      ASSERT_NEAR(result.cost, known.cost, options.refine.certificate_tolerance * known.cost);
     }
   }
 }

@@ -71,6 +71,15 @@ EDGE_SE2 5 6 2 0 0 1 0 0 1 0 1
   EXPECT_REFUSED(InputError, format_graph(file, poses), "lack id 2");
 }
 
+TEST(Writer, AStrayFirstLineDoesNotPassForASignature) {
+  for (const std::string stray : {"\xFE\xFFw", "BZh"}) {
+    const GraphFile<2> file = parsed("\xEF\xBB\xBF" + stray + "\nEDGE_SE2 0 1 1 0 0\n");
+    const GraphFile<2> again = parsed(format_graph(file, spectral_init<2>(file.graph).poses()));
+    EXPECT_TRUE(same_graph(again.graph, file.graph));
+    EXPECT_NE(again.text.find(stray), std::string::npos);
+  }
+}
+
 TEST(Writer, AFullDiskOrABadPathLeavesTheOldFile) {
   const Scratch scratch;
   const std::string path = scratch.write("map.g2o", "old");

@@ -111,17 +111,27 @@ struct WideEncoding {
   }
 };
 
+inline const WideEncoding* wide_encoding_of(std::string_view bytes) {
+  static constexpr std::array<WideEncoding, 4> all{{{4, false}, {4, true}, {2, false}, {2, true}}};
+  for (const WideEncoding& wide : all) {
+    if (wide.fits(bytes)) return &wide;
+  }
+  return nullptr;
+}
+
+inline bool is_compressed(std::string_view bytes) {
+  constexpr std::array<std::string_view, 6> magics{"\x1F\x8B",         "BZh",        "\xFD\x37zXZ",
+                                                   "\x28\xB5\x2F\xFD", "PK\x03\x04", "7z\xBC\xAF"};
+  return std::any_of(magics.begin(), magics.end(),
+                     [&](std::string_view magic) { return starts_with(bytes, magic); });
+}
+
 /// Text in UTF-8 (or any code page) without a byte-order mark, whose lines end in LF or CRLF.
 inline std::string decode(std::string bytes, const std::string& name) {
-  for (const char* magic :
-       {"\x1F\x8B", "BZh", "\xFD\x37zXZ", "\x28\xB5\x2F\xFD", "PK\x03\x04", "7z\xBC\xAF"}) {
-    if (starts_with(bytes, magic)) throw FileError(name + ": is compressed; unpack it first");
-  }
-  for (const WideEncoding wide : {WideEncoding{4, false}, {4, true}, {2, false}, {2, true}}) {
-    if (!wide.fits(bytes)) continue;
-    if (bytes.size() % wide.unit != 0) throw FileError(name + ": is binary, or UTF-16 cut short");
-    bytes = wide.to_utf8(bytes);
-    break;
+  if (is_compressed(bytes)) throw FileError(name + ": is compressed; unpack it first");
+  if (const WideEncoding* wide = wide_encoding_of(bytes)) {
+    if (bytes.size() % wide->unit != 0) throw FileError(name + ": is binary, or UTF-16 cut short");
+    bytes = wide->to_utf8(bytes);
   }
   if (starts_with(bytes, "\xEF\xBB\xBF")) bytes.erase(0, 3);
   if (!bytes.empty() && bytes.back() == '\x1A') bytes.pop_back();  // the end of a DOS file

@@ -9,6 +9,7 @@
 
 #include "specsync/detail/io/file_frame.hpp"
 #include "specsync/detail/io/records.hpp"
+#include "specsync/detail/io/text_file.hpp"
 
 namespace specsync::detail {
 
@@ -49,6 +50,8 @@ class GraphRewriter {
       }
     }
     if (frame_.options.bare) return std::move(out_);
+    // A stray line that has come first must not pass for the signature of another format.
+    if (is_compressed(out_) || wide_encoding_of(out_) != nullptr) out_.insert(0, "\n");
     for (const auto& [id, written] : frame_.renumbered) {
       notes_ += text("# landmark ", written, " was ", id, '\n');
     }

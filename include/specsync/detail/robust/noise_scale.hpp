@@ -29,6 +29,7 @@ struct NoiseEvidence {
   /// tail.
   bool cuts_tail() const { return just_outside >= 5 && just_outside > 0.005 * inside; }
   bool cuts_bulk() const { return just_outside >= 100 && just_outside > inside / 2; }
+  bool has_consensus() const { return inside >= 20 && just_outside <= inside / 2; }
 };
 
 template <int d>

@@ -124,8 +124,13 @@ class OutlierSearch {
       fit_.solve(trial, 3);
     }
     if (!is_even(trial, laws_)) return;
+    const double level = rule_.capped(evidence(trial).level.value_or(1));
+    // Many false closures can crumple a map evenly. Unlike noise, they leave a consensus far below.
+    scale = std::max(1.0, level / 30);
+    graduate(best);
+    if (evidence(best).has_consensus()) return;
     best = std::move(trial);
-    scale = rule_.capped(evidence(best).level.value_or(1));
+    scale = level;
   }
 
   /// False closures that are kept can hide how small the noise is. If a stricter threshold makes
