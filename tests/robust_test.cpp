@@ -155,6 +155,22 @@ TEST(Outliers, TheThresholdFollowsWeightsThatAreFarOffEitherWay) {
   }
 }
 
+TEST(Outliers, AMapThatFalseClosuresCrumpleEvenlyDoesNotPassForNoisy) {
+  constexpr Weights weights{300, 300};
+  PoseGraph<2> graph = make_cube<2>({16, 0.6, weights}).graph;
+  std::vector<std::size_t> added(100);
+  std::iota(added.begin(), added.end(), graph.size());
+  Random random(1);
+  while (graph.size() <= added.back()) {
+    const Id from = below(256, random);
+    const Id to = (from + 40 + below(176, random)) % 256;
+    graph.add(from, to, Pose<2>(Eigen::Rotation2Dd(6.28 * random.uniform())), weights);
+  }
+  const Result<2> result = spectral_init<2>(graph, robust_by_default<2>());
+  EXPECT_EQ(result.rejected, added);
+  EXPECT_LT(*result.noise_scale, 2);
+}
+
 TEST(Outliers, AViewGraphNeedsNoWeightsAndKeepsItsViewsAttached) {
   const auto [complete, truth] = noisy_scene<3>(Shape::complete, 30, 1, {5000, 0});
   Random random(1);

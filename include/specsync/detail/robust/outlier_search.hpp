@@ -45,10 +45,14 @@ class OutlierSearch {
     if (scales_itself_ && seems_overconfident(problem_.network(), best, laws_)) {
       adopt_even_noise(best);
     }
+    Hypothesis<d> start = best;
     settle(best);
     const bool rejects = std::any_of(best.beliefs.begin(), best.beliefs.end(),
                                      [](const Belief& belief) { return !belief.kept(); });
-    if (scales_itself_ && rejects && problem_.has_translations()) try_stricter(best);
+    if (scales_itself_ && rejects && problem_.has_translations()) {
+      try_stricter(best);
+      try_again(std::move(start), best);
+    }
     return best;
   }
 
@@ -160,6 +164,23 @@ class OutlierSearch {
     }
   }
 
+  /// Where the weights are modest, a weak stretch can bend to a false closure before that is cut
+  /// off. A stricter start cuts it off sooner.
+  SPECSYNC_DETAIL_COLD void try_again(Hypothesis<d> trial, Hypothesis<d>& best) {
+    if (scale != 1 || 4 * evidence(best).level.value_or(1) > 1) return;
+    const bool had_settled = settled;
+    for (const double stage : {0.25, 1.0}) {
+      scale = stage;
+      graduate(trial);
+    }
+    improve(trial);
+    if (truncated_cost(trial) < truncated_cost(best)) {
+      best = std::move(trial);
+    } else {
+      settled = had_settled;
+    }
+  }
+
   NoiseEvidence evidence(const Hypothesis<d>& hypothesis) const {
     return noise_evidence(hypothesis, laws_, trusted_, scale, rule_.least_loops());
   }
@@ -253,8 +274,9 @@ class OutlierSearch {
     if (dense || best.pattern->work() > 3e3 * static_cast<double>(edges_.size())) return;
     while (trials_left_ > 0) {
       if (scales_itself_) {
-        member_price_ =
-            std::clamp(0.4 * evidence(best).level.value_or(scale) / scale, 0.1, member_price_);
+        const double level = evidence(best).level.value_or(scale) / scale;
+        member_price_ = std::clamp(0.4 * level, 0.1, member_price_);
+        return_price_ = std::clamp(4 * level, 0.25, return_price_);
       }
       if (!flip_once(best)) return;
     }
@@ -344,7 +366,10 @@ class OutlierSearch {
       if (!predictor) predictor = std::make_unique<BurdenPredictor<d>>(fit_, hypothesis);
       if (predictor->work > 1e6 + 20 * hypothesis.pattern->work()) break;
       flip.burden = predictor->burden(members[flip.cluster]);
-      if (belief.kept() ? flip.burden < share * flip.price : flip.burden > flip.price) continue;
+      if (belief.kept() ? flip.burden < share * flip.price
+                        : flip.burden > return_price_ * flip.price) {
+        continue;
+      }
       found.push_back(flip);
       ranks.push_back(-gain(flip, hypothesis));
     }
@@ -362,6 +387,7 @@ class OutlierSearch {
   ScaleRule rule_;
   bool scales_itself_;
   double member_price_ = 1;  ///< of each further edge in a cluster, as a share of its threshold
+  double return_price_ = 1;  ///< the share of its price that a rejected cluster may cost to return
   int rounds_ = 0;
   Index trials_left_ = std::max<Index>(30, 600'000 / edges_.size());  ///< of the local search
 };
