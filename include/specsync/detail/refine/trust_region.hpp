@@ -51,6 +51,7 @@ SPECSYNC_DETAIL_COLD inline Descent trust_region(LocalModel& model, double cost,
   const Vector* gradient = nullptr;
   double radius = std::sqrt(cost);  // a step's squared norm is about the cost it removes
   double gain = huge;
+  bool stalled = false;
   while (!descent.converged && descent.iterations < limits.max_iterations &&
          model.work < limits.max_work && monitor.proceed(stage, descent.iterations, descent.cost)) {
     const double negligible = limits.tolerance * descent.cost + limits.negligible;
@@ -67,7 +68,10 @@ SPECSYNC_DETAIL_COLD inline Descent trust_region(LocalModel& model, double cost,
     const CgStep step =
         conjugate_gradients(*gradient, hessian, precondition, {target, model.max_steps, radius});
     if (!is_finite(step.decrease) || (step.steps == 0 && !step.converged)) break;
-    descent.converged = step.decrease <= negligible;
+    // An old preconditioner can stall on stiff edges, so a tiny unfinished step is tried once more.
+    stalled = !stalled && step.decrease > 0 && step.decrease <= negligible && !step.converged;
+    descent.converged = step.decrease <= negligible && !stalled;
+    if (stalled) gradient = nullptr;
     if (step.decrease <= 0) break;
 
     ++descent.iterations;
