@@ -47,12 +47,11 @@ class OutlierSearch {
     }
     Hypothesis<d> start = best;
     settle(best);
-    const bool rejects = std::any_of(best.beliefs.begin(), best.beliefs.end(),
-                                     [](const Belief& belief) { return !belief.kept(); });
-    if (scales_itself_ && rejects && problem_.has_translations()) {
-      try_stricter(best);
-      try_again(std::move(start), best);
-    }
+    if (!scales_itself_ || !problem_.has_translations()) return best;
+    const auto rejected = std::count_if(best.beliefs.begin(), best.beliefs.end(),
+                                        [](const Belief& belief) { return !belief.kept(); });
+    if (rejected > 0) try_stricter(best);
+    if (rejected >= 10) try_again(std::move(start), best);
     return best;
   }
 
@@ -164,8 +163,8 @@ class OutlierSearch {
     }
   }
 
-  /// Where the weights are modest, a weak stretch can bend to a false closure before that is cut
-  /// off. A stricter start cuts it off sooner.
+  /// Where the weights are modest, a weak stretch can bend to one of many false closures before
+  /// that is cut off. A stricter start cuts it off sooner.
   SPECSYNC_DETAIL_COLD void try_again(Hypothesis<d> trial, Hypothesis<d>& best) {
     if (scale != 1 || 4 * evidence(best).level.value_or(1) > 1) return;
     const bool had_settled = settled;
