@@ -135,7 +135,7 @@ TYPED_TEST(Rounding, RigsAndLongTailsLeadToNoFalseClaim) {
       ASSERT_TRUE(!distance.informative() || actual <= distance.value + 1e-4);
       if (goal == Goal::initialization) continue;
       ASSERT_TRUE(result.certified);
-      ASSERT_NEAR(result.cost, known.cost, 1e-6 * known.cost);
+      ASSERT_NEAR(result.cost, known.cost, options.refine.certificate_tolerance * known.cost);
     }
   }
 }
