@@ -36,7 +36,7 @@ with_libcxx() {
 }
 
 for_mingw() {
-  x86_64-w64-mingw32-g++-posix "${flags[@]}" -Wa,-mbig-obj "$main" -o mingw.exe
+  x86_64-w64-mingw32-g++-posix "${flags[@]}" -Wa,-mbig-obj -c "$main" -o mingw.o
 }
 
 refusing_setups() {
