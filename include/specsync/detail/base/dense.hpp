@@ -104,13 +104,6 @@ class SymmetricEigen {
     }
   }
 
-  /// The matrix with the same eigenvectors and other eigenvalues.
-  SPECSYNC_DETAIL_COLD Dense with_values(const Vector& others) const {
-    Dense scaled = vectors;
-    for (Index k = 0; k < n_; ++k) scaled.scale_row(k, others[k]);
-    return vectors.transposed() * scaled;
-  }
-
   Vector values;
   Dense vectors;
 
