@@ -115,25 +115,6 @@ inline void multiply(double* out, const double* left, const double* right) {
   }
 }
 
-/// out -= left right^T, for a column of `rows` numbers and one of `cols`.
-template <int rows, int cols>
-inline void subtract_outer_product(double* out, const double* left, const double* right) {
-  if constexpr (rows == 6 && Register<4>::lanes == 4) {  // one broadcast serves both registers
-    using Four = typename Register<rows - 2>::Type;
-    using Two = typename Register<rows - 4>::Type;
-    const Four top = *reinterpret_cast<const Four*>(left);
-    const Two bottom = *reinterpret_cast<const Two*>(left + 4);
-    for (std::ptrdiff_t col = 0; col < cols; ++col) {
-      const Four factor = right[col] - Four{};
-      *reinterpret_cast<Four*>(out + col * rows) -= top * factor;
-      *reinterpret_cast<Two*>(out + col * rows + 4) -=
-          bottom * *reinterpret_cast<const Two*>(&factor);
-    }
-  } else {
-    multiply<rows, 1, cols, Store::subtract>(out, left, right);
-  }
-}
-
 /// Adds to each column of `out` that column of `block` times `vector`, entry by entry.
 template <int rows, int cols, int row = 0>
 inline void multiply_lanes(double* out, const double* block, const double* vector) {
@@ -167,6 +148,17 @@ inline void scale(double* out, const double* in, double factor) {
 template <int rows, int cols>
 inline void copy(double* out, const double* in) {
   scale<rows, cols, Store::assign>(out, in, 1);
+}
+
+/// Where `= {}` would become a slow string instruction, this becomes a few stores, or none.
+template <int rows, int cols, int row = 0>
+inline void set_zero(double* out) {
+  using Chosen = RegisterAt<rows, row>;
+  using Lanes = typename Chosen::Type;
+  for (std::ptrdiff_t at = row; at < rows * cols; at += rows) {
+    *reinterpret_cast<Lanes*>(out + at) = Lanes{};
+  }
+  if constexpr (row + Chosen::lanes < rows) set_zero<rows, cols, row + Chosen::lanes>(out);
 }
 
 }  // namespace specsync::detail

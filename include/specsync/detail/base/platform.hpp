@@ -20,10 +20,12 @@
 #ifdef __GNUC__
 #define SPECSYNC_DETAIL_INLINE __attribute__((always_inline)) inline
 #define SPECSYNC_DETAIL_APART __attribute__((noinline))
+#define SPECSYNC_DETAIL_UNROLL _Pragma("GCC unroll 8")
 #define SPECSYNC_DETAIL_COLD __attribute__((cold, noinline))
 #else
 #define SPECSYNC_DETAIL_INLINE inline
 #define SPECSYNC_DETAIL_APART
+#define SPECSYNC_DETAIL_UNROLL
 #define SPECSYNC_DETAIL_COLD
 #endif
 
@@ -56,6 +58,15 @@ inline bool all_finite(const double* values, Index count) {
 inline void set_infinite(double& value) {
   constexpr std::uint64_t bits = std::uint64_t{0x7FF} << 52U;
   std::memcpy(&value, &bits, sizeof bits);
+}
+
+/// Hides how a pointer was computed. GCC would otherwise give each address in an unrolled loop an
+/// offset of its own, and run out of registers.
+inline const double* opaque(const double* pointer) {
+#ifdef __GNUC__
+  __asm__("" : "+r"(pointer));
+#endif
+  return pointer;
 }
 
 inline double square(double value) { return value * value; }

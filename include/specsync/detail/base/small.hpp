@@ -20,8 +20,14 @@ struct Small {
     return matrix;
   }
 
+  static Small zero() {
+    Small matrix;
+    set_zero<rows, cols>(matrix.values);
+    return matrix;
+  }
+
   static Small identity(double diagonal = 1) {
-    Small matrix{};
+    Small matrix = zero();
     for (int k = 0; k < std::min(rows, cols); ++k) matrix(k, k) = diagonal;
     return matrix;
   }

@@ -6,7 +6,7 @@
 #include <cstdint>
 #include <utility>
 
-#include "specsync/detail/base/small.hpp"
+#include "specsync/detail/linalg/column_update.hpp"
 #include "specsync/detail/linalg/pattern.hpp"
 
 namespace specsync::detail {
@@ -52,7 +52,7 @@ class BlockCholesky {
   explicit BlockCholesky(const Pattern& pattern)
       : pattern_(pattern),
         rows_(pattern.rows().data()),
-        values_(Vector::zeros(pattern.blocks() * area, pattern.arena())) {}
+        values_(Vector::zeros((pattern.blocks() + ColumnUpdate<size>::group) * area, pattern.arena())) {}
 
   const Pattern& pattern() const { return pattern_; }
   void set_zero() { values_.set_zero(); }
@@ -102,7 +102,7 @@ class BlockCholesky {
     vectorized([&] {
       for (int k = 0; k < n && definite; ++k) definite = eliminate(k, schedule, gauge);
     });
-    return definite && is_finite(values_[values_.size() - area]);
+    return definite && is_finite(*factor_block(pattern_.blocks() - 1));
   }
 
   /// x <- x A^-1 for `count` row vectors at once.
@@ -140,7 +140,7 @@ class BlockCholesky {
         }
       }
       for (int k = n - 1; k >= 0; --k) {
-        Stored products{};
+        auto products = Stored::zero();
         for (Index p = layout.start[k + 1] - 1; p > layout.start[k]; --p) {
           multiply_lanes<height, size>(products.values, layout.values + p * area,
                                        x(layout.rows[p]));
@@ -169,36 +169,20 @@ class BlockCholesky {
 
  private:
   static constexpr int none = -1;
-  static constexpr int panel = Pattern::panel_width;
 
-  /// Each finished column waits in the list of the next row in which it has a block.
+  /// Each finished panel waits in the list of the next one in whose rows it has a block.
   struct Schedule {
     Buffer<int> first_waiting;
     Buffer<int> next_waiting;
     Buffer<Index> next_block;
-    Buffer<int> offset_of_row;  ///< within the column being computed
+    Buffer<int> offset_of_row;  ///< within the first column of the panel in hand
   };
 
   /// Plain pointers, which the compiler can keep in registers.
   struct Layout {
     const Index* start;
     const int* rows;
-    const std::int8_t* panels;
     const double* values;
-
-    /// The blocks below a panel are left to its last column, which takes all its columns at once.
-    bool ends_panel(int k) const { return panels[k] == 0; }
-    Index own_end(int k) const { return panels[k] > 0 ? start[k] + 1 + panels[k] : start[k + 1]; }
-
-    /// For `width` columns that end at k: where each has its share of the last `length` rows.
-    template <int width>
-    std::array<const double*, width> tails(int k, Index length) const {
-      std::array<const double*, width> pointers;
-      for (int j = 0; j < width; ++j) {
-        pointers[j] = values + (start[k + 2 - width + j] - length) * area;
-      }
-      return pointers;
-    }
   };
 
   template <int rows, Store store, Right form = Right::plain>
@@ -207,123 +191,75 @@ class BlockCholesky {
   }
 
   Layout layout() const {
-    return {pattern_.starts().data(), rows_, pattern_.panels().data(), values_.data()};
+    return {pattern_.starts().data(), rows_, values_.data()};
   }
   double* block(Index index) { return values_.data() + index * area; }
 
   template <int count, int lead>
   static void forward(const Layout& layout, int k, const SplitRows<count, size, lead>& x) {
-    constexpr Index stride = Index{count} * size;
-    const Index first = layout.start[k] + 1;
-    alignas(32) std::array<double, stride * panel> known;
-    alignas(32) std::array<double, stride> sum;
-    x.load(k, sum.data());
-    times<count, Store::assign, Right::transposed>(known.data(), sum.data(),
-                                                   layout.values + (first - 1) * area);
-    x.store(k, known.data());
-    if (!layout.ends_panel(k)) {
-      for (Index p = first, end = layout.own_end(k); p < end; ++p) {
-        const int row = layout.rows[p];
-        x.load(row, sum.data());
-        times<count, Store::subtract, Right::transposed>(sum.data(), known.data(),
-                                                         layout.values + p * area);
-        x.store(row, sum.data());
-      }
-      return;
-    }
-    const Index length = layout.start[k + 1] - first;
-    const auto columns = layout.template tails<panel>(k, length);
-    for (int j = 0; j < panel; ++j) x.load(k + 1 - panel + j, known.data() + j * stride);
-    for (Index q = 0; q < length; ++q) {
-      const int row = layout.rows[first + q];
-      x.load(row, sum.data());
-      for (int j = 0; j < panel; ++j) {
-        times<count, Store::subtract, Right::transposed>(sum.data(), known.data() + j * stride,
-                                                         columns[j] + q * area);
-      }
-      x.store(row, sum.data());
+    const Index first = layout.start[k];
+    const Index end = layout.start[k + 1];
+    Small<count, size> known;
+    Small<count, size> sum;
+    x.load(k, sum.values);
+    times<count, Store::assign, Right::transposed>(known.values, sum.values,
+                                                   layout.values + first * area);
+    x.store(k, known.values);
+    for (Index p = first + 1; p < end; ++p) {
+      const int row = layout.rows[p];
+      x.load(row, sum.values);
+      times<count, Store::subtract, Right::transposed>(sum.values, known.values,
+                                                       layout.values + p * area);
+      x.store(row, sum.values);
     }
   }
 
   template <int count, int lead>
   static void backward(const Layout& layout, int k, const SplitRows<count, size, lead>& x) {
-    constexpr Index stride = Index{count} * size;
-    const Index first = layout.start[k] + 1;
-    alignas(32) std::array<double, stride> known;
-    if (layout.ends_panel(k)) {
-      const Index length = layout.start[k + 1] - first;
-      const auto columns = layout.template tails<panel>(k, length);
-      alignas(32) std::array<double, stride * panel> sums;
-      for (int j = 0; j < panel; ++j) x.load(k + 1 - panel + j, sums.data() + j * stride);
-      for (Index q = 0; q < length; ++q) {
-        x.load(layout.rows[first + q], known.data());
-        for (int j = 0; j < panel; ++j) {
-          times<count, Store::subtract>(sums.data() + j * stride, known.data(),
-                                        columns[j] + q * area);
-        }
-      }
-      for (int j = 0; j < panel; ++j) x.store(k + 1 - panel + j, sums.data() + j * stride);
-    }
-    alignas(32) std::array<double, stride> own;
-    x.load(k, own.data());
+    const Index first = layout.start[k];
+    Small<count, size> known;
+    Small<count, size> own;
+    x.load(k, own.values);
     // The nearest row was solved last, so it is needed last.
-    for (Index p = layout.ends_panel(k) ? first : layout.own_end(k); p-- > first;) {
-      x.load(layout.rows[p], known.data());
-      times<count, Store::subtract>(own.data(), known.data(), layout.values + p * area);
+    for (Index p = layout.start[k + 1] - 1; p > first; --p) {
+      x.load(layout.rows[p], known.values);
+      Small<count, size> part;
+      times<count, Store::assign>(part.values, known.values, layout.values + p * area);
+      own -= part;
     }
-    times<count, Store::assign>(known.data(), own.data(), layout.values + (first - 1) * area);
-    x.store(k, known.data());
-  }
-
-  /// Subtracts from the target column the products of `width` columns with their own first blocks.
-  template <int width, class Offset>
-  static void update(double* target, const std::array<const double*, width> columns, Index length,
-                     const Offset& offset_of) {
-    alignas(32) std::array<double, area * width> pivot_row;
-    for (int j = 0; j < width; ++j) copy<height, size>(pivot_row.data() + j * area, columns[j]);
-    for (Index q = 0; q < length; ++q) {
-      double* place = target + offset_of(q) * area;
-      alignas(32) std::array<double, area> sum;
-      copy<height, size>(sum.data(), place);
-      for (int j = 0; j < width; ++j) {
-        for (int k = 0; k < size;
-             ++k) {  // rank-one steps, so that the whole sum stays in registers
-          subtract_outer_product<height, size>(sum.data(), columns[j] + q * area + k * height,
-                                               pivot_row.data() + j * area + k * height);
-        }
-      }
-      copy<height, size>(place, sum.data());
-    }
+    times<count, Store::assign>(known.values, own.values, layout.values + first * area);
+    x.store(k, known.values);
   }
 
   bool eliminate(int k, Schedule& schedule, const Gauge& gauge) {
-    const Layout layout = this->layout();
-    const Index* start = layout.start;
+    const Index* start = pattern_.starts().data();
+    const Pattern::PanelPlace* panels = pattern_.panels().data();
     int* offset = schedule.offset_of_row.data();
-    const auto wait = [&](int column, Index p) {
-      if (p == layout.own_end(column)) return;
-      schedule.next_block[column] = p;
-      schedule.next_waiting[column] = std::exchange(schedule.first_waiting[layout.rows[p]], column);
+    // An unfinished panel serves only its next column.
+    const auto turn_of = [&](int source, Index p) {
+      if (p == start[source + 1]) return none;
+      return panels[source].is_last ? rows_[p] - panels[rows_[p]].earlier : source + 1;
+    };
+    const auto wait = [&](int source, Index p, int turn) {
+      if (turn == none) return;
+      schedule.next_block[source] = p;
+      schedule.next_waiting[source] = std::exchange(schedule.first_waiting[turn], source);
     };
 
     double* target = block(start[k]);
     const auto length = static_cast<int>(start[k + 1] - start[k]);
-    for (int q = 0; q < length; ++q) offset[layout.rows[start[k] + q]] = q;
-    for (int column = schedule.first_waiting[k]; column != none;) {
-      const Index first = schedule.next_block[column];
-      const Index shared = start[column + 1] - first;
-      const auto scattered = [offset, rows = layout.rows + first](Index q) {
-        return offset[rows[q]];
-      };
-      if (!layout.ends_panel(column)) {
-        update<1>(target, layout.template tails<1>(column, shared), shared, scattered);
-      } else if (size == 1 && shared == length) {  // scalars vectorize only down the column
-        update<panel>(target, layout.template tails<panel>(column, shared), shared,
-                      [](Index q) { return q; });
-      } else {
-        update<panel>(target, layout.template tails<panel>(column, shared), shared, scattered);
+    for (int q = 0; panels[k].earlier == 0 && q < length; ++q) offset[rows_[start[k] + q]] = q;
+    for (int source = schedule.first_waiting[k]; source != none;) {
+      const int next = schedule.next_waiting[source];
+      Index p = schedule.next_block[source];
+      int turn = k;
+      while (turn == k) {
+        const Tails tails{block(p), start[source + 1] - p, start[source + 1] - start[source],
+                          panels[source].earlier + 1, rows_ + p};
+        ColumnUpdate<size>::apply(tails, block(start[rows_[p]] - panels[rows_[p]].earlier), offset);
+        turn = panels[source].is_last ? turn_of(source, ++p) : none;
       }
-      wait(std::exchange(column, schedule.next_waiting[column]), first + 1);
+      wait(std::exchange(source, next), p, turn);
     }
 
     if (gauge.sliding != 0) restore_row_sums(target, length, gauge.sliding);
@@ -331,7 +267,7 @@ class BlockCholesky {
     for (int q = 1; q < length; ++q) {
       times<height, Store::assign, Right::transposed>(target + q * area, target + q * area, target);
     }
-    wait(k, start[k] + 1);
+    wait(k, start[k] + 1, turn_of(k, start[k] + 1));
     return true;
   }
 
@@ -339,7 +275,7 @@ class BlockCholesky {
   /// pivot's row from that sum avoids the subtraction that would cancel (Grassmann, Taksar and
   /// Heyman), and keeps the distance from the origin out of the rounding error.
   static void restore_row_sums(double* column, int length, unsigned sliding) {
-    Small<height, size> sum{};
+    auto sum = Small<height, size>::zero();
     for (int q = 1; q < length; ++q) sum -= Small<height, size>::at(column + q * area);
     for (int row = 0; row < size; ++row) {
       if ((sliding >> row & 1U) == 0) continue;
@@ -351,23 +287,33 @@ class BlockCholesky {
 
   /// Replaces a block by the inverse of its lower Cholesky factor, with zero rows for what is held.
   static bool invert_cholesky_factor(double* pivot, unsigned held) {
-    Small<height, size> lower;
-    for (int k = 0; k < area; ++k) lower[k] = pivot[k];
-    auto inverse = Small<height, size>::identity();
+    auto lower = Small<height, size>::at(pivot);
+    Small<size, size> ratios;  // the unit lower factor
+    Small<size> roots;
+    bool definite = true;
+    SPECSYNC_DETAIL_UNROLL
     for (int j = 0; j < size; ++j) {
       const bool moves = (held >> j & 1U) == 0;
-      if (moves && !(lower(j, j) > 0)) return false;
-      const double reciprocal = moves ? 1 / lower(j, j) : 0;
+      definite = definite && (!moves || lower(j, j) > 0);
+      const double reciprocal = moves && definite ? 1 / lower(j, j) : 0;
+      roots[j] = std::sqrt(reciprocal);
+      SPECSYNC_DETAIL_UNROLL
       for (int i = j + 1; i < size; ++i) {
-        const double ratio = lower(i, j) * reciprocal;
-        for (int c = j + 1; c <= i; ++c) lower(i, c) -= ratio * lower(c, j);
-        for (int c = 0; c <= j; ++c) inverse(i, c) -= ratio * inverse(j, c);
+        ratios(i, j) = lower(i, j) * reciprocal;
+        for (int c = j + 1; c <= i; ++c) lower(i, c) -= ratios(i, j) * lower(c, j);
       }
-      const double root = std::sqrt(reciprocal);
-      for (int c = 0; c <= j; ++c) inverse(j, c) *= root;
     }
-    for (int k = 0; k < area; ++k) pivot[k] = inverse[k];
-    return true;
+    SPECSYNC_DETAIL_UNROLL
+    for (int c = 0; c < size; ++c) {
+      Small<height> column;
+      SPECSYNC_DETAIL_UNROLL
+      for (int i = 0; i < height; ++i) {
+        column[i] = i == c ? 1 : 0;
+        for (int j = c; j < i && i < size; ++j) column[i] -= ratios(i, j) * column[j];
+        pivot[c * height + i] = i >= c && i < size ? column[i] * roots[i] : 0;
+      }
+    }
+    return definite;
   }
 
   const Pattern& pattern_;

@@ -1,42 +1,33 @@
 #pragma once
 
-#include <Eigen/OrderingMethods>
-#include <Eigen/SparseCore>
 #include <algorithm>
+#include <array>
 #include <utility>
 
-#include "specsync/detail/graph/adjacency.hpp"
+#include "specsync/detail/linalg/minimum_fill.hpp"
 
 namespace specsync::detail {
 
-/// Eigen's approximate minimum degree order: the node to eliminate at each step.
-SPECSYNC_DETAIL_APART inline Buffer<int> minimum_degree_order(const Adjacency& graph) {
-  const int n = graph.size();
-  const Index entries = Index{n} + graph.entries();
-  // The public AMDOrdering would first symmetrize the pattern, which takes as long as ordering it.
-  Eigen::SparseMatrix<signed char> pattern(n, n);
-  pattern.reserve(entries + entries / 5 + 2 * Index{n});  // the elbow room it will ask for
-  pattern.resizeNonZeros(entries);
-  std::fill_n(pattern.valuePtr(), entries, 1);
-  int* next = pattern.innerIndexPtr();
-  for (int node = 0; node < n; ++node) {
-    *next++ = node;
-    next = std::copy(graph[node].begin(), graph[node].end(), next);
-    pattern.outerIndexPtr()[node + 1] = static_cast<int>(next - pattern.innerIndexPtr());
+/// Reorders a chain by cyclic reduction, a stretch at a time. The fill is the same, but a column no
+/// longer waits for the one before it, so the processor can overlap them.
+inline void interleave(int* chain, Index length) {
+  std::array<int, 32> stretch;
+  for (Index done = 0; done < length; done += Index{stretch.size()}) {
+    const Index count = std::min(Index{stretch.size()}, length - done);
+    std::copy_n(chain, count, stretch.data());
+    for (Index step = 1; step <= count; step *= 2) {
+      for (Index k = step - 1; k < count; k += 2 * step) *chain++ = stretch[k];
+    }
   }
-  Eigen::PermutationMatrix<Eigen::Dynamic, Eigen::Dynamic, int> permutation;
-  Eigen::internal::minimum_degree_ordering(pattern, permutation);
-  Buffer<int> order(n, graph.arena());
-  std::copy_n(permutation.indices().data(), n, order.data());
-  return order;
 }
 
 /// A fill-reducing elimination order. Most poses of a trajectory lie on chains between junctions.
-/// Those go first, in sequence, which keeps memory access linear and leaves a small graph to order.
-SPECSYNC_DETAIL_APART inline Buffer<int> elimination_order(const Adjacency& graph) {
+/// Those go first, one by one, which keeps memory access local and leaves a small graph to order.
+SPECSYNC_DETAIL_APART inline Elimination elimination_order(const Adjacency& graph) {
   constexpr int on_chain = -1;
   constexpr int eliminated = -2;
-  auto order = Buffer<int>::with_room(graph.size(), graph.arena());
+  Elimination result(graph.size(), graph.arena());
+  Buffer<int>& order = result.order;
   auto junctions = Buffer<int>::with_room(graph.size(), graph.arena());
   auto role = Buffer<int>::filled(graph.size(), on_chain, graph.arena());  // or a junction's number
   auto links = Buffer<Link>::with_room(graph.entries() / 2, graph.arena());
@@ -53,6 +44,7 @@ SPECSYNC_DETAIL_APART inline Buffer<int> elimination_order(const Adjacency& grap
       for (int previous = junction; role[node] == on_chain;) {
         role[node] = eliminated;
         order.push_back(node);
+        result.close_run();
         const int* ends = graph[node].begin();
         if (graph.degree(node) == 2) {
           previous = std::exchange(node, ends[ends[0] == previous ? 1 : 0]);
@@ -60,9 +52,10 @@ SPECSYNC_DETAIL_APART inline Buffer<int> elimination_order(const Adjacency& grap
       }
       if (role[node] == eliminated) {
         std::reverse(order.begin() + chain_start, order.end());  // from its loose end: no fill
-      } else if (node != junction) {
-        links.push_back({role[junction], role[node]});
+        continue;
       }
+      interleave(&order[chain_start], order.size() - chain_start);
+      if (node != junction) links.push_back({role[junction], role[node]});
     }
   };
 
@@ -73,10 +66,8 @@ SPECSYNC_DETAIL_APART inline Buffer<int> elimination_order(const Adjacency& grap
     while (followed < junctions.size()) follow_chains(junctions[followed++]);
     if (role[node] == on_chain) make_junction(node);  // a bare path or cycle has none of its own
   }
-  if (junctions.empty()) return order;
-  const Adjacency reduced(static_cast<int>(junctions.size()), links);
-  for (const int junction : minimum_degree_order(reduced)) order.push_back(junctions[junction]);
-  return order;
+  MinimumFill(Adjacency(static_cast<int>(junctions.size()), links)).run(junctions, result);
+  return result;
 }
 
 }  // namespace specsync::detail

@@ -24,29 +24,34 @@ class Pattern {
   /// The node `last`, if there is one, is eliminated last and does not sway the others' order.
   SPECSYNC_DETAIL_APART Pattern(int size, const Buffer<Link>& links, int last = none)
       : graph_(size, links),
-        order_(last == none ? elimination_order(graph_) : order_ending_in(last, size, links)),
+        elimination_(last == none ? elimination_order(graph_) : order_ending_in(last, size, links)),
         position_(size, arena()),
         parent_(Buffer<int>::filled(size, none, arena())),
-        row_length_(Buffer<int>::zeros(size, arena())),
+        row_length_(size, arena()),
         start_(Buffer<Index>::zeros(size + 1, arena())) {
-    assert(order_.size() == size);
-    for (int k = 0; k < size; ++k) position_[order_[k]] = k;
+    assert(order().size() == size);
+    Buffer<int> earlier(size, arena());  // columns in the same run
+    for (int k = 0; k < size; ++k) {
+      position_[order()[k]] = k;
+      row_length_[k] = earlier[k] = k > 0 && run_end(k - 1) >= k ? earlier[k - 1] + 1 : 0;
+    }
     for_each_entry([&](int row, int column) {
-      if (parent_[column] == none) parent_[column] = row;
+      parent_[column] = parent_[column] == none ? row : parent_[column];
       ++start_[column + 1];
-      ++row_length_[row];
+      row_length_[row] += earlier[column] + 1;
     });
     for (int k = 0; k < size; ++k) {
-      const auto below = static_cast<double>(start_[k + 1]);
-      work_ += below * (below + 1) / 2;
-      start_[k + 1] += start_[k] + 1;
+      if (run_end(k) > k) parent_[k] = k + 1;
+      const Index below = start_[run_end(k) + 1] + run_end(k) - k;
+      work_ += 0.5 * static_cast<double>(below * (below + 1));
+      start_[k + 1] = start_[k] + below + 1;
     }
     find_panels();
   }
 
   Arena* arena() const { return graph_.arena(); }
   int size() const { return graph_.size(); }
-  const Buffer<int>& order() const { return order_; }
+  const Buffer<int>& order() const { return elimination_.order; }
   int position_of(int node) const { return position_[node]; }
 
   /// The number of blocks in the factor, and of block products that computing it takes.
@@ -58,11 +63,13 @@ class Pattern {
 
   const Buffer<Index>& starts() const { return start_; }
 
-  /// A panel is panel_width neighbouring columns that have the same rows below it, and so can be
-  /// applied in one pass. For each column: the number of later columns in its panel, or no_panel.
-  const Buffer<std::int8_t>& panels() const { return panels_; }
-  static constexpr int panel_width = 4;
-  static constexpr std::int8_t no_panel = -1;
+  /// A panel is a few neighbouring columns that have the same rows below it, and so can be applied
+  /// in one pass. Each column has its place in one.
+  struct PanelPlace {
+    std::uint8_t earlier;  ///< columns
+    bool is_last;
+  };
+  const Buffer<PanelPlace>& panels() const { return panels_; }
 
   /// Listed on first use, since a heavy factor may never be computed.
   SPECSYNC_DETAIL_APART const Buffer<int>& rows() const {
@@ -71,6 +78,9 @@ class Pattern {
       Buffer<Index> last = start_;
       for (int k = 0; k < size(); ++k) rows_[last[k]] = k;
       for_each_entry([&](int row, int column) { rows_[++last[column]] = row; });
+      for (int k = size() - 1; k >= 0; --k) {
+        if (run_end(k) > k) std::copy(&rows_[start_[k + 1]], rows_.data() + start_[k + 2], &rows_[start_[k] + 1]);
+      }
     }
     return rows_;
   }
@@ -115,38 +125,45 @@ class Pattern {
   }
 
  private:
-  SPECSYNC_DETAIL_COLD static Buffer<int> order_ending_in(int last, int size,
+  SPECSYNC_DETAIL_COLD static Elimination order_ending_in(int last, int size,
                                                           const Buffer<Link>& links) {
     auto others = Buffer<Link>::with_room(links.size(), links.arena());
     for (const Link& link : links) {
       if (link.from != last && link.to != last) others.push_back(link);
     }
-    auto order = Buffer<int>::with_room(size, links.arena());
-    for (const int node : elimination_order(Adjacency(size, others))) {
-      if (node != last) order.push_back(node);
+    const Elimination rest = elimination_order(Adjacency(size, others));
+    Elimination all(size, links.arena());
+    for (int k = 0; k < size; ++k) {
+      if (rest.order[k] != last) all.order.push_back(rest.order[k]);
+      if (rest.run_end[k] == k) all.close_run();
     }
-    order.push_back(last);
-    return order;
+    all.order.push_back(last);
+    all.close_run();
+    return all;
   }
+
+  int run_end(int column) const { return elimination_.run_end[column]; }
 
   void find_panels() {
-    panels_ = Buffer<std::int8_t>::filled(size(), no_panel, arena());
+    constexpr int widest = 16;
+    panels_ = Buffer<PanelPlace>(size(), arena());
     const auto length = [&](int k) { return start_[k + 1] - start_[k]; };
-    for (int k = 0, run = 0; k < size(); ++k) {
-      run = run > 0 && parent_[k - 1] == k && length(k - 1) == length(k) + 1 ? run + 1 : 1;
-      if (run < panel_width) continue;
-      for (std::int8_t later = 0; later < panel_width; ++later) panels_[k - later] = later;
-      run = 0;
+    for (int k = 0, earlier = 0; k < size(); ++k) {
+      const bool goes_on = earlier + 1 < widest && parent_[k] == k + 1 && length(k) > length(k + 1);
+      panels_[k] = {static_cast<std::uint8_t>(earlier), !goes_on};
+      earlier = goes_on ? earlier + 1 : 0;
     }
   }
 
-  /// Visits the entries below the diagonal row by row, by climbing the elimination tree.
+  /// Visits row by row the entries below each run's last column, by climbing the elimination tree.
   template <class Visitor>
   void for_each_entry(const Visitor& visit) const {
     auto last_row = Buffer<int>::filled(size(), none, arena());
     for (int row = 0; row < size(); ++row) {
-      for (const int neighbour : graph_[order_[row]]) {
-        for (int k = position_[neighbour]; k < row && last_row[k] != row; k = parent_[k]) {
+      last_row[run_end(row)] = row;
+      for (const int neighbour : graph_[order()[row]]) {
+        for (int k = run_end(std::min(position_[neighbour], row)); last_row[k] != row;
+             k = run_end(parent_[k])) {
           last_row[k] = row;
           visit(row, k);
         }
@@ -155,13 +172,13 @@ class Pattern {
   }
 
   Adjacency graph_;
-  Buffer<int> order_;
+  Elimination elimination_;
   Buffer<int> position_;
   Buffer<int> parent_;
   Buffer<int> row_length_;
   Buffer<Index> start_;
   mutable Buffer<int> rows_;
-  Buffer<std::int8_t> panels_;
+  Buffer<PanelPlace> panels_;
   double work_ = 0;
 };
 

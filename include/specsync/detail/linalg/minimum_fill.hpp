@@ -1,0 +1,250 @@
+#pragma once
+
+#include <algorithm>
+#include <cmath>
+#include <cstdint>
+#include <cstdlib>
+#include <utility>
+
+#include "specsync/detail/graph/adjacency.hpp"
+
+namespace specsync::detail {
+
+/// An order of elimination, in runs of nodes whose columns have the same rows below the run.
+struct Elimination {
+  Buffer<int> order;
+  Buffer<int> run_end;  ///< for each step: the last step of its run
+
+  Elimination(int size, Arena* arena)
+      : order(Buffer<int>::with_room(size, arena)), run_end(Buffer<int>::with_room(size, arena)) {}
+
+  /// Makes one run of the nodes that have been added to the order since the last.
+  void close_run() {
+    while (run_end.size() < order.size()) run_end.push_back(static_cast<int>(order.size()) - 1);
+  }
+};
+
+/// Greedy elimination on the quotient graph, with the approximate degrees of Amestoy, Davis and
+/// Duff, by the least mean fill of Rothberg and Eisenstat. An eliminated node becomes an element,
+/// which stands for the clique on its variables. Variables with the same neighbours merge.
+class MinimumFill {
+ public:
+  SPECSYNC_DETAIL_APART explicit MinimumFill(const Adjacency& graph)
+      : size_(graph.size()),
+        nodes_(size_, graph.arena()),
+        queue_((1 + resolution) * Index{size_} + 1, graph.arena()),
+        lists_(2 * Index{graph.entries()} + size_, graph.arena()),
+        twins_(Buffer<Twin>::zeros(twin_slots, graph.arena())) {
+    for (int k = 0; k < queue_.size(); ++k) queue_[k] = {k, k};
+    // A hub's list would be scanned at nearly every step, so it stays out until the end.
+    const int hub = static_cast<int>(10 * std::sqrt(size_));
+    for (int v = 0; v < size_; ++v) {
+      const int degree = graph.degree(v);
+      nodes_[v] = {used_, 0, degree, 0, degree > hub ? 0 : 1, degree, v};
+      for (const int other : graph[v]) lists_[used_++] = other;
+      if (degree <= hub) enqueue(v, resolution * degree);
+      left_ += degree <= hub ? 1 : 0;
+    }
+  }
+
+  /// Appends `names[node]` for each node.
+  SPECSYNC_DETAIL_APART void run(const Buffer<int>& names, Elimination& result) {
+    auto hubs = Buffer<int>::with_room(size_ - left_);
+    for (int v = 0; v < size_; ++v) {
+      if (nodes_[v].weight == 0) hubs.push_back(names[v]);
+    }
+    while (left_ > 0) {
+      while (queue_[size_ + least_].next >= size_) ++least_;
+      const int pivot = queue_[size_ + least_].next;
+      eliminate(pivot);
+      int member = pivot;
+      do {
+        result.order.push_back(names[member]);
+        member = nodes_[member].next_member;
+      } while (member != pivot);
+      result.close_run();
+    }
+    for (const int hub : hubs) {
+      result.order.push_back(hub);
+      result.close_run();
+    }
+  }
+
+ private:
+  struct Node {
+    Index start;      ///< of its list: a variable's elements and then its variables
+    Index mark;       ///< of an element: stamp_ plus its weight outside the pivot's element
+    int length;       ///< of the list
+    int elements;     ///< in the list
+    int weight;       ///< the nodes that a variable stands for; negated in the pivot's element
+    int degree;       ///< a bound on a variable's; the weight of an element, or 0 once absorbed
+    int next_member;  ///< in the ring of the nodes that have merged
+  };
+
+  /// A ring for each score, whose head is at size_ + score.
+  struct QueueLink {
+    int previous;
+    int next;
+  };
+
+  /// The last variable whose list had a hash. A false match could only cost some fill.
+  struct Twin {
+    std::uint32_t hash;
+    int node;
+  };
+  static constexpr std::uint32_t twin_slots = 2048;
+  static constexpr int resolution = 4;  ///< scores to a degree
+
+  static std::uint32_t hash_of(int node) {
+    const std::uint64_t bits = (static_cast<std::uint64_t>(node) + 1) * 0x9E3779B97F4A7C15U;
+    return static_cast<std::uint32_t>(bits * bits >> 32U);
+  }
+
+  /// The root of the fill, since the pairs within the pivot's element are joined already.
+  static int score(const Node& variable, int clique) {
+    const auto fill = static_cast<float>(square(variable.degree) - square(clique));
+    const float mean = fill / std::sqrt(static_cast<float>(variable.weight));
+    return static_cast<int>(resolution * std::sqrt(mean));
+  }
+
+  void enqueue(int v, int score) {
+    const int head = size_ + score;
+    queue_[v] = {head, queue_[head].next};
+    queue_[queue_[head].next].previous = v;
+    queue_[head].next = v;
+    least_ = std::min(least_, score);
+  }
+
+  void dequeue(int v) {
+    const QueueLink link = queue_[v];
+    queue_[link.previous].next = link.next;
+    queue_[link.next].previous = link.previous;
+  }
+
+  void merge(int v, int into) {
+    std::swap(nodes_[v].next_member, nodes_[into].next_member);
+    nodes_[v].weight = nodes_[v].length = 0;
+  }
+
+  void eliminate(int pivot) {
+    if (used_ + left_ >= lists_.size()) compact();
+    Node& element = nodes_[pivot];
+    dequeue(pivot);
+    left_ -= std::exchange(element.weight, 0);
+    form_element(element);
+    int* const first = &lists_[element.start];
+    const int* const last = first + element.length;
+    for (const int* v = first; v != last; ++v) {
+      dequeue(*v);
+      const Node variable = nodes_[*v];
+      for (int k = 0; k < variable.elements; ++k) {
+        Node& other = nodes_[lists_[variable.start + k]];
+        other.mark = std::min(other.mark, stamp_ + other.degree) + variable.weight;
+      }
+    }
+    for (const int* v = first; v != last; ++v) prune(*v, pivot);
+    stamp_ -= 2 * Index{size_};
+    int* kept = first;
+    for (const int* v = first; v != last; ++v) {
+      Node& variable = nodes_[*v];
+      if (variable.weight == 0) continue;
+      variable.weight = -variable.weight;
+      const int clique = element.degree - variable.weight;
+      variable.degree = std::min(variable.degree + clique, left_ - variable.weight);
+      enqueue(*v, score(variable, clique));
+      *kept++ = *v;
+    }
+    element.length = static_cast<int>(kept - first);
+    used_ += element.length;
+  }
+
+  /// Its variables are the pivot's and those of the pivot's elements, which it absorbs. The loops
+  /// over lists have no branch on what they read, since none could be predicted.
+  void form_element(Node& element) {
+    int* next = &lists_[used_];
+    int total = 0;
+    const auto gather = [&](Index start, int length) {
+      for (int k = 0; k < length; ++k) {
+        const int v = *next = lists_[start + k];
+        const int weight = std::max(nodes_[v].weight, 0);
+        nodes_[v].weight -= 2 * weight;
+        next += weight > 0 ? 1 : 0;
+        total += weight;
+      }
+    };
+    for (int k = 0; k < element.elements; ++k) {
+      Node& absorbed = nodes_[lists_[element.start + k]];
+      gather(absorbed.start, absorbed.length);
+      absorbed.length = absorbed.degree = 0;
+    }
+    gather(element.start + element.elements, element.length - element.elements);
+    element.start = used_;
+    element.length = static_cast<int>(next - &lists_[used_]);
+    element.degree = total;
+  }
+
+  /// Replaces by the pivot's element all that it covers in a variable's list, which is at least one
+  /// entry. The degree is left without that element's share.
+  void prune(int v, int pivot) {
+    Node& variable = nodes_[v];
+    int* const list = &lists_[variable.start];
+    int length = 0;
+    int outside = 0;
+    std::uint32_t hash = hash_of(pivot);
+    const auto keep = [&](int entry, int weight) {
+      const int kept = weight > 0 ? 1 : 0;
+      list[length] = entry;
+      length += kept;
+      outside += weight & -kept;
+      hash += hash_of(entry) & static_cast<std::uint32_t>(-kept);
+    };
+    const int old_elements = variable.elements;
+    const int old_length = variable.length;
+    for (int k = 0; k < old_elements; ++k) {
+      keep(list[k], static_cast<int>(nodes_[list[k]].mark - stamp_));
+    }
+    const int elements = length;
+    for (int k = old_elements; k < old_length; ++k) keep(list[k], nodes_[list[k]].weight);
+    Twin& twin = twins_[hash % twin_slots];
+    if (length == 0) {  // eliminating it with the pivot adds no fill
+      left_ += variable.weight;
+      nodes_[pivot].degree += variable.weight;
+      merge(v, pivot);
+    } else if (twin.hash == hash && twin.node != v && nodes_[twin.node].weight < 0) {
+      nodes_[twin.node].weight += variable.weight;
+      merge(v, twin.node);
+    } else {
+      assert(length < old_length);
+      twin = {hash, v};
+      list[length] = list[elements];
+      list[elements] = pivot;
+      variable.elements = elements + 1;
+      variable.length = length + 1;
+      variable.degree = std::min(variable.degree, outside);
+    }
+  }
+
+  SPECSYNC_DETAIL_COLD void compact() {
+    Index live = 0;
+    for (const Node& node : nodes_) live += node.length;
+    Buffer<int> lists(2 * (live + size_), lists_.arena());
+    used_ = 0;
+    for (Node& node : nodes_) {
+      const Index start = std::exchange(node.start, used_);
+      for (int k = 0; k < node.length; ++k) lists[used_++] = lists_[start + k];
+    }
+    lists_ = std::move(lists);
+  }
+
+  int size_;
+  Buffer<Node> nodes_;
+  Buffer<QueueLink> queue_;
+  Buffer<int> lists_;
+  Buffer<Twin> twins_;
+  Index used_ = 0;  ///< of lists_
+  Index stamp_ = -Index{size_};  ///< falls at each step, so that old marks lie above new ones
+  int left_ = 0;   ///< the weight of all variables
+  int least_ = 0;  ///< no score is lower
+};
+
+}  // namespace specsync::detail
