@@ -60,7 +60,7 @@ void check_factors_against_dense() {
   standard.solve(x.data());
   extended.solve([&](int node, int k) { return &y(k, node); });
   MatrixXd rows = MatrixXd::Identity(2, dense.rows());
-  standard.solve(SplitRows<2, size, size>{rows.data(), nullptr, n});
+  standard.solve(SplitRows<2, size, size>{rows.data(), nullptr});
   EXPECT_TRUE(rows.isApprox(inverse.topRows(2), 1e-10));
   for (const MatrixXd& solved : {x, y}) {
     const MatrixXd unpadded = solved.topRows(size);

@@ -21,6 +21,11 @@ __attribute__((target("avx2,fma"), flatten)) void run_with_avx2(const Body& body
   body();
 }
 
+template <class Body>
+__attribute__((target("avx2,fma,avx512f,avx512vl"), flatten)) void run_with_avx512(const Body& body) {
+  body();
+}
+
 /// Few processors are left that need this copy, so it is compiled the cheap way.
 template <class Body>
 SPECSYNC_DETAIL_COLD void run_without_avx2(const Body& body) {
@@ -47,6 +52,18 @@ void vectorized_if(const Body& body) {
   } else {
     body();
   }
+}
+
+/// The same for a body that multiplies by a new scalar at every step. AVX-512 does that in one
+/// instruction, in registers of any width.
+template <bool worthwhile, class Body>
+void vectorized_with_broadcasts(const Body& body) {
+#ifdef SPECSYNC_DETAIL_DISPATCH
+  if constexpr (worthwhile) {
+    if (__builtin_cpu_supports("avx512vl")) return run_with_avx512(body);
+  }
+#endif
+  vectorized(body);
 }
 
 /// The number of rows at which `rows` vectors are best processed together.

@@ -69,6 +69,12 @@ inline const double* opaque(const double* pointer) {
   return pointer;
 }
 
+SPECSYNC_DETAIL_INLINE void prefetch([[maybe_unused]] const double* address) {
+#ifdef __GNUC__
+  __builtin_prefetch(address);
+#endif
+}
+
 inline double square(double value) { return value * value; }
 
 }  // namespace specsync::detail

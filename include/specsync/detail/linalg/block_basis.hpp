@@ -99,6 +99,9 @@ class BlockBasis {
 
  private:
   using Square = Small<width, width>;
+  /// Whether two columns share a register.
+  static constexpr bool pairs_columns = width == 2 && Register<4>::lanes == 4;
+  using Four = typename Register<pairs_columns ? 4 : 1>::Type;
   static constexpr Index tile = 256;
   static constexpr Index most_rows = 8;
   static constexpr Index area = Index{width} * width;
@@ -113,7 +116,19 @@ class BlockBasis {
       double* const to = out;
       const double* const from = in;
       const double* const start = base;
-      for (Index p = 0, end = length * width; p < end; p += width) {
+      const Index end = length * width;
+      Index p = 0;
+      if constexpr (pairs_columns) {
+        const Four own = {local[0], local[3], local[0], local[3]};
+        const Four across = {local[2], local[1], local[2], local[1]};
+        for (; p + 4 <= end; p += 4) {
+          const Four x = *reinterpret_cast<const Four*>(from + p);
+          Four sum = start == nullptr ? Four{} : *reinterpret_cast<const Four*>(start + p);
+          sum += own * x;
+          *reinterpret_cast<Four*>(to + p) = sum + across * Four{x[1], x[0], x[3], x[2]};
+        }
+      }
+      for (; p < end; p += width) {
         Small<width> sum = start == nullptr ? Small<width>{} : Small<width>::at(start + p);
         multiply<width, width, 1, Store::add>(sum.values, local.values, from + p);
         sum.store(to + p);
@@ -125,15 +140,30 @@ class BlockBasis {
   SPECSYNC_DETAIL_APART static void correlate(double* out, const double* left, const double* right,
                                               Index length) {
     vectorized([=] {
-      Square even{};
-      Square odd{};
-      const double* a = left;
-      const double* b = right;
-      for (Index pairs = length / 2; pairs > 0; --pairs, a += 2 * width, b += 2 * width) {
-        multiply<width, 1, width, Store::add>(even.values, a, b);
-        multiply<width, 1, width, Store::add>(odd.values, a + width, b + width);
+      Square even = Square::zero();
+      Square odd = Square::zero();
+      const Index end = length * width;
+      Index p = 0;
+      if constexpr (pairs_columns) {
+        Four sums[4] = {};  // NOLINT(modernize-avoid-c-arrays): std::array would drop attributes
+        for (; p + 8 <= end; p += 8) {
+          for (Index half = 0; half < 2; ++half) {
+            const Four a = *reinterpret_cast<const Four*>(left + p + 4 * half);
+            const Four b = *reinterpret_cast<const Four*>(right + p + 4 * half);
+            sums[half] += a * b;
+            sums[2 + half] += a * Four{b[1], b[0], b[3], b[2]};
+          }
+        }
+        const Four own = sums[0] + sums[1];
+        const Four across = sums[2] + sums[3];
+        even = {{own[0], across[1], across[0], own[1]}};
+        odd = {{own[2], across[3], across[2], own[3]}};
       }
-      if (length % 2 == 1) multiply<width, 1, width, Store::add>(even.values, a, b);
+      for (; p + 2 * width <= end; p += 2 * width) {
+        multiply<width, 1, width, Store::add>(even.values, left + p, right + p);
+        multiply<width, 1, width, Store::add>(odd.values, left + p + width, right + p + width);
+      }
+      if (p < end) multiply<width, 1, width, Store::add>(even.values, left + p, right + p);
       (even + odd).store(out);
     });
   }

@@ -12,26 +12,27 @@
 namespace specsync::detail {
 
 /// `count` row vectors whose `size` columns for each node lie in two arrays, both by node: the
-/// first `lead` in one, the rest in the other. Nodes from `leaders` on have no place in the first.
+/// first `lead` in one, the rest in the other.
 template <int count, int size, int lead>
 struct SplitRows {
+  using Block = Small<count, size>;
   static constexpr Index leading = Index{count} * lead;
   static constexpr Index trailing = Index{count} * (size - lead);
   double* first;
   double* second;
-  int leaders;
-  double* spare = nullptr;
-  const int* order = nullptr;
 
-  double* first_of(Index node) const { return node < leaders ? first + node * leading : spare; }
-  void load(Index k, double* to) const {
-    if constexpr (lead > 0) copy<count, lead>(to, first_of(order[k]));
-    if constexpr (lead < size) copy<count, size - lead>(to + leading, second + order[k] * trailing);
-  }
-  void store(Index k, const double* from) const {
-    if constexpr (lead > 0) copy<count, lead>(first_of(order[k]), from);
+  Block load(Index node) const {
+    Block block;
+    if constexpr (lead > 0) copy<count, lead>(block.values, first + node * leading);
     if constexpr (lead < size) {
-      copy<count, size - lead>(second + order[k] * trailing, from + leading);
+      copy<count, size - lead>(block.values + leading, second + node * trailing);
+    }
+    return block;
+  }
+  void store(Index node, const Block& block) const {
+    if constexpr (lead > 0) copy<count, lead>(first + node * leading, block.values);
+    if constexpr (lead < size) {
+      copy<count, size - lead>(second + node * trailing, block.values + leading);
     }
   }
 };
@@ -63,6 +64,13 @@ class BlockCholesky {
     Index row_step;
     Index col_step;
     double& operator()(int row, int col) const { return values[row * row_step + col * col_step]; }
+
+    void add(const Block& value) const {
+      const Block stored = row_step == 1 ? value : value.transposed();
+      for (int col = 0; col < size; ++col) {
+        scale<size, 1, Store::add>(values + col * height, stored.values + col * size, 1);
+      }
+    }
   };
 
   /// Only its lower triangle is read.
@@ -70,25 +78,28 @@ class BlockCholesky {
     return {block(pattern_.starts()[pattern_.position_of(node)]), 1, height};
   }
 
-  /// The block at (row_node, column_node), and so the transpose of that at the mirrored place.
-  View between(int row_node, int column_node) {
-    const int row = pattern_.position_of(row_node);
-    const int column = pattern_.position_of(column_node);
-    double* values = block(pattern_.block_index(std::max(row, column), std::min(row, column)));
-    return row > column ? View{values, 1, height} : View{values, height, 1};
-  }
+  /// The blocks that a link from i to j adds to. `between` is at (i, j), and stands for its mirror
+  /// image too.
+  struct LinkBlocks {
+    View from;
+    View to;
+    View between;
+  };
 
-  void add_diagonal(int node, const Block& value) {
-    double* target = diagonal(node).values;
-    for (int col = 0; col < size; ++col) {
-      scale<size, 1, Store::add>(target + col * height, value.values + col * size, 1);
-    }
-  }
-
-  void add(int row_node, int column_node, const Block& value) {
-    const View target = between(row_node, column_node);
-    for (int col = 0; col < size; ++col) {
-      for (int row = 0; row < size; ++row) target(row, col) += value(row, col);
+  /// Calls `add(k, blocks)` for each of `links`. Those that `couples`, if given, does not mark need
+  /// not be in the pattern, and what they add between their ends is dropped. The blocks lie all over
+  /// the factor, so they are fetched a batch ahead.
+  template <class Links, class Add>
+  void assemble(const Links& links, const bool* couples, const Add& add) {
+    constexpr Index batch = 32;
+    std::array<LinkBlocks, batch> blocks;
+    for (Index first = 0; first < links.size(); first += batch) {
+      const Index count = std::min(batch, links.size() - first);
+      for (Index k = 0; k < count; ++k) {
+        blocks[k] = fetch({links[first + k].from, links[first + k].to},
+                          couples == nullptr || couples[first + k]);
+      }
+      for (Index k = 0; k < count; ++k) add(first + k, blocks[k]);
     }
   }
 
@@ -108,12 +119,9 @@ class BlockCholesky {
   /// x <- x A^-1 for `count` row vectors at once.
   template <int count, int lead>
   SPECSYNC_DETAIL_APART void solve(const SplitRows<count, size, lead>& x) const {
-    Small<count, size> spare{};
-    vectorized([&] {
+    vectorized_with_broadcasts<(size > 1)>([&] {
       const Layout layout = this->layout();
-      SplitRows<count, size, lead> rows = x;  // stays in registers: nothing can alias it
-      rows.spare = spare.values;
-      rows.order = pattern_.order().data();
+      const SplitRows<count, size, lead> rows = x;  // stays in registers: nothing can alias it
       const int n = pattern_.size();
       for (int k = 0; k < n; ++k) forward(layout, k, rows);
       for (int k = n - 1; k >= 0; --k) backward(layout, k, rows);
@@ -127,8 +135,7 @@ class BlockCholesky {
       using Column = Small<height>;
       using Stored = Small<height, size>;
       const Layout layout = this->layout();
-      const int* order = pattern_.order().data();
-      const auto x = [vector, order](int k) { return vector + Index{order[k]} * height; };
+      const auto x = [vector, order = layout.order](int k) { return vector + Index{order[k]} * height; };
       const auto stored = [&](Index p) { return Stored::at(layout.values + p * area); };
       const int n = pattern_.size();
       for (int k = 0; k < n; ++k) {
@@ -182,6 +189,7 @@ class BlockCholesky {
   struct Layout {
     const Index* start;
     const int* rows;
+    const int* order;
     const double* values;
   };
 
@@ -190,45 +198,70 @@ class BlockCholesky {
     multiply<rows, size, size, store, form, height>(out, left, block);
   }
 
+  /// out = left times a lower triangular block, or its transpose. `out` may be `left`.
+  template <int rows, Right form>
+  static void times_triangle(double* out, const double* left, const double* block) {
+    constexpr bool plain = form == Right::plain;
+    SPECSYNC_DETAIL_UNROLL
+    for (Index step = 0; step < size; ++step) {
+      const Index col = plain ? step : size - 1 - step;
+      auto sum = block[col * height + col] * Small<rows>::at(left + col * rows);
+      for (Index k = plain ? col + 1 : 0; k < (plain ? size : col); ++k) {
+        sum += block[plain ? col * height + k : k * height + col] * Small<rows>::at(left + k * rows);
+      }
+      sum.store(out + col * rows);
+    }
+  }
+
   Layout layout() const {
-    return {pattern_.starts().data(), rows_, values_.data()};
+    return {pattern_.starts().data(), rows_, pattern_.order().data(), values_.data()};
   }
   double* block(Index index) { return values_.data() + index * area; }
+
+  SPECSYNC_DETAIL_INLINE LinkBlocks fetch(Link link, bool couples) {
+    const int row = pattern_.position_of(link.from);
+    const int column = pattern_.position_of(link.to);
+    double* between = block(couples ? pattern_.block_index(std::max(row, column), std::min(row, column))
+                                    : pattern_.blocks());  // the spare room at the end
+    const Index row_step = row > column ? 1 : height;
+    const LinkBlocks blocks{diagonal(link.from), diagonal(link.to), {between, row_step, height + 1 - row_step}};
+    for (Index at = 0; at < area + 7; at += 8) {
+      for (const View& view : {blocks.from, blocks.to, blocks.between}) prefetch(view.values + std::min(at, area - 1));
+    }
+    return blocks;
+  }
 
   template <int count, int lead>
   static void forward(const Layout& layout, int k, const SplitRows<count, size, lead>& x) {
     const Index first = layout.start[k];
     const Index end = layout.start[k + 1];
+    const Index own = layout.order[k];
+    const double* block = layout.values + first * area;
     Small<count, size> known;
-    Small<count, size> sum;
-    x.load(k, sum.values);
-    times<count, Store::assign, Right::transposed>(known.values, sum.values,
-                                                   layout.values + first * area);
-    x.store(k, known.values);
+    times_triangle<count, Right::transposed>(known.values, x.load(own).values, block);
+    x.store(own, known);
     for (Index p = first + 1; p < end; ++p) {
-      const int row = layout.rows[p];
-      x.load(row, sum.values);
-      times<count, Store::subtract, Right::transposed>(sum.values, known.values,
-                                                       layout.values + p * area);
-      x.store(row, sum.values);
+      const Index node = layout.order[layout.rows[p]];
+      Small<count, size> sum = x.load(node);
+      times<count, Store::subtract, Right::transposed>(sum.values, known.values, block += area);
+      x.store(node, sum);
     }
   }
 
   template <int count, int lead>
   static void backward(const Layout& layout, int k, const SplitRows<count, size, lead>& x) {
     const Index first = layout.start[k];
-    Small<count, size> known;
-    Small<count, size> own;
-    x.load(k, own.values);
+    const Index own = layout.order[k];
+    Small<count, size> sum = x.load(own);
     // The nearest row was solved last, so it is needed last.
     for (Index p = layout.start[k + 1] - 1; p > first; --p) {
-      x.load(layout.rows[p], known.values);
       Small<count, size> part;
-      times<count, Store::assign>(part.values, known.values, layout.values + p * area);
-      own -= part;
+      times<count, Store::assign>(part.values, x.load(layout.order[layout.rows[p]]).values,
+                                  layout.values + p * area);
+      sum -= part;
     }
-    times<count, Store::assign>(known.values, own.values, layout.values + first * area);
-    x.store(k, known.values);
+    times_triangle<count, Right::plain>(sum.values, sum.values, layout.values + first * area);
+    x.store(own, sum);
   }
 
   bool eliminate(int k, Schedule& schedule, const Gauge& gauge) {
@@ -264,8 +297,9 @@ class BlockCholesky {
 
     if (gauge.sliding != 0) restore_row_sums(target, length, gauge.sliding);
     if (!invert_cholesky_factor(target, gauge.held[pattern_.order()[k]])) return false;
+    const auto inverse = Small<height, size>::at(target);
     for (int q = 1; q < length; ++q) {
-      times<height, Store::assign, Right::transposed>(target + q * area, target + q * area, target);
+      times_triangle<height, Right::transposed>(target + q * area, target + q * area, inverse.values);
     }
     wait(k, start[k] + 1, turn_of(k, start[k] + 1));
     return true;

@@ -13,6 +13,7 @@ struct CgLimits {
   Callback<double(double first_rz)> target;
   int max_steps;
   double radius = 1e150;  ///< of the trust region, in the norm of P
+  bool p_is_h = false;    ///< but for rounding, so that a first step of length 1 is the last
 };
 
 struct CgStep {
@@ -52,6 +53,10 @@ SPECSYNC_DETAIL_COLD inline CgStep conjugate_gradients(const Vector& g, Operator
     step.decrease += alpha * (2 * rz - alpha * curvature);
     xx += alpha * (2 * xp + alpha * pp);
     if (step.at_boundary) break;
+    if (limits.p_is_h && step.steps == 1 && std::abs(alpha - 1) < 1e-8) {
+      rz = 0;
+      break;
+    }
     axpby(-alpha, z, 1, r);
     precondition(r.data(), z.data());
     const double beta = dot(r, z) / rz;

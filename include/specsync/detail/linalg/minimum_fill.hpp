@@ -40,7 +40,7 @@ class MinimumFill {
     const int hub = static_cast<int>(10 * std::sqrt(size_));
     for (int v = 0; v < size_; ++v) {
       const int degree = graph.degree(v);
-      nodes_[v] = {used_, 0, degree, 0, degree > hub ? 0 : 1, degree, v};
+      nodes_[v] = {used_, 0, degree, 0, degree > hub ? 0 : 1, degree, v, size_};
       for (const int other : graph[v]) lists_[used_++] = other;
       if (degree <= hub) enqueue(v, resolution * degree);
       left_ += degree <= hub ? 1 : 0;
@@ -53,10 +53,13 @@ class MinimumFill {
     for (int v = 0; v < size_; ++v) {
       if (nodes_[v].weight == 0) hubs.push_back(names[v]);
     }
+    auto pivots = Buffer<int>::with_room(size_, nodes_.arena());
     while (left_ > 0) {
       while (queue_[size_ + least_].next >= size_) ++least_;
-      const int pivot = queue_[size_ + least_].next;
-      eliminate(pivot);
+      pivots.push_back(queue_[size_ + least_].next);
+      eliminate(pivots[pivots.size() - 1]);
+    }
+    for (const int pivot : postorder(pivots)) {
       int member = pivot;
       do {
         result.order.push_back(names[member]);
@@ -79,6 +82,7 @@ class MinimumFill {
     int weight;       ///< the nodes that a variable stands for; negated in the pivot's element
     int degree;       ///< a bound on a variable's; the weight of an element, or 0 once absorbed
     int next_member;  ///< in the ring of the nodes that have merged
+    int absorber;  ///< of an element: the last pivot to touch it, or size_
   };
 
   /// A ring for each score, whose head is at size_ + score.
@@ -126,12 +130,25 @@ class MinimumFill {
     nodes_[v].weight = nodes_[v].length = 0;
   }
 
+  /// Each element right after those that it has absorbed, whose columns are then still in the cache.
+  Buffer<int> postorder(const Buffer<int>& pivots) const {
+    auto room = Buffer<int>::zeros(size_ + 1, nodes_.arena());  // a subtree's size, and then its end
+    for (const int pivot : pivots) room[nodes_[pivot].absorber] += ++room[pivot];
+    Buffer<int> order(pivots.size(), nodes_.arena());
+    for (Index k = pivots.size() - 1; k >= 0; --k) {
+      int& end = room[nodes_[pivots[k]].absorber];
+      order[end - 1] = pivots[k];
+      end -= std::exchange(room[pivots[k]], end - 1);
+    }
+    return order;
+  }
+
   void eliminate(int pivot) {
     if (used_ + left_ >= lists_.size()) compact();
     Node& element = nodes_[pivot];
     dequeue(pivot);
     left_ -= std::exchange(element.weight, 0);
-    form_element(element);
+    form_element(pivot);
     int* const first = &lists_[element.start];
     const int* const last = first + element.length;
     for (const int* v = first; v != last; ++v) {
@@ -140,6 +157,7 @@ class MinimumFill {
       for (int k = 0; k < variable.elements; ++k) {
         Node& other = nodes_[lists_[variable.start + k]];
         other.mark = std::min(other.mark, stamp_ + other.degree) + variable.weight;
+        other.absorber = pivot;
       }
     }
     for (const int* v = first; v != last; ++v) prune(*v, pivot);
@@ -160,7 +178,8 @@ class MinimumFill {
 
   /// Its variables are the pivot's and those of the pivot's elements, which it absorbs. The loops
   /// over lists have no branch on what they read, since none could be predicted.
-  void form_element(Node& element) {
+  void form_element(int pivot) {
+    Node& element = nodes_[pivot];
     int* next = &lists_[used_];
     int total = 0;
     const auto gather = [&](Index start, int length) {
@@ -176,6 +195,7 @@ class MinimumFill {
       Node& absorbed = nodes_[lists_[element.start + k]];
       gather(absorbed.start, absorbed.length);
       absorbed.length = absorbed.degree = 0;
+      absorbed.absorber = pivot;
     }
     gather(element.start + element.elements, element.length - element.elements);
     element.start = used_;

@@ -52,12 +52,19 @@ class JointFactor {
       for (int row = 0; row < width; ++row) {
         solve_extended(rotations + row, translations + row, width);
       }
-    } else if (with_translations_) {
-      with_translations_->solve(
-          SplitRows<width, d + 1, d>{rotations, translations, network_.frames()});
-    } else {
-      rotations_alone_->solve(SplitRows<width, d, d>{rotations, nullptr, network_.frames()});
+      return;
     }
+    // The factor has room for a landmark's rotation, which it holds at zero.
+    const Index length = width * form_.size();
+    Vector whole;
+    if (network_.nodes() > network_.frames()) {
+      whole = Vector::zeros(Index{width} * d * network_.nodes(), form_.arena());
+      copy_scaled(1, rotations, whole.data(), length);
+    }
+    double* first = whole.empty() ? rotations : whole.data();
+    with_translations_ ? with_translations_->solve(SplitRows<width, d + 1, d>{first, translations})
+                       : rotations_alone_->solve(SplitRows<width, d, d>{first, nullptr});
+    if (!whole.empty()) copy_scaled(1, first, rotations, length);
   }
 
   /// out = factor in (Q + D)^-1, on `width` rows. `out` may be `in`.
@@ -82,6 +89,9 @@ class JointFactor {
   }
 
  private:
+  template <int size>
+  using LinkBlocks = typename BlockCholesky<size>::LinkBlocks;
+
   const Pattern& pattern() const {
     return support_ != nullptr ? *support_->pattern : *form_.pattern();
   }
@@ -104,42 +114,38 @@ class JointFactor {
 
   /// With W = diag(kappa I, tau), an edge adds A W A^T, B W B^T and -A W B^T.
   template <int size>
-  SPECSYNC_DETAIL_COLD static void add_general(const Edge<d>& edge, bool couples,
-                                               BlockCholesky<size>& matrix) {
+  SPECSYNC_DETAIL_COLD static void add_general(const Edge<d>& edge, const LinkBlocks<size>& blocks) {
     const auto [a, b] = edge.template sides<size>();
-    const auto from = matrix.diagonal(edge.from);
-    const auto to = matrix.diagonal(edge.to);
-    const auto between = couples ? matrix.between(edge.from, edge.to) : from;
     for (int k = 0; k < size * size * size; ++k) {
       const int row = k % size;
       const int col = k / size % size;
       const int term = k / size / size;
-      from(row, col) += edge.weight_of(term) * a(row, term) * a(col, term);
-      to(row, col) += edge.weight_of(term) * b(row, term) * b(col, term);
-      if (couples) between(row, col) -= edge.weight_of(term) * a(row, term) * b(col, term);
+      blocks.from(row, col) += edge.weight_of(term) * a(row, term) * a(col, term);
+      blocks.to(row, col) += edge.weight_of(term) * b(row, term) * b(col, term);
+      blocks.between(row, col) -= edge.weight_of(term) * a(row, term) * b(col, term);
     }
   }
 
   /// The same for B = I and an orthogonal Z, on the triangles that the factorization reads.
   template <int size>
-  static void add_rigid(const Edge<d>& edge, bool couples, BlockCholesky<size>& matrix) {
+  static void add_rigid(const Edge<d>& edge, const LinkBlocks<size>& blocks) {
+    constexpr int height = padded<size>;
     const auto [kappa, tau] = edge.weights;
-    const double* rotation = edge.measurement->rotation.data();
-    const double* arm = edge.measurement->translation.data();
-    const auto lever = [arm](int k) { return k < d ? arm[k] : 1; };
-    const auto from = matrix.diagonal(edge.from);
-    const auto to = matrix.diagonal(edge.to);
+    const Small<d, d> rotation = edge.rotation();
+    Small<d + 1> lever;
+    lever.set_part(0, 0, edge.from_arm());
+    lever[d] = 1;
+    double* from = blocks.from.values;
+    SPECSYNC_DETAIL_UNROLL
     for (int col = 0; col < size; ++col) {
-      to(col, col) += col < d ? kappa : tau;
-      if (col < d) from(col, col) += kappa;
+      blocks.to.values[col * height + col] += col < d ? kappa : tau;
+      if (col < d) from[col * height + col] += kappa;
       for (int row = col; size > d && row < size; ++row) {
-        from(row, col) += tau * lever(row) * lever(col);
+        from[col * height + row] += tau * lever[row] * lever[col];
       }
     }
-    if (!couples) return;
-    const auto between = matrix.between(edge.from, edge.to);
-    for (int k = 0; k < d * d; ++k) between(k % d, k / d) -= kappa * rotation[k];
-    for (int row = 0; size > d && row < size; ++row) between(row, d) -= tau * lever(row);
+    for (int k = 0; k < d * d; ++k) blocks.between(k % d, k / d) -= kappa * rotation[k];
+    for (int row = 0; size > d && row < size; ++row) blocks.between(row, d) -= tau * lever[row];
   }
 
   template <int size>
@@ -151,15 +157,15 @@ class JointFactor {
       storage = std::make_unique<BlockCholesky<size>>(pattern());
     }
     BlockCholesky<size>& matrix = *storage;
-    for (Index e = 0; e < network_.edges.size(); ++e) {
+    matrix.assemble(network_.edges, support_ != nullptr ? support_->couples.data() : nullptr,
+                    [&](Index e, const LinkBlocks<size>& blocks) {
       const Edge<d>& edge = network_.edges[e];
-      const bool couples = support_ == nullptr || support_->couples[e];
       if (edge.shape == Shape::rigid || edge.shape == Shape::point) {
-        add_rigid(edge, couples, matrix);
+        add_rigid<size>(edge, blocks);
       } else {
-        add_general(edge, couples, matrix);
+        add_general<size>(edge, blocks);
       }
-    }
+    });
     for (int i = 0; i < network_.frames(); ++i) {
       const auto own = matrix.diagonal(i);
       for (int k = 0; k < d; ++k) {

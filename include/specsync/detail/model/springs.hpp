@@ -188,19 +188,19 @@ class IsotropicMetric final : public Metric<d> {
 template <int d, class Matrix>
 SPECSYNC_DETAIL_APART void assemble(const Buffer<Edge<d>>& edges, const Spring<d>* springs,
                                     const bool* couples, Matrix& matrix) {
-  for (Index e = 0; e < edges.size(); ++e) {
-    const Edge<d>& edge = edges[e];
+  const auto add = [&](Index e, const typename Matrix::LinkBlocks& blocks) {
     const Spring<d>& spring = springs[e];
     PoseMatrix<d> coupling = times_transport<d>(spring.stiffness, spring.from_arm).transposed();
-    matrix.add_diagonal(edge.from, times_transport<d>(coupling, spring.from_arm));
+    blocks.from.add(times_transport<d>(coupling, spring.from_arm));
     PoseMatrix<d> to = spring.stiffness;
-    if (edge.shape == Shape::mounted) {
+    if (edges[e].shape == Shape::mounted) {
       coupling = times_transport<d>(coupling, spring.to_arm);
       to = times_transport<d>(times_transport<d>(to, spring.to_arm).transposed(), spring.to_arm);
     }
-    matrix.add_diagonal(edge.to, to);
-    if (couples == nullptr || couples[e]) matrix.add(edge.from, edge.to, -1 * coupling);
-  }
+    blocks.to.add(to);
+    blocks.between.add(-1 * coupling);
+  };
+  matrix.assemble(edges, couples, add);
 }
 
 /// Visits the terms weight v v^T of a semidefinite matrix, by Cholesky steps on the pivot that has

@@ -27,6 +27,20 @@ SPECSYNC_DETAIL_APART Gauge translation_gauge(const Network<d>& network, const P
   return gauge;
 }
 
+/// Adds the Laplacian of one kind of weight. Given `couples`, as of a Support, its diagonal is raised
+/// by a trace, since nothing else holds a piece that is all stiff.
+template <int d>
+SPECSYNC_DETAIL_APART void assemble_laplacian(const Network<d>& network, double Weights::*kind,
+                                              const bool* couples, BlockCholesky<1>& matrix) {
+  matrix.assemble(network.edges, couples, [&](Index e, const BlockCholesky<1>::LinkBlocks& blocks) {
+    const double weight = network.edges[e].weights.*kind;
+    blocks.between(0, 0) -= weight;
+    if (couples == nullptr) return;  // the row sums give its diagonal
+    blocks.from(0, 0) += (1 + 1e-15) * weight + 1e-200;
+    blocks.to(0, 0) += (1 + 1e-15) * weight + 1e-200;
+  });
+}
+
 /// Solves with the Laplacian of the weights tau: by its factor, or where that would be heavy by
 /// conjugate gradients.
 template <int d>
@@ -75,14 +89,7 @@ class TranslationSolver {
   SPECSYNC_DETAIL_APART void factorize() {
     const bool whole = !iterates();
     factor_ = std::make_unique<BlockCholesky<1>>(whole ? pattern_ : *support_.pattern);
-    for (Index e = 0; e < network_.edges.size(); ++e) {
-      const Edge<d>& edge = network_.edges[e];
-      if (whole || support_.couples[e]) factor_->add(edge.from, edge.to, {{-edge.weights.tau}});
-      if (whole) continue;  // the row sums give its diagonal
-      for (const int node : {edge.from, edge.to}) {
-        factor_->diagonal(node)(0, 0) += (1 + 1e-15) * edge.weights.tau + 1e-200;
-      }
-    }
+    assemble_laplacian(network_, &Weights::tau, whole ? nullptr : support_.couples.data(), *factor_);
     if (factor_->factorize(whole ? translation_gauge(network_, pattern_, 0, 1)
                                  : Gauge{Buffer<std::uint8_t>::zeros(network_.nodes())})) {
       return;
@@ -99,7 +106,7 @@ class TranslationSolver {
 
   template <int rows = d>
   void solve(double* x) const {
-    factor_->solve(SplitRows<rows, 1, 0>{nullptr, x, 0});
+    factor_->solve(SplitRows<rows, 1, 0>{nullptr, x});
   }
 
   /// False if it has stalled, and the whole factor has taken over.

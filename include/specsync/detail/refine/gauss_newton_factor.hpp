@@ -37,7 +37,7 @@ class GaussNewtonFactor {
       standard_ = std::make_unique<BlockCholesky<size>>(pattern_);
     }
     assemble(edges, springs.data(), couples_, *standard_);
-    for (const Brake<d>& brake : brakes) standard_->add_diagonal(brake.node, embedded(brake));
+    for (const Brake<d>& brake : brakes) standard_->diagonal(brake.node).add(embedded(brake));
     if (damping == 0) return standard_->factorize(gauge);
     for (int node = 0; node < pattern_.size(); ++node) {
       double trace = 1e-200;

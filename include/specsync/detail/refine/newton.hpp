@@ -38,8 +38,9 @@ class NewtonModel final : public LocalModel {
         preconditioner_.update(springs_, !near_minimum, coarse && problem_.fragility() > 1e-2);
     work += 3 + work_of_update;
     is_well_preconditioned = preconditioner_.is_factor();
-    max_steps =
-        work_of_update > 0 && preconditioner_.is_factor() ? 100 : preconditioner_.patience();
+    const bool is_fresh = work_of_update > 0 && preconditioner_.is_factor();
+    is_exactly_preconditioned = is_fresh && !newton_ && !coarse;
+    max_steps = is_fresh ? 100 : preconditioner_.patience();
     return gradient_;
   }
 

@@ -91,9 +91,7 @@ class NewtonPreconditioner {
   SPECSYNC_DETAIL_COLD void factor_laplacian() {
     const Pattern& pattern = *problem_.pattern();
     laplacian_ = std::make_unique<BlockCholesky<1>>(pattern);
-    for (const Edge<d>& edge : network_.edges) {
-      laplacian_->add(edge.from, edge.to, {{-2 * edge.weights.kappa}});
-    }
+    assemble_laplacian(network_, &Weights::kappa, nullptr, *laplacian_);
     Gauge gauge{Buffer<std::uint8_t>::zeros(pattern.size()), 1};
     gauge.hold(pattern.order()[pattern.size() - 1], 1);
     if (!laplacian_->factorize(gauge)) laplacian_.reset();
@@ -102,7 +100,8 @@ class NewtonPreconditioner {
   void apply_laplacian(double* x) {
     if (blocks_.empty()) blocks_ = Vector(problem_.size(), network_.arena());
     copy_rows(d, network_.nodes(), x + d, stride, blocks_.data(), d);
-    laplacian_->solve(SplitRows<d, 1, 0>{nullptr, blocks_.data(), 0});
+    laplacian_->solve(SplitRows<d, 1, 0>{nullptr, blocks_.data()});
+    axpby(0, blocks_, 0.5, blocks_);
     copy_rows(d, network_.nodes(), blocks_.data(), d, x + d, stride);
   }
 

@@ -26,6 +26,7 @@ class LocalModel {
   double work = 0;
   /// Whether the preconditioner is so near H that r^T P^-1 r is about the decrease to be had.
   bool is_well_preconditioned = false;
+  bool is_exactly_preconditioned = false;
   int max_steps = 300;  ///< of conjugate gradients on this model
 };
 
@@ -66,7 +67,7 @@ SPECSYNC_DETAIL_COLD inline Descent trust_region(LocalModel& model, double cost,
     const auto hessian = [&](const double* in, double* out) { model.hessian(in, out); };
     const auto precondition = [&](const double* in, double* out) { model.precondition(in, out); };
     const CgStep step =
-        conjugate_gradients(*gradient, hessian, precondition, {target, model.max_steps, radius});
+        conjugate_gradients(*gradient, hessian, precondition, {target, model.max_steps, radius, model.is_exactly_preconditioned});
     if (!is_finite(step.decrease) || (step.steps == 0 && !step.converged)) break;
     // An old preconditioner can stall on stiff edges, so a tiny unfinished step is tried once more.
     stalled = !stalled && step.decrease > 0 && step.decrease <= negligible && !step.converged;
