@@ -44,13 +44,18 @@ void vectorized(const Body& body) {
 #endif
 }
 
-/// The same, if the body's blocks are wide enough to gain by it.
+template <class Body>
+SPECSYNC_DETAIL_FLAT void run_flat(const Body& body) {
+  body();
+}
+
+/// As vectorized(), if the body's blocks are wide enough to gain by it.
 template <bool wide, class Body>
 void vectorized_if(const Body& body) {
   if constexpr (wide) {
     vectorized(body);
   } else {
-    body();
+    run_flat(body);
   }
 }
 

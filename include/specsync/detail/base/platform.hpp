@@ -16,15 +16,18 @@
 #endif
 
 // COLD marks code that runs a few times in a call. It is compiled for size and never inlined, which
-// takes a fraction of the time. APART keeps a hot function from being compiled at each caller.
+// takes a fraction of the time. APART keeps a hot function from being compiled at each caller, and
+// FLAT also inlines all that it calls.
 #ifdef __GNUC__
 #define SPECSYNC_DETAIL_INLINE __attribute__((always_inline)) inline
 #define SPECSYNC_DETAIL_APART __attribute__((noinline))
+#define SPECSYNC_DETAIL_FLAT __attribute__((flatten, noinline))
 #define SPECSYNC_DETAIL_UNROLL _Pragma("GCC unroll 8")
 #define SPECSYNC_DETAIL_COLD __attribute__((cold, noinline))
 #else
 #define SPECSYNC_DETAIL_INLINE inline
 #define SPECSYNC_DETAIL_APART
+#define SPECSYNC_DETAIL_FLAT
 #define SPECSYNC_DETAIL_UNROLL
 #define SPECSYNC_DETAIL_COLD
 #endif

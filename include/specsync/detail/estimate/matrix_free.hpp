@@ -158,7 +158,7 @@ class MatrixFreeEigensolver {
       pairs.residuals[k] /= ceiling;
     }
     pairs =
-        largest_by_spectra(apply, problem_.size(), count, tolerance, options_.max_products, pairs);
+        largest_by_spectra(apply, problem_.size(), count, tolerance, options_.max_products, problem_.arena(), pairs);
     for (int k = 0; k < pairs.count(); ++k) {
       pairs.values[k] = ceiling * (1 - pairs.values[k]);
       pairs.residuals[k] = ceiling * (pairs.residuals[k] + 8 * epsilon);

@@ -20,7 +20,7 @@ class DisjointSets {
   }
 
   /// False if the two were in one set already.
-  SPECSYNC_DETAIL_APART bool join(int a, int b) {
+  bool join(int a, int b) {
     a = find(a);
     b = find(b);
     if (a == b) return false;

@@ -4,7 +4,9 @@
 
 #include <algorithm>
 #include <cmath>
+#include <optional>
 #include <stdexcept>
+#include <utility>
 
 #include "specsync/detail/linalg/krylov.hpp"
 
@@ -14,14 +16,15 @@ namespace specsync::detail {
 class SpectraLanczos {
  public:
   /// Room for `capacity` pairs, beginning with those that are `known`.
-  SPECSYNC_DETAIL_COLD SpectraLanczos(Operator apply, Index size, int capacity,
+  SPECSYNC_DETAIL_COLD SpectraLanczos(Operator apply, Index size, int capacity, Arena* arena,
                                       const RitzPairs& known = {})
       : apply_(apply),
         size_(size),
+        arena_(arena),
         values_(Vector::with_room(capacity)),
         residuals_(Vector::with_room(capacity)),
-        vectors_(capacity * size),
-        input_(size) {
+        vectors_(capacity * size, arena),
+        input_(size, arena) {
     for (int k = 0; k < known.count(); ++k) {
       values_.push_back(known.values[k]);
       residuals_.push_back(known.residuals[k]);
@@ -36,12 +39,8 @@ class SpectraLanczos {
   /// Appends up to `wanted` pairs from one run on a fresh start. One run sees a single direction of
   /// each eigenspace, and cannot resolve what its first pair dwarfs. False if it does not converge.
   SPECSYNC_DETAIL_COLD bool append(int wanted, Index basis, double tolerance, int max_products) {
-    Vector start(size_);
-    Vector image(size_);
-    fill_generic(start.data(), size_, ++runs_);
-    deflate(start.data());
-    normalize(start.data());
-    unit_ = 1;
+    Vector start = fresh_start();
+    Vector image(size_, arena_);
     perform_op(start.data(), image.data());
     const double length = std::sqrt(dot(image, image));
     if (!is_finite(length)) return false;
@@ -71,6 +70,37 @@ class SpectraLanczos {
     return count() > before;
   }
 
+  /// An estimate of the largest eigenvalue that has not been found, if it can show that none reaches
+  /// `bar`. A generic start x has a part of at most 1 / p(bar) along such an eigenvector, for each
+  /// Lanczos polynomial p with no root beyond `bar`. A part under 1e-4 of the usual is too unlikely
+  /// (van Dorsselaer, Hochstenbach and van der Vorst).
+  SPECSYNC_DETAIL_COLD std::optional<double> rest_below(double bar) {
+    Vector current = fresh_start();
+    Vector previous = Vector::zeros(size_, arena_);
+    Vector image(size_, arena_);
+    double largest = 0;
+    double beta = 0;
+    double p = 1;
+    double previous_p = 0;
+    for (int step = 1; step <= 30 && p > 0; ++step) {
+      perform_op(current.data(), image.data());
+      const double alpha = dot(current, image);
+      axpby(-alpha, current, 1, image);
+      axpby(1, image, -beta, previous);
+      const double next = (bar - alpha) * p - beta * previous_p;
+      beta = std::sqrt(dot(previous, previous));
+      if (!is_finite(beta)) break;
+      largest = std::max(largest, alpha);
+      const bool is_shown = next > 1e4 * std::sqrt(static_cast<double>(size_)) * beta;
+      if (is_shown && (step > 1 || beta == 0)) return largest;
+      if (beta == 0) break;
+      previous_p = std::exchange(p, next / beta);
+      axpby(0, previous, 1 / beta, previous);
+      std::swap(current, previous);
+    }
+    return std::nullopt;
+  }
+
   SPECSYNC_DETAIL_COLD void drop(int k) {
     const int last = count() - 1;
     values_[k] = values_[last];
@@ -83,7 +113,7 @@ class SpectraLanczos {
   /// By descending value.
   SPECSYNC_DETAIL_COLD RitzPairs pairs() const {
     RitzPairs sorted{Vector::with_room(count()), Vector::with_room(count()),
-                     Vector(count() * size_)};
+                     Vector(count() * size_, arena_)};
     Vector descending = values_;
     axpby(0, descending, -1, descending);
     for (const int k : ascending_order(descending)) {
@@ -108,6 +138,15 @@ class SpectraLanczos {
  private:
   double* vector(int k) { return &vectors_[k * size_]; }
   void normalize(double* x) const { copy_scaled(1 / std::sqrt(dot(x, x, size_)), x, x, size_); }
+
+  SPECSYNC_DETAIL_COLD Vector fresh_start() {
+    Vector start(size_, arena_);
+    fill_generic(start.data(), size_, ++runs_);
+    deflate(start.data());
+    normalize(start.data());
+    unit_ = 1;
+    return start;
+  }
 
   void deflate(double* x) const {
     for (Index k = 0; k < count(); ++k) {
@@ -137,6 +176,7 @@ class SpectraLanczos {
 
   Operator apply_;
   Index size_;
+  Arena* arena_;
   Vector values_;
   Vector residuals_;
   Vector vectors_;  ///< one after the other
@@ -148,30 +188,33 @@ class SpectraLanczos {
 /// The `count` largest pairs of a positive semidefinite operator, with all copies of repeated ones;
 /// none if they do not converge. The `known` ones are taken to be the largest.
 SPECSYNC_DETAIL_COLD inline RitzPairs largest_by_spectra(Operator apply, Index size, int count,
-                                                         double tolerance, int max_products,
-                                                         const RitzPairs& known = {}) {
+                                                         double tolerance, int max_products, Arena* arena,
+ const RitzPairs& known = {}) {
   constexpr Index basis = 20;
-  SpectraLanczos lanczos(apply, size, count + 1, known);
+  SpectraLanczos lanczos(apply, size, count + 1, arena, known);
   const int wanted = count - known.count();
   const bool at_once =
-      wanted > 1 && lanczos.append(wanted, 2 * Index{wanted} + 5, tolerance, max_products);
+      wanted > 1 && lanczos.append(wanted, 2 * Index{wanted} + 3, tolerance, max_products);
   while (lanczos.count() < count) {
     if (!lanczos.append(1, basis, tolerance, max_products)) return {};
     const bool beats_known = known.count() > 0 && lanczos.value(lanczos.count() - 1) >
                                                       2 * known.values[known.count() - 1];
     if (beats_known) return {};
   }
-  // A pair that was missed is the largest of the rest. A rough look mostly shows that none was.
+  // A pair that was missed is the largest of the rest. A few products mostly show that none was.
   double next = 0;
-  for (bool rough = true, complete = !at_once; !complete;) {
-    if (!lanczos.append(1, rough ? 5 : basis, rough ? 1e-2 : tolerance, max_products)) return {};
+  for (bool complete = !at_once; !complete;) {
     int least = 0;
     for (int k = 1; k < count; ++k) least = lanczos.value(k) < lanczos.value(least) ? k : least;
-    next = lanczos.value(count);
     const double bar = lanczos.value(least) + lanczos.residual(least);
-    complete = rough ? next + 3 * lanczos.residual(count) < bar : next <= bar * (1 + tolerance);
-    lanczos.drop(rough || complete ? count : least);
-    rough = !rough;
+    if (const std::optional<double> rest = lanczos.rest_below(bar)) {
+      next = *rest;
+      break;
+    }
+    if (!lanczos.append(1, basis, tolerance, max_products)) return {};
+    next = lanczos.value(count);
+    complete = next <= bar * (1 + tolerance);
+    lanczos.drop(complete ? count : least);
   }
   RitzPairs pairs = lanczos.pairs();
   pairs.next = next;

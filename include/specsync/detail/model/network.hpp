@@ -107,7 +107,7 @@ struct Placement {
 
 /// The sum of the edges' costs. Each goes to `costs` too, if that is not null.
 template <int d>
-SPECSYNC_DETAIL_APART double total_cost(const Buffer<Edge<d>>& edges, const double* rotations,
+SPECSYNC_DETAIL_FLAT double total_cost(const Buffer<Edge<d>>& edges, const double* rotations,
                                         const double* translations, double* costs = nullptr) {
   double sum = 0;
   for (const Edge<d>& edge : edges) {
@@ -140,7 +140,7 @@ enum class Tie {
 };
 
 template <int d>
-SPECSYNC_DETAIL_APART DisjointSets groups(const Network<d>& network, Tie tie) {
+SPECSYNC_DETAIL_FLAT DisjointSets groups(const Network<d>& network, Tie tie) {
   DisjointSets sets(network.nodes(), network.arena());
   for (const Edge<d>& edge : network.edges) {
     if (sets.count() == 1) break;

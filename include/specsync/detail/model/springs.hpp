@@ -100,7 +100,7 @@ SPECSYNC_DETAIL_INLINE Strain<d> strain_of(const Edge<d>& edge, const Spring<d>&
 
 /// The sum of the springs' wrenches at each node.
 template <int d>
-SPECSYNC_DETAIL_APART void gather_gradient(const Buffer<Edge<d>>& edges,
+SPECSYNC_DETAIL_FLAT void gather_gradient(const Buffer<Edge<d>>& edges,
                                            const Buffer<Spring<d>>& springs, Vector& gradient) {
   gradient.set_zero();
   for (Index e = 0; e < edges.size(); ++e) {
@@ -138,15 +138,16 @@ class IsotropicMetric final : public Metric<d> {
 
   void linearize(const Buffer<Edge<d>>& edges, const Placement<d>& at,
                  Spring<d>* springs) const override {
-    for (const Edge<d>& edge : edges) *springs++ = spring_of(edge, at);
+    vectorized_if<d == 3>([&] {
+      for (Index e = 0; e < edges.size(); ++e) set_spring(edges[e], at, springs[e]);
+    });
   }
 
  private:
   using TurnMatrix = Small<turn_size<d>, turn_size<d>>;
 
-  static Spring<d> spring_of(const Edge<d>& edge, const Placement<d>& at) {
+  static void set_spring(const Edge<d>& edge, const Placement<d>& at, Spring<d>& spring) {
     const auto [kappa, tau] = edge.weights;
-    Spring<d> spring;
     spring.attach(edge, at);
     Turn<d> moment{};
     TurnMatrix turning{};
@@ -164,7 +165,6 @@ class IsotropicMetric final : public Metric<d> {
     spring.wrench = twist_of<d>(tau * misfit, kappa * moment);
     spring.stiffness = PoseMatrix<d>::identity(tau);
     spring.stiffness.set_part(d, d, kappa * turning);
-    return spring;
   }
 
   static TurnMatrix direction_stiffness(const Small<d>& direction) {
@@ -200,7 +200,7 @@ SPECSYNC_DETAIL_APART void assemble(const Buffer<Edge<d>>& edges, const Spring<d
     blocks.to.add(to);
     blocks.between.add(-1 * coupling);
   };
-  matrix.assemble(edges, couples, add);
+  vectorized_if<d == 3>([&] { matrix.assemble(edges, couples, add); });
 }
 
 /// Visits the terms weight v v^T of a semidefinite matrix, by Cholesky steps on the pivot that has

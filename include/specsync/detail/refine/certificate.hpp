@@ -127,7 +127,7 @@ class Certifier {
     };
     const RitzPairs pair =
         largest_by_spectra(inverse, problem_.size(), 1, problem_.settings().eigen.tolerance,
-                           std::min(200, problem_.settings().eigen.max_products));
+                           std::min(200, problem_.settings().eigen.max_products), problem_.arena());
     const double least =
         pair.converged() ? high / (pair.values[0] + pair.residuals[0]) - high : -high;
     // The factor that failed outweighs an eigenvalue that says otherwise.

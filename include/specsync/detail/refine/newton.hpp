@@ -46,6 +46,7 @@ class NewtonModel final : public LocalModel {
 
   SPECSYNC_DETAIL_APART void hessian(const double* in, double* out) override {
     std::fill_n(out, gradient_.size(), 0.0);
+    vectorized_if<d == 3>([&] {
     for (Index e = 0; e < springs_.size(); ++e) {
       const Edge<d>& edge = network_.edges[e];
       const Spring<d>& spring = springs_[e];
@@ -59,6 +60,7 @@ class NewtonModel final : public LocalModel {
       twist_of<d>(force, to_moment).add_to(twist_at<d>(out, edge.to));
       twist_of<d>(force, from_moment).subtract_from(twist_at<d>(out, edge.from));
     }
+    });
     for (const Brake<d>& brake : brakes_) {
       (brake.stiffness * Turn<d>::at(twist_at<d>(in, brake.node) + d))
           .add_to(twist_at<d>(out, brake.node) + d);
