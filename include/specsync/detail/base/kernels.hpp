@@ -22,7 +22,8 @@ __attribute__((target("avx2,fma"), flatten)) void run_with_avx2(const Body& body
 }
 
 template <class Body>
-__attribute__((target("avx2,fma,avx512f,avx512vl"), flatten)) void run_with_avx512(const Body& body) {
+__attribute__((target("avx2,fma,avx512f,avx512vl"), flatten)) void run_with_avx512(
+    const Body& body) {
   body();
 }
 

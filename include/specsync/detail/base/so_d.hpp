@@ -112,33 +112,70 @@ SPECSYNC_DETAIL_COLD inline Small<3, 3> nearest_rotation_by_quaternion(const Sma
 /// With signed singular values s, adding the cofactors maps s_i to s_i + c s_j s_k and keeps the
 /// singular vectors. Repeated, it drives all three to 1, quadratically at the end, and unlike
 /// Newton's polar iteration it reaches a proper rotation from a singular or reflected block too.
-SPECSYNC_DETAIL_APART inline Small<3, 3> nearest_rotation(const Small<3, 3>& matrix) {
-  Small<3, 3> current = matrix;
-  const auto at = [&](int row, int col) { return current(row % 3, col % 3); };
-  for (int step = 0; step < 12; ++step) {
-    Small<3, 3> cofactors;
-    Small<3> squares{};
-    for (int col = 0; col < 3; ++col) {
-      for (int row = 0; row < 3; ++row) {
-        cofactors(row, col) = at(row + 1, col + 1) * at(row + 2, col + 2) -
-                              at(row + 2, col + 1) * at(row + 1, col + 2);
-        squares[col] += at(row, col) * at(row, col);
+/// Each row is a matrix, so that four share the registers. Returns their squared changes.
+inline Small<4> step_towards_rotations(Small<4, 9>& matrices) {
+  const auto at = [&](Index row, Index col) {
+    return matrices.values + 4 * (row % 3 + col % 3 * 3);
+  };
+  auto cofactors = Small<4, 9>::zero();
+  auto sizes = Small<4>::zero();
+  SPECSYNC_DETAIL_UNROLL
+  for (Index col = 0; col < 3; ++col) {
+    for (Index row = 0; row < 3; ++row) {
+      double* cofactor = cofactors.values + 4 * (row + 3 * col);
+      multiply_lanes<4, 1>(cofactor, at(row + 2, col + 1), at(row + 1, col + 2));
+      scale<4, 1, Store::assign>(cofactor, cofactor, -1);
+      multiply_lanes<4, 1>(cofactor, at(row + 1, col + 1), at(row + 2, col + 2));
+      multiply_lanes<4, 1>(sizes.values, at(row, col), at(row, col));
+    }
+  }
+  Small<4> own_share;
+  Small<4> partner_share;
+  Small<4> changes;
+  for (int m = 0; m < 4; ++m) {
+    const bool in_range = sizes[m] > 1e-200 && sizes[m] < 1e200;
+    partner_share[m] = in_range ? 1.5 / sizes[m] : 0;
+    own_share[m] = std::sqrt(partner_share[m] / 2);
+    changes[m] = in_range ? 0 : 1;
+  }
+  auto own = Small<4, 9>::zero();
+  auto partner = Small<4, 9>::zero();
+  multiply_lanes<4, 9>(own.values, matrices.values, own_share.values);
+  multiply_lanes<4, 9>(partner.values, cofactors.values, partner_share.values);
+  matrices = own + partner;
+  partner -= own;
+  for (Index k = 0; k < 9; ++k) {
+    multiply_lanes<4, 1>(changes.values, partner.values + 4 * k, partner.values + 4 * k);
+  }
+  return changes;
+}
+
+/// Replaces each of `count` blocks of 3 x 3 by the nearest rotation.
+SPECSYNC_DETAIL_APART inline void round_to_rotations(double* blocks, Index count) {
+  vectorized([=] {
+    for (Index first = 0; first < count; first += 4) {
+      const auto block = [&](int m) { return blocks + 9 * std::min(first + m, count - 1); };
+      Small<4, 9> matrices;
+      for (int m = 0; m < 4; ++m) matrices.set_part(m, 0, Small<1, 9>::at(block(m)));
+      Small<4> changes = step_towards_rotations(matrices);
+      for (int step = 1; step < 12 && !(changes[0] + changes[1] + changes[2] + changes[3] < 1e-16);
+           ++step) {
+        changes = step_towards_rotations(matrices);
+      }
+      for (int m = 0; m < 4 && first + m < count; ++m) {
+        if (changes[m] < 1e-16) {
+          matrices.part<1, 9>(m).store(block(m));
+        } else {  // it is all but ambiguous
+          nearest_rotation_by_quaternion(Small<3, 3>::at(block(m))).store(block(m));
+        }
       }
     }
-    const double size = squares[0] + squares[1] + squares[2];
-    if (!(size > 1e-200 && size < 1e200)) break;
-    const double squared_scale = 3 / size;
-    const double scale = std::sqrt(squared_scale);
-    double change = 0;
-    for (int k = 0; k < 9; ++k) {
-      const double own = 0.5 * scale * current[k];
-      const double partner = 0.5 * squared_scale * cofactors[k];
-      change += square(partner - own);
-      current[k] = own + partner;
-    }
-    if (change < 1e-16) return current;
-  }
-  return nearest_rotation_by_quaternion(matrix);  // it is all but ambiguous
+  });
+}
+
+inline Small<3, 3> nearest_rotation(Small<3, 3> matrix) {
+  round_to_rotations(matrix.values, 1);
+  return matrix;
 }
 
 inline Small<2, 2> nearest_rotation(const Small<2, 2>& m) {

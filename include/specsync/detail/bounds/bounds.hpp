@@ -138,8 +138,9 @@ class BoundEvaluator {
     const double length = std::sqrt(dot(image, image));
     if (length <= 10 * noise) return length + rounding;
     const EigenOptions& options = problem_.settings().eigen;
-    const RitzPairs pair = largest_by_spectra(
-        difference, a.size(), 1, std::max(options.tolerance, noise / length), options.max_products, a.arena());
+    const RitzPairs pair =
+        largest_by_spectra(difference, a.size(), 1, std::max(options.tolerance, noise / length),
+                           options.max_products, a.arena());
     if (pair.converged()) return std::abs(pair.values[0]) + pair.residuals[0] + rounding;
     ++withheld;
     return std::max(a.ceiling(), b.ceiling());

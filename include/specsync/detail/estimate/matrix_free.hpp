@@ -2,19 +2,17 @@
 
 #include <algorithm>
 #include <cmath>
-#include <memory>
 
-#include "specsync/detail/estimate/polynomial_inverse.hpp"
 #include "specsync/detail/estimate/spectrum.hpp"
+#include "specsync/detail/estimate/two_grid.hpp"
 #include "specsync/detail/linalg/lobpcg.hpp"
 #include "specsync/detail/linalg/spectra_lanczos.hpp"
 #include "specsync/detail/model/problem.hpp"
 
 namespace specsync::detail {
 
-/// The matrix-free route to the smallest eigenpairs of Q, or of Q - Lambda. LOBPCG works on Q, and
-/// is preconditioned by the connection Laplacian, whose products are far cheaper. Where even the
-/// translations' factor is too heavy, it works on the rotations and translations jointly instead.
+/// The matrix-free route to the smallest eigenpairs of Q, or of Q - Lambda. LOBPCG works on the
+/// rotations and translations jointly, since a product with M needs no solve.
 template <int d>
 class MatrixFreeEigensolver {
  public:
@@ -23,12 +21,8 @@ class MatrixFreeEigensolver {
       : problem_(problem),
         options_(options),
         multipliers_(multipliers),
-        eliminates_(problem.has_translations() && !problem.translation_solver().iterates()),
-        laplacian_(eliminates_ ? std::make_unique<QuadraticForm<d>>(
-                                     problem.network(), problem.pattern(), Terms::rotation)
-                               : nullptr),
-        columns_(eliminates_ ? problem.size() : problem.joint_size()),
-        inverse_(eliminates_ ? *laplacian_ : static_cast<const QuadraticForm<d>&>(problem)) {}
+        columns_(problem.joint_size()),
+        joint_(problem) {}
 
   /// Not converged if it stalls.
   SPECSYNC_DETAIL_COLD Spectrum<d> smallest(int count) {
@@ -55,7 +49,10 @@ class MatrixFreeEigensolver {
       multiply(in, out);
     };
     const auto precondition = [&](const double* in, double* out) {
-      inverse_.apply(degree(), in, out);
+      // Dividing is all that a dense view graph needs.
+      if (products_ >= 4) return joint_.cycle(in, out);
+      std::copy_n(in, length(), out);
+      joint_.divide(out);
     };
     const auto target = [&](double value) {
       return square(std::max(tolerance * value, floor)) / typical;
@@ -64,7 +61,7 @@ class MatrixFreeEigensolver {
     Vector block = Lobpcg<width>(pencil, problem_.settings().threads, problem_.arena())
                        .smallest(count, target, problem_.matrix_free_budget());
     if (block.empty()) return {};
-    if (inverse_.has_stiff_edges()) close_stiff_edges(block);
+    if (joint_.has_stiff_edges()) close_stiff_edges(block);
     return measured(block, count);
   }
 
@@ -79,21 +76,11 @@ class MatrixFreeEigensolver {
   }
 
   void multiply(const double* in, double* out) const {
-    eliminates_ ? problem_.template multiply<width>(in, out) : problem_.multiply_jointly(in, out);
+    std::fill_n(out, length(), 0.0);
+    joint_.add_product(in, out);
     if (multipliers_ != nullptr) {
       subtract_times_blocks<width, d>(in, multipliers_, problem_.network().frames(), out);
     }
-  }
-
-  /// At first the preconditioner only divides, which is all that a dense view graph needs. The
-  /// Laplacian resembles Q only down to the level of the translational terms.
-  int degree() const {
-    if (products_ < 4) return 1;
-    const Scales& scales = problem_.scales();
-    const double share =
-        eliminates_ ? scales.arm_energy / (2 * laplacian_->scales().total + scales.unit) : 0;
-    const double most = std::clamp(2 / std::sqrt(std::max(share, 1e-4)), 2.0, 12.0);
-    return std::min(static_cast<int>(most), products_ < 16 ? 6 : 12);
   }
 
   /// A stiff edge magnifies a harmless error in the residual. One step with P, which is exact on
@@ -106,7 +93,7 @@ class MatrixFreeEigensolver {
       for (Index k = row; k < length(); k += width) value += block[k] * residual[k];
       for (Index k = row; k < width * problem_.size(); k += width) residual[k] -= value * block[k];
     }
-    inverse_.divide(residual.data());
+    joint_.divide(residual.data());
     axpby(-1, residual, 1, block);
   }
 
@@ -157,8 +144,8 @@ class MatrixFreeEigensolver {
       pairs.values[k] = 1 - found.values[k] / ceiling;
       pairs.residuals[k] /= ceiling;
     }
-    pairs =
-        largest_by_spectra(apply, problem_.size(), count, tolerance, options_.max_products, problem_.arena(), pairs);
+    pairs = largest_by_spectra(apply, problem_.size(), count, tolerance, options_.max_products,
+                               problem_.arena(), pairs);
     for (int k = 0; k < pairs.count(); ++k) {
       pairs.values[k] = ceiling * (1 - pairs.values[k]);
       pairs.residuals[k] = ceiling * (pairs.residuals[k] + 8 * epsilon);
@@ -174,10 +161,8 @@ class MatrixFreeEigensolver {
   const Problem<d>& problem_;
   EigenOptions options_;
   const double* multipliers_;
-  bool eliminates_;  ///< the translations
-  std::unique_ptr<QuadraticForm<d>> laplacian_;
   Index columns_;
-  PolynomialInverse<d> inverse_;
+  TwoGrid<d> joint_;
   int products_ = 0;
 };
 

@@ -56,8 +56,10 @@ SPECSYNC_DETAIL_APART void round_blocks(double* blocks, Index n, int threads,
     for (Index i = chunk.begin; i < chunk.end; ++i) {
       Small<d, d> block = block_at<d>(blocks, i);
       for (int col = 0; col < d; ++col) block(d - 1, col) *= sign;
-      nearest_rotation(block).store(blocks + i * d * d);
+      if constexpr (d == 2) block = nearest_rotation(block);
+      block.store(blocks + i * d * d);
     }
+    if constexpr (d == 3) round_to_rotations(blocks + chunk.begin * d * d, chunk.end - chunk.begin);
   });
 }
 

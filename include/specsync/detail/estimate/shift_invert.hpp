@@ -120,7 +120,8 @@ class ShiftInvert {
       factor_->solve_row(in, out, problem_.unit());
     };
     return largest_by_spectra(apply, size_, count_, options_.tolerance,
-                              std::min(max_products, options_.max_products), problem_.arena(), known);
+                              std::min(max_products, options_.max_products), problem_.arena(),
+                              known);
   }
 
   SPECSYNC_DETAIL_COLD RitzPairs by_dense_inverse() {

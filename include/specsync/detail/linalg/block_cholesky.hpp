@@ -53,7 +53,8 @@ class BlockCholesky {
   explicit BlockCholesky(const Pattern& pattern)
       : pattern_(pattern),
         rows_(pattern.rows().data()),
-        values_(Vector::zeros((pattern.blocks() + ColumnUpdate<size>::group) * area, pattern.arena())) {}
+        values_(Vector::zeros((pattern.blocks() + ColumnUpdate<size>::group) * area,
+                              pattern.arena())) {}
 
   const Pattern& pattern() const { return pattern_; }
   void set_zero() { values_.set_zero(); }
@@ -87,8 +88,8 @@ class BlockCholesky {
   };
 
   /// Calls `add(k, blocks)` for each of `links`. Those that `couples`, if given, does not mark need
-  /// not be in the pattern, and what they add between their ends is dropped. The blocks lie all over
-  /// the factor, so they are fetched a batch ahead.
+  /// not be in the pattern, and what they add between their ends is dropped. The blocks lie all
+  /// over the factor, so they are fetched a batch ahead.
   template <class Links, class Add>
   void assemble(const Links& links, const bool* couples, const Add& add) {
     constexpr Index batch = 32;
@@ -135,7 +136,9 @@ class BlockCholesky {
       using Column = Small<height>;
       using Stored = Small<height, size>;
       const Layout layout = this->layout();
-      const auto x = [vector, order = layout.order](int k) { return vector + Index{order[k]} * height; };
+      const auto x = [vector, order = layout.order](int k) {
+        return vector + Index{order[k]} * height;
+      };
       const auto stored = [&](Index p) { return Stored::at(layout.values + p * area); };
       const int n = pattern_.size();
       for (int k = 0; k < n; ++k) {
@@ -207,7 +210,8 @@ class BlockCholesky {
       const Index col = plain ? step : size - 1 - step;
       auto sum = block[col * height + col] * Small<rows>::at(left + col * rows);
       for (Index k = plain ? col + 1 : 0; k < (plain ? size : col); ++k) {
-        sum += block[plain ? col * height + k : k * height + col] * Small<rows>::at(left + k * rows);
+        sum +=
+            block[plain ? col * height + k : k * height + col] * Small<rows>::at(left + k * rows);
       }
       sum.store(out + col * rows);
     }
@@ -221,12 +225,16 @@ class BlockCholesky {
   SPECSYNC_DETAIL_INLINE LinkBlocks fetch(Link link, bool couples) {
     const int row = pattern_.position_of(link.from);
     const int column = pattern_.position_of(link.to);
-    double* between = block(couples ? pattern_.block_index(std::max(row, column), std::min(row, column))
-                                    : pattern_.blocks());  // the spare room at the end
+    double* between =
+        block(couples ? pattern_.block_index(std::max(row, column), std::min(row, column))
+                      : pattern_.blocks());  // the spare room at the end
     const Index row_step = row > column ? 1 : height;
-    const LinkBlocks blocks{diagonal(link.from), diagonal(link.to), {between, row_step, height + 1 - row_step}};
+    const LinkBlocks blocks{
+        diagonal(link.from), diagonal(link.to), {between, row_step, height + 1 - row_step}};
     for (Index at = 0; at < area + 7; at += 8) {
-      for (const View& view : {blocks.from, blocks.to, blocks.between}) prefetch(view.values + std::min(at, area - 1));
+      for (const View& view : {blocks.from, blocks.to, blocks.between}) {
+        prefetch(view.values + std::min(at, area - 1));
+      }
     }
     return blocks;
   }
@@ -299,7 +307,8 @@ class BlockCholesky {
     if (!invert_cholesky_factor(target, gauge.held[pattern_.order()[k]])) return false;
     const auto inverse = Small<height, size>::at(target);
     for (int q = 1; q < length; ++q) {
-      times_triangle<height, Right::transposed>(target + q * area, target + q * area, inverse.values);
+      times_triangle<height, Right::transposed>(target + q * area, target + q * area,
+                                                inverse.values);
     }
     wait(k, start[k] + 1, turn_of(k, start[k] + 1));
     return true;

@@ -28,7 +28,8 @@ class ColumnUpdate {
   static constexpr int height = padded<size>;
   static constexpr Index area = Index{height} * size;
 
-  /// The rows that go together, to keep the multipliers busy. The last group reads beyond the tails.
+  /// The rows that go together, to keep the multipliers busy. The last group reads beyond the
+  /// tails.
   static constexpr int group = size == 1 ? 8 : (size > 3 ? 2 : 3);
 
   /// The target's block for a row lies `offset[row]` blocks from `origin`.
@@ -87,7 +88,8 @@ class ColumnUpdate {
   }
 
   /// Three columns of two 6 x 6 blocks, whose last two rows share a register.
-  static void update_pair(const Tails& tails, Index q, Index first_col, double* upper, double* lower) {
+  static void update_pair(const Tails& tails, Index q, Index first_col, double* upper,
+                          double* lower) {
     using Four = typename Register<size - 2>::Type;
     using Two = typename Register<size - 4>::Type;
     Four sums[3][3] = {};  // NOLINT(modernize-avoid-c-arrays): std::array would drop attributes

@@ -82,7 +82,7 @@ class MinimumFill {
     int weight;       ///< the nodes that a variable stands for; negated in the pivot's element
     int degree;       ///< a bound on a variable's; the weight of an element, or 0 once absorbed
     int next_member;  ///< in the ring of the nodes that have merged
-    int absorber;  ///< of an element: the last pivot to touch it, or size_
+    int absorber;     ///< of an element: the last pivot to touch it, or size_
   };
 
   /// A ring for each score, whose head is at size_ + score.
@@ -130,9 +130,11 @@ class MinimumFill {
     nodes_[v].weight = nodes_[v].length = 0;
   }
 
-  /// Each element right after those that it has absorbed, whose columns are then still in the cache.
+  /// Each element right after those that it has absorbed, whose columns are then still in the
+  /// cache.
   Buffer<int> postorder(const Buffer<int>& pivots) const {
-    auto room = Buffer<int>::zeros(size_ + 1, nodes_.arena());  // a subtree's size, and then its end
+    auto room =
+        Buffer<int>::zeros(size_ + 1, nodes_.arena());  // a subtree's size, and then its end
     for (const int pivot : pivots) room[nodes_[pivot].absorber] += ++room[pivot];
     Buffer<int> order(pivots.size(), nodes_.arena());
     for (Index k = pivots.size() - 1; k >= 0; --k) {
@@ -261,10 +263,10 @@ class MinimumFill {
   Buffer<QueueLink> queue_;
   Buffer<int> lists_;
   Buffer<Twin> twins_;
-  Index used_ = 0;  ///< of lists_
+  Index used_ = 0;               ///< of lists_
   Index stamp_ = -Index{size_};  ///< falls at each step, so that old marks lie above new ones
-  int left_ = 0;   ///< the weight of all variables
-  int least_ = 0;  ///< no score is lower
+  int left_ = 0;                 ///< the weight of all variables
+  int least_ = 0;                ///< no score is lower
 };
 
 }  // namespace specsync::detail

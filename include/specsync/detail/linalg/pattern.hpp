@@ -79,7 +79,9 @@ class Pattern {
       for (int k = 0; k < size(); ++k) rows_[last[k]] = k;
       for_each_entry([&](int row, int column) { rows_[++last[column]] = row; });
       for (int k = size() - 1; k >= 0; --k) {
-        if (run_end(k) > k) std::copy(&rows_[start_[k + 1]], rows_.data() + start_[k + 2], &rows_[start_[k] + 1]);
+        if (run_end(k) > k) {
+          std::copy(&rows_[start_[k + 1]], rows_.data() + start_[k + 2], &rows_[start_[k] + 1]);
+        }
       }
     }
     return rows_;

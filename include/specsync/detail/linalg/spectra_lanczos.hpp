@@ -70,10 +70,10 @@ class SpectraLanczos {
     return count() > before;
   }
 
-  /// An estimate of the largest eigenvalue that has not been found, if it can show that none reaches
-  /// `bar`. A generic start x has a part of at most 1 / p(bar) along such an eigenvector, for each
-  /// Lanczos polynomial p with no root beyond `bar`. A part under 1e-4 of the usual is too unlikely
-  /// (van Dorsselaer, Hochstenbach and van der Vorst).
+  /// An estimate of the largest eigenvalue that has not been found, if it can show that none
+  /// reaches `bar`. A generic start x has a part of at most 1 / p(bar) along such an eigenvector,
+  /// for each Lanczos polynomial p with no root beyond `bar`. A part under 1e-4 of the usual is too
+  /// unlikely (van Dorsselaer, Hochstenbach and van der Vorst).
   SPECSYNC_DETAIL_COLD std::optional<double> rest_below(double bar) {
     Vector current = fresh_start();
     Vector previous = Vector::zeros(size_, arena_);
@@ -188,8 +188,9 @@ class SpectraLanczos {
 /// The `count` largest pairs of a positive semidefinite operator, with all copies of repeated ones;
 /// none if they do not converge. The `known` ones are taken to be the largest.
 SPECSYNC_DETAIL_COLD inline RitzPairs largest_by_spectra(Operator apply, Index size, int count,
-                                                         double tolerance, int max_products, Arena* arena,
- const RitzPairs& known = {}) {
+                                                         double tolerance, int max_products,
+                                                         Arena* arena,
+                                                         const RitzPairs& known = {}) {
   constexpr Index basis = 20;
   SpectraLanczos lanczos(apply, size, count + 1, arena, known);
   const int wanted = count - known.count();

@@ -114,7 +114,8 @@ class JointFactor {
 
   /// With W = diag(kappa I, tau), an edge adds A W A^T, B W B^T and -A W B^T.
   template <int size>
-  SPECSYNC_DETAIL_COLD static void add_general(const Edge<d>& edge, const LinkBlocks<size>& blocks) {
+  SPECSYNC_DETAIL_COLD static void add_general(const Edge<d>& edge,
+                                               const LinkBlocks<size>& blocks) {
     const auto [a, b] = edge.template sides<size>();
     for (int k = 0; k < size * size * size; ++k) {
       const int row = k % size;
@@ -159,13 +160,13 @@ class JointFactor {
     BlockCholesky<size>& matrix = *storage;
     matrix.assemble(network_.edges, support_ != nullptr ? support_->couples.data() : nullptr,
                     [&](Index e, const LinkBlocks<size>& blocks) {
-      const Edge<d>& edge = network_.edges[e];
-      if (edge.shape == Shape::rigid || edge.shape == Shape::point) {
-        add_rigid<size>(edge, blocks);
-      } else {
-        add_general<size>(edge, blocks);
-      }
-    });
+                      const Edge<d>& edge = network_.edges[e];
+                      if (edge.shape == Shape::rigid || edge.shape == Shape::point) {
+                        add_rigid<size>(edge, blocks);
+                      } else {
+                        add_general<size>(edge, blocks);
+                      }
+                    });
     for (int i = 0; i < network_.frames(); ++i) {
       const auto own = matrix.diagonal(i);
       for (int k = 0; k < d; ++k) {

@@ -108,7 +108,7 @@ struct Placement {
 /// The sum of the edges' costs. Each goes to `costs` too, if that is not null.
 template <int d>
 SPECSYNC_DETAIL_FLAT double total_cost(const Buffer<Edge<d>>& edges, const double* rotations,
-                                        const double* translations, double* costs = nullptr) {
+                                       const double* translations, double* costs = nullptr) {
   double sum = 0;
   for (const Edge<d>& edge : edges) {
     const double cost = edge.cost(rotations, translations);

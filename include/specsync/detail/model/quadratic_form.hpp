@@ -14,9 +14,6 @@ namespace specsync::detail {
 template <int d>
 class QuadraticForm {
  public:
-  /// The rows that a block eigensolver handles together: d, padded to fill a register.
-  static constexpr int width = padded<d>;
-
   /// `terms` is all or rotation. The pattern must cover the network's edges.
   SPECSYNC_DETAIL_COLD QuadraticForm(const Network<d>& network,
                                      std::shared_ptr<const Pattern> pattern,
@@ -51,20 +48,19 @@ class QuadraticForm {
 
   /// Replaces the translations, if there are any, by the best for the blocks. Returns the edges'
   /// shift misfits.
-  template <int rows = d>
   SPECSYNC_DETAIL_APART Vector fit_translations(const double* blocks, Vector& translations,
                                                 int extra_passes = 0) const {
-    if (translations.empty()) translations = Vector::zeros(Index{rows} * network_.nodes(), arena());
+    if (translations.empty()) translations = Vector::zeros(Index{d} * network_.nodes(), arena());
     if (!has_translations_) return {};
-    Vector misfits(rows * network_.edges.size(), arena());
-    vectorized_if<rows == 4>([&] {
+    Vector misfits(d * network_.edges.size(), arena());
+    run_flat([&] {
       double* misfit = misfits.data();
       for (const Edge<d>& edge : network_.edges) {
-        edge.template shift_misfit<rows>(blocks, translations.data()).store(misfit);
-        misfit += rows;
+        edge.template shift_misfit<d>(blocks, translations.data()).store(misfit);
+        misfit += d;
       }
     });
-    translation_solver().template balance<rows>(misfits, translations, extra_passes);
+    translation_solver().balance(misfits, translations, extra_passes);
     return misfits;
   }
 
@@ -84,19 +80,18 @@ class QuadraticForm {
 
   /// out = in Q. It sums the edges' misfits, which unlike the terms of the Schur complement do not
   /// cancel. `guess` may be near the best translations.
-  template <int rows = d>
   SPECSYNC_DETAIL_APART void multiply(const double* in, double* out, Vector guess = {},
                                       int extra_passes = 0) const {
-    const Vector misfits = fit_translations<rows>(in, guess, extra_passes);
-    std::fill_n(out, rows * size(), 0.0);
-    vectorized_if<rows == 4>([&] {
+    const Vector misfits = fit_translations(in, guess, extra_passes);
+    std::fill_n(out, d * size(), 0.0);
+    run_flat([&] {
       for (Index e = 0; e < network_.edges.size(); ++e) {
         const Edge<d>& edge = network_.edges[e];
         if (edge.has_turn()) {
-          edge.pull_turn(edge.weights.kappa * edge.template turn_misfit<rows>(in), out);
+          edge.pull_turn(edge.weights.kappa * edge.template turn_misfit<d>(in), out);
         }
         if (has_translations_) {
-          edge.pull_arms(edge.weights.tau * Small<rows>::at(&misfits[e * rows]), out);
+          edge.pull_arms(edge.weights.tau * Small<d>::at(&misfits[e * d]), out);
         }
       }
     });
@@ -108,25 +103,6 @@ class QuadraticForm {
     copy_rows(1, size(), in, 1, rows.data(), d);
     multiply(rows.data(), &rows[d * size()]);
     copy_rows(1, size(), &rows[d * size()], d, out, 1);
-  }
-
-  /// out = in M for `width` rows.
-  SPECSYNC_DETAIL_APART void multiply_jointly(const double* in, double* out) const {
-    std::fill_n(out, width * joint_size(), 0.0);
-    vectorized([&] {
-      const double* in_translations = in + width * size();
-      double* out_translations = out + width * size();
-      for (const Edge<d>& edge : network_.edges) {
-        if (edge.has_turn()) {
-          edge.pull_turn(edge.weights.kappa * edge.template turn_misfit<width>(in), out);
-        }
-        if (!has_translations_) continue;
-        const Small<width> force =
-            edge.weights.tau * edge.template shift_misfit<width>(in, in_translations);
-        edge.pull_arms(force, out);
-        edge.pull_span(force, out_translations);
-      }
-    });
   }
 
   /// A number that no eigenvalue of Q exceeds.

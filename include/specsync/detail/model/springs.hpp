@@ -101,7 +101,7 @@ SPECSYNC_DETAIL_INLINE Strain<d> strain_of(const Edge<d>& edge, const Spring<d>&
 /// The sum of the springs' wrenches at each node.
 template <int d>
 SPECSYNC_DETAIL_FLAT void gather_gradient(const Buffer<Edge<d>>& edges,
-                                           const Buffer<Spring<d>>& springs, Vector& gradient) {
+                                          const Buffer<Spring<d>>& springs, Vector& gradient) {
   gradient.set_zero();
   for (Index e = 0; e < edges.size(); ++e) {
     const Spring<d>& spring = springs[e];

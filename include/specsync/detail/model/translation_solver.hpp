@@ -27,8 +27,8 @@ SPECSYNC_DETAIL_APART Gauge translation_gauge(const Network<d>& network, const P
   return gauge;
 }
 
-/// Adds the Laplacian of one kind of weight. Given `couples`, as of a Support, its diagonal is raised
-/// by a trace, since nothing else holds a piece that is all stiff.
+/// Adds the Laplacian of one kind of weight. Given `couples`, as of a Support, its diagonal is
+/// raised by a trace, since nothing else holds a piece that is all stiff.
 template <int d>
 SPECSYNC_DETAIL_APART void assemble_laplacian(const Network<d>& network, double Weights::*kind,
                                               const bool* couples, BlockCholesky<1>& matrix) {
@@ -64,23 +64,21 @@ class TranslationSolver {
   /// Moves the translations so that the edges' misfits, which move with them, cost least. The
   /// forces tau misfit then balance to their own precision, however stiff an edge or far the
   /// origin.
-  template <int rows = d>
   SPECSYNC_DETAIL_APART void balance(Vector& misfits, Vector& translations, int extra_passes = 0) {
     Vector step(translations.size(), network_.arena());
     for (int pass = 0; pass < passes_ + extra_passes; ++pass) {
       step.set_zero();
       const double* given = misfits.data();
       for (const Edge<d>& edge : network_.edges) {
-        edge.pull_span(-edge.weights.tau * Small<rows>::at(given), step.data());
-        given += rows;
+        edge.pull_span(-edge.weights.tau * Small<d>::at(given), step.data());
+        given += d;
       }
-      assert(rows == d || !iterates());
-      if (!iterates() || !iterate(step)) solve<rows>(step.data());
+      if (!iterates() || !iterate(step)) solve(step.data());
       axpby(1, step, 1, translations);
       double* misfit = misfits.data();
       for (const Edge<d>& edge : network_.edges) {
-        edge.template span<rows>(step.data()).add_to(misfit);
-        misfit += rows;
+        edge.template span<d>(step.data()).add_to(misfit);
+        misfit += d;
       }
     }
   }
@@ -89,7 +87,8 @@ class TranslationSolver {
   SPECSYNC_DETAIL_APART void factorize() {
     const bool whole = !iterates();
     factor_ = std::make_unique<BlockCholesky<1>>(whole ? pattern_ : *support_.pattern);
-    assemble_laplacian(network_, &Weights::tau, whole ? nullptr : support_.couples.data(), *factor_);
+    assemble_laplacian(network_, &Weights::tau, whole ? nullptr : support_.couples.data(),
+                       *factor_);
     if (factor_->factorize(whole ? translation_gauge(network_, pattern_, 0, 1)
                                  : Gauge{Buffer<std::uint8_t>::zeros(network_.nodes())})) {
       return;
@@ -104,10 +103,7 @@ class TranslationSolver {
     factorize();
   }
 
-  template <int rows = d>
-  void solve(double* x) const {
-    factor_->solve(SplitRows<rows, 1, 0>{nullptr, x});
-  }
+  void solve(double* x) const { factor_->solve(SplitRows<d, 1, 0>{nullptr, x}); }
 
   /// False if it has stalled, and the whole factor has taken over.
   SPECSYNC_DETAIL_APART bool iterate(Vector& x) {

@@ -34,11 +34,15 @@ class NewtonModel final : public LocalModel {
     }
     metric_.linearize(network_.edges, point_, springs_.data());
     gather_gradient(network_.edges, springs_, gradient_);
+    // A step may gain much by mending a few poses, which leaves a dear factor good for the rest.
+    const bool moved_far =
+        !near_minimum && (preconditioner_.is_cheap() || coarse || turned_ > 0.03);
     const double work_of_update =
-        preconditioner_.update(springs_, !near_minimum, coarse && problem_.fragility() > 1e-2);
+        preconditioner_.update(springs_, moved_far, coarse && problem_.fragility() > 1e-2);
     work += 3 + work_of_update;
     is_well_preconditioned = preconditioner_.is_factor();
     const bool is_fresh = work_of_update > 0 && preconditioner_.is_factor();
+    if (is_fresh) turned_ = 0;
     is_exactly_preconditioned = is_fresh && !newton_ && !coarse;
     max_steps = is_fresh ? 100 : preconditioner_.patience();
     return gradient_;
@@ -47,19 +51,19 @@ class NewtonModel final : public LocalModel {
   SPECSYNC_DETAIL_APART void hessian(const double* in, double* out) override {
     std::fill_n(out, gradient_.size(), 0.0);
     vectorized_if<d == 3>([&] {
-    for (Index e = 0; e < springs_.size(); ++e) {
-      const Edge<d>& edge = network_.edges[e];
-      const Spring<d>& spring = springs_[e];
-      const Strain<d> strain = strain_of(edge, springs_[e], in);
-      const Twist<d> load = spring.stiffness * strain.twist();
-      Small<d> force = shift_of<d>(load);
-      Turn<d> from_moment = turn_of<d>(load) + cross(spring.from_arm, force);
-      Turn<d> to_moment = turn_of<d>(load);
-      if (newton_) add_geometric_stiffness(edge, spring, strain, force, from_moment, to_moment);
-      if (edge.shape == Shape::mounted) to_moment += cross(spring.to_arm, force);
-      twist_of<d>(force, to_moment).add_to(twist_at<d>(out, edge.to));
-      twist_of<d>(force, from_moment).subtract_from(twist_at<d>(out, edge.from));
-    }
+      for (Index e = 0; e < springs_.size(); ++e) {
+        const Edge<d>& edge = network_.edges[e];
+        const Spring<d>& spring = springs_[e];
+        const Strain<d> strain = strain_of(edge, springs_[e], in);
+        const Twist<d> load = spring.stiffness * strain.twist();
+        Small<d> force = shift_of<d>(load);
+        Turn<d> from_moment = turn_of<d>(load) + cross(spring.from_arm, force);
+        Turn<d> to_moment = turn_of<d>(load);
+        if (newton_) add_geometric_stiffness(edge, spring, strain, force, from_moment, to_moment);
+        if (edge.shape == Shape::mounted) to_moment += cross(spring.to_arm, force);
+        twist_of<d>(force, to_moment).add_to(twist_at<d>(out, edge.to));
+        twist_of<d>(force, from_moment).subtract_from(twist_at<d>(out, edge.from));
+      }
     });
     for (const Brake<d>& brake : brakes_) {
       (brake.stiffness * Turn<d>::at(twist_at<d>(in, brake.node) + d))
@@ -75,13 +79,16 @@ class NewtonModel final : public LocalModel {
   /// A turn carries far points along an arc, not a line. So the translations are fitted anew.
   SPECSYNC_DETAIL_APART double try_step(const Vector& step) override {
     trial_ = point_;
+    double turns = 0;
     for (int node = 0; node < network_.nodes(); ++node) {
       const double* twist = twist_at<d>(step.data(), node);
       trial_.set_translation(node, point_.translation(node) + Small<d>::at(twist));
       if (node < network_.frames()) {
         trial_.set_rotation(node, cayley(Turn<d>::at(twist + d)) * point_.rotation(node));
+        turns += Turn<d>::at(twist + d).norm();
       }
     }
+    trial_turn_ = turns / network_.frames();
     if (metric_.is_isotropic()) return trial_cost_ = problem_.fit(trial_);
     if (problem_.has_translations()) follow_strains(step);
     return trial_cost_ = metric_.cost(network_.edges, trial_, nullptr);
@@ -90,6 +97,7 @@ class NewtonModel final : public LocalModel {
   void accept() override {
     std::swap(point_, trial_);
     cost_ = trial_cost_;
+    turned_ += trial_turn_;
   }
 
  private:
@@ -135,6 +143,8 @@ class NewtonModel final : public LocalModel {
   double cost_;
   Placement<d> trial_;
   double trial_cost_ = 0;
+  double trial_turn_ = 0;  ///< the mean over the frames
+  double turned_ = 0;      ///< the same, summed since the last factor
   Buffer<Brake<d>> brakes_;
   NewtonPreconditioner<d> preconditioner_;
   Buffer<Spring<d>> springs_;

@@ -75,6 +75,7 @@ class NewtonPreconditioner {
   /// How many more steps of conjugate gradients it is worth.
   int patience() const { return static_cast<int>(std::clamp(price_ - uses_ + 8, 8.0, 300.0)); }
 
+  bool is_cheap() const { return price_ < 15; }
   bool is_factor() const { return !gauge_.held.empty(); }
 
   SPECSYNC_DETAIL_COLD void apply(const double* in, double* out) {

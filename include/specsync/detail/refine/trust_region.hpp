@@ -67,7 +67,8 @@ SPECSYNC_DETAIL_COLD inline Descent trust_region(LocalModel& model, double cost,
     const auto hessian = [&](const double* in, double* out) { model.hessian(in, out); };
     const auto precondition = [&](const double* in, double* out) { model.precondition(in, out); };
     const CgStep step =
-        conjugate_gradients(*gradient, hessian, precondition, {target, model.max_steps, radius, model.is_exactly_preconditioned});
+        conjugate_gradients(*gradient, hessian, precondition,
+                            {target, model.max_steps, radius, model.is_exactly_preconditioned});
     if (!is_finite(step.decrease) || (step.steps == 0 && !step.converged)) break;
     // An old preconditioner can stall on stiff edges, so a tiny unfinished step is tried once more.
     stalled = !stalled && step.decrease > 0 && step.decrease <= negligible && !step.converged;
