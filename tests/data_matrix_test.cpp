@@ -111,8 +111,9 @@ TEST(Eigenpairs, ComeApartAlongAUniformCorridor) {
 
 TEST(Eigenpairs, AStalledMatrixFreeIterationFallsBackToTheFactor) {
   const DataMatrix<3> q(noisy_scene<3>(Shape::cycle, 400, 1).graph);
-  const Eigenpairs pairs =
-      q.smallest_eigenpairs(3, {Route::matrix_free, Eigensolver::block, 1e-5, 30});
+  const int enough_for_the_factor = q.smallest_eigenpairs(3).products + 1;
+  const Eigenpairs pairs = q.smallest_eigenpairs(
+      3, {Route::matrix_free, Eigensolver::block, 1e-5, enough_for_the_factor});
   EXPECT_EQ(pairs.route, Route::factored);
   EXPECT_TRUE(pairs.values.isApprox(q.smallest_eigenpairs(3).values));
 }

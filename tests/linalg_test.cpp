@@ -1,4 +1,6 @@
+#include <set>
 #include <specsync/detail/linalg/extended_cholesky.hpp>
+#include <specsync/detail/linalg/spectra_lanczos.hpp>
 
 #include "support.hpp"
 
@@ -15,27 +17,28 @@ void check_factors_against_dense() {
   auto links = Buffer<Link>::with_room(Index{n} * n);
   for (int j = 1; j < n; ++j) {
     for (int i = 0; i < j; ++i) {
-      if (i + 1 == j || j < 12 || random.uniform() < 0.02) links.push_back({i, j});
+      if (i + 1 == j || j < 22 || random.uniform() < 0.02) links.push_back({i, j});
     }
   }
   const Pattern pattern(n, links);
   BlockCholesky<size> standard(pattern);
   ExtendedCholesky extended(pattern, size);
   MatrixXd dense = MatrixXd::Zero(Index{n} * size, Index{n} * size);
-  for (const Link& link : links) {
+  standard.assemble(links, nullptr, [&](Index e, const auto& blocks) {
+    const Link link = links[e];
     for (int k = 0; k < 2 * size; ++k) {
       const auto a = from_eigen(random.normal_vector<size>());
       const auto b = from_eigen(random.normal_vector<size>());
-      standard.add_diagonal(link.from, times_transposed(a, a));
-      standard.add_diagonal(link.to, times_transposed(b, b));
-      standard.add(link.from, link.to, times_transposed(a, b));
+      blocks.from.add(times_transposed(a, a));
+      blocks.to.add(times_transposed(b, b));
+      blocks.between.add(times_transposed(a, b));
       extended.add_square(1, link.from, a.values, link.to, b.values);
       VectorXd row = VectorXd::Zero(dense.rows());
       std::copy_n(a.values, size, &row[link.from * size]);
       std::copy_n(b.values, size, &row[link.to * size]);
       dense += row * row.transpose();
     }
-  }
+  });
   const Gauge gauge{Buffer<std::uint8_t>::zeros(n)};
   ASSERT_TRUE(standard.factorize(gauge) && extended.factorize(gauge));
 
@@ -79,16 +82,93 @@ void check_factors_against_dense() {
 TEST(BlockCholesky, MatchesADenseFactor) {
   check_factors_against_dense<1>();
   check_factors_against_dense<3>();
+  check_factors_against_dense<4>();
   check_factors_against_dense<6>();
 }
 
 TEST(BlockCholesky, RefusesAnIndefiniteMatrix) {
-  const detail::Pattern pattern(2, detail::Buffer<detail::Link>::filled(1, {0, 1}));
+  const auto links = detail::Buffer<detail::Link>::filled(1, {0, 1});
+  const detail::Pattern pattern(2, links);
   detail::BlockCholesky<1> matrix(pattern);
-  matrix.add_diagonal(0, {{1}});
-  matrix.add_diagonal(1, {{1}});
-  matrix.add(0, 1, {{2}});
+  matrix.assemble(links, nullptr, [](Eigen::Index, const auto& blocks) {
+    blocks.from(0, 0) = blocks.to(0, 0) = 1;
+    blocks.between(0, 0) = 2;
+  });
   EXPECT_FALSE(matrix.factorize({detail::Buffer<std::uint8_t>::zeros(2)}));
+}
+
+/// The rows below each column, by eliminating the nodes one at a time.
+std::vector<std::set<int>> plain_fill(const detail::Pattern& pattern,
+                                      const detail::Buffer<detail::Link>& links) {
+  std::vector<std::set<int>> below(pattern.size());
+  for (const detail::Link& link : links) {
+    const int from = pattern.position_of(link.from);
+    const int to = pattern.position_of(link.to);
+    below[std::min(from, to)].insert(std::max(from, to));
+  }
+  for (const std::set<int>& rows : below) {
+    if (!rows.empty()) below[*rows.begin()].insert(std::next(rows.begin()), rows.end());
+  }
+  return below;
+}
+
+TEST(Pattern, HoldsTheFillOfItsOrderAndNoMoreWithoutAHub) {
+  for (int seed = 0; seed < 60; ++seed) {
+    Random random(seed);
+    const int n = 2 + 5 * seed;
+    const bool has_hub = seed % 3 == 0;
+    auto links = detail::Buffer<detail::Link>::with_room(Eigen::Index{10} * n);
+    for (int k = 0; k < n * (1 + seed % 8) / 2; ++k) {
+      const detail::Link link{static_cast<int>(below(n, random)),
+                              static_cast<int>(below(n, random))};
+      if (link.from != link.to) links.push_back(link);
+    }
+    for (int node = 1; node < n; ++node) {
+      if (has_hub && node % 7 != 0) links.push_back({0, node});
+      if (seed % 2 == 0) links.push_back({node - 1, node});
+    }
+    const int last = seed % 5 == 0 ? 1 : detail::Pattern::none;
+    const detail::Pattern pattern(n, links, last);
+    ASSERT_EQ(std::set<int>(pattern.order().begin(), pattern.order().end()).size(), n);
+    EXPECT_TRUE(last == detail::Pattern::none || pattern.order()[n - 1] == last);
+    const std::vector<std::set<int>> fill = plain_fill(pattern, links);
+    std::vector<int> updates(n);
+    for (int k = 0; k < n; ++k) {
+      const int* first = pattern.rows().data() + pattern.starts()[k] + 1;
+      const int* end = pattern.rows().data() + pattern.starts()[k + 1];
+      ASSERT_TRUE(std::is_sorted(first, end) &&
+                  std::includes(first, end, fill[k].begin(), fill[k].end()));
+      EXPECT_TRUE(has_hub || last != detail::Pattern::none ||
+                  fill[k].size() == static_cast<std::size_t>(end - first))
+          << seed;
+      EXPECT_EQ(pattern.updates_of(pattern.order()[k]), updates[k]);
+      for (; first != end; ++first) ++updates[*first];
+    }
+  }
+}
+
+TEST(Pattern, FillsAGridFarLessThanABandDoes) {
+  constexpr int side = 60;
+  auto links = detail::Buffer<detail::Link>::with_room(Eigen::Index{2} * side * side);
+  for (int node = 0; node < side * side; ++node) {
+    if (node % side > 0) links.push_back({node - 1, node});
+    if (node >= side) links.push_back({node - side, node});
+  }
+  EXPECT_LT(detail::Pattern(side * side, links).blocks(), side * side * side * 3 / 10);
+}
+
+TEST(SpectraLanczos, ShowsThatTheRestLiesBelowABarOnlyIfItDoes) {
+  VectorXd diagonal = VectorXd::LinSpaced(5000, 0, 0.5);
+  const auto apply = [&](const double* in, double* out) {
+    VectorXd::Map(out, diagonal.size()) = diagonal.cwiseProduct(VectorXd::Map(in, diagonal.size()));
+  };
+  detail::SpectraLanczos lanczos(apply, diagonal.size(), 1, nullptr);
+  EXPECT_LE(lanczos.rest_below(1).value_or(1), 0.5);
+  for (int k = 0; k < 20; ++k) {
+    const double kept = std::exchange(diagonal[k], k % 2 == 0 ? 1.000001 : 50);
+    EXPECT_FALSE(lanczos.rest_below(1).has_value());
+    diagonal[k] = kept;
+  }
 }
 
 TEST(SymmetricEigen, MatchesEigens) {

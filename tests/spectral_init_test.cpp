@@ -165,6 +165,22 @@ TYPED_TEST(SpectralInit, BothRoutesAgree) {
   }
 }
 
+TYPED_TEST(SpectralInit, LargeLatticesTakeFewProducts) {
+  constexpr int d = TypeParam::value;
+  const PoseGraph<d> graph = make_cube<d>({d == 2 ? 70 : 17, 0.2, {5000, 2000}}).graph;
+  Options<d> options;
+  options.eigen.route = Route::factored;
+  const double expected = spectral_init<d>(graph, options).cost;
+  int products = 0;
+  options.eigen.route = Route::matrix_free;
+  options.progress = [&](const Progress& progress) {
+    products = std::max(products, progress.products);
+    return true;
+  };
+  EXPECT_NEAR(spectral_init<d>(graph, options).cost, expected, 1e-5 * expected);
+  EXPECT_LT(products, 40);
+}
+
 TEST(Entry, HeavyFillChoosesTheMatrixFreeRoute) {
   Options<3> options;
   options.objective = Objective::rotations;

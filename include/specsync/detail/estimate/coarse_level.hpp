@@ -146,10 +146,11 @@ class CoarseLevel {
       blocks.between.add(-1 * times_transposed(a, b));
     });
     // M is singular along a common shift, and for exact data along the truth.
+    const double tau = typical_weight(network_, &Weights::tau) + 1e-200;
     for (int patch = 0; patch < patches_.count; ++patch) {
       for (int k = 0; k <= d; ++k) {
         double& entry = factor_->diagonal(patch)(k, k);
-        entry += 1e-9 * entry + (k < d ? 1e-5 * form_.unit() : 1e-200);
+        entry += 1e-12 * entry + 1e-5 * (k < d ? form_.unit() : tau);
       }
     }
     return factor_->factorize({Buffer<std::uint8_t>::zeros(patches_.count)});

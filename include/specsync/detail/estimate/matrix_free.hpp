@@ -31,7 +31,8 @@ class MatrixFreeEigensolver {
     if (options_.solver == Eigensolver::block) {
       spectrum = by_lobpcg(std::min(count, d), 10 * options_.tolerance,
                            10 * floor * problem_.scales().weakest);
-      if (!spectrum.converged() || count <= d) return spectrum;
+      if (!spectrum.converged() || !is_sharp(spectrum)) return {};
+      if (count <= d) return spectrum;
     }
     return by_spectra(spectrum, count, floor);
   }
@@ -81,6 +82,14 @@ class MatrixFreeEigensolver {
     if (multipliers_ != nullptr) {
       subtract_times_blocks<width, d>(in, multipliers_, problem_.network().frames(), out);
     }
+  }
+
+  /// LOBPCG judges its residuals through the preconditioner, so the true ones have the last word.
+  bool is_sharp(const Spectrum<d>& spectrum) const {
+    const double bar =
+        1e3 * options_.tolerance *
+        (std::abs(spectrum.values[spectrum.values.size() - 1]) + 1e-3 * problem_.scales().weakest);
+    return next_above(spectrum.errors, bar + 10 * rounding(), 0) == spectrum.errors.size();
   }
 
   /// A stiff edge magnifies a harmless error in the residual. One step with P, which is exact on

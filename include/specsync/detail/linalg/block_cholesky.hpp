@@ -343,7 +343,9 @@ class BlockCholesky {
       SPECSYNC_DETAIL_UNROLL
       for (int i = j + 1; i < size; ++i) {
         ratios(i, j) = lower(i, j) * reciprocal;
-        for (int c = j + 1; c <= i; ++c) lower(i, c) -= ratios(i, j) * lower(c, j);
+        for (int c = 0; c < size; ++c) {
+          if (c > j && c <= i) lower(i, c) -= ratios(i, j) * lower(c, j);
+        }
       }
     }
     SPECSYNC_DETAIL_UNROLL

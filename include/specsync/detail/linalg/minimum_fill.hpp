@@ -3,7 +3,6 @@
 #include <algorithm>
 #include <cmath>
 #include <cstdint>
-#include <cstdlib>
 #include <utility>
 
 #include "specsync/detail/graph/adjacency.hpp"
@@ -34,7 +33,7 @@ class MinimumFill {
         nodes_(size_, graph.arena()),
         queue_((1 + resolution) * Index{size_} + 1, graph.arena()),
         lists_(2 * Index{graph.entries()} + size_, graph.arena()),
-        twins_(Buffer<Twin>::zeros(twin_slots, graph.arena())) {
+        twins_(Buffer<Twin>::zeros(Index{1} << twin_bits, graph.arena())) {
     for (int k = 0; k < queue_.size(); ++k) queue_[k] = {k, k};
     // A hub's list would be scanned at nearly every step, so it stays out until the end.
     const int hub = static_cast<int>(10 * std::sqrt(size_));
@@ -47,7 +46,7 @@ class MinimumFill {
     }
   }
 
-  /// Appends `names[node]` for each node.
+  /// Appends `names[node]` for each node. Call it once.
   SPECSYNC_DETAIL_APART void run(const Buffer<int>& names, Elimination& result) {
     auto hubs = Buffer<int>::with_room(size_ - left_);
     for (int v = 0; v < size_; ++v) {
@@ -93,15 +92,15 @@ class MinimumFill {
 
   /// The last variable whose list had a hash. A false match could only cost some fill.
   struct Twin {
-    std::uint32_t hash;
+    std::uint64_t hash;
     int node;
   };
-  static constexpr std::uint32_t twin_slots = 2048;
+  static constexpr unsigned twin_bits = 10;
   static constexpr int resolution = 4;  ///< scores to a degree
 
-  static std::uint32_t hash_of(int node) {
+  static std::uint64_t hash_of(int node) {
     const std::uint64_t bits = (static_cast<std::uint64_t>(node) + 1) * 0x9E3779B97F4A7C15U;
-    return static_cast<std::uint32_t>(bits * bits >> 32U);
+    return bits * (bits >> 32U);
   }
 
   /// The root of the fill, since the pairs within the pivot's element are joined already.
@@ -212,22 +211,22 @@ class MinimumFill {
     int* const list = &lists_[variable.start];
     int length = 0;
     int outside = 0;
-    std::uint32_t hash = hash_of(pivot);
+    std::uint64_t hash = hash_of(pivot);
     const auto keep = [&](int entry, int weight) {
       const int kept = weight > 0 ? 1 : 0;
       list[length] = entry;
       length += kept;
       outside += weight & -kept;
-      hash += hash_of(entry) & static_cast<std::uint32_t>(-kept);
+      hash += hash_of(entry) & static_cast<std::uint64_t>(-kept);
     };
     const int old_elements = variable.elements;
     const int old_length = variable.length;
     for (int k = 0; k < old_elements; ++k) {
       keep(list[k], static_cast<int>(nodes_[list[k]].mark - stamp_));
     }
-    const int elements = length;
+    int elements = length;
     for (int k = old_elements; k < old_length; ++k) keep(list[k], nodes_[list[k]].weight);
-    Twin& twin = twins_[hash % twin_slots];
+    Twin& twin = twins_[static_cast<Index>(hash >> (64 - twin_bits))];
     if (length == 0) {  // eliminating it with the pivot adds no fill
       left_ += variable.weight;
       nodes_[pivot].degree += variable.weight;
@@ -236,7 +235,8 @@ class MinimumFill {
       nodes_[twin.node].weight += variable.weight;
       merge(v, twin.node);
     } else {
-      assert(length < old_length);
+      length = std::min(length, old_length - 1);  // it is so already, but after a false match
+      elements = std::min(elements, length);
       twin = {hash, v};
       list[length] = list[elements];
       list[elements] = pivot;
