@@ -68,7 +68,9 @@ std::vector<double> precise_eigenvalues(const PoseGraph<d>& graph, std::size_t n
 
 TYPED_TEST(Rounding, NoEigenvalueIsAboveTheTrueOneByMoreThanItsError) {
   constexpr int d = TypeParam::value;
-  for (std::uint64_t seed = 0; seed < trials(12); ++seed) {
+  constexpr std::uint64_t near_tie = 875;  // in 3D, of the last pair with the next
+  for (std::uint64_t trial = 0; trial <= trials(12); ++trial) {
+    const std::uint64_t seed = trial < trials(12) ? trial : near_tie;
     SCOPED_TRACE(seed);
     Random random(seed);
     const Id n = 10 + seed % 13;

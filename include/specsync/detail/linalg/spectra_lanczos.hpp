@@ -213,9 +213,10 @@ SPECSYNC_DETAIL_COLD inline RitzPairs largest_by_spectra(Operator apply, Index s
       break;
     }
     if (!lanczos.append(1, basis, tolerance, max_products)) return {};
-    next = lanczos.value(count);
-    complete = next <= bar * (1 + tolerance);
-    lanczos.drop(complete ? count : least);
+    complete = lanczos.value(count) <= bar * (1 + tolerance);
+    const int spare = lanczos.value(count) > lanczos.value(least) ? least : count;
+    next = lanczos.value(spare);
+    lanczos.drop(spare);
   }
   RitzPairs pairs = lanczos.pairs();
   pairs.next = next;
