@@ -105,6 +105,7 @@ class CoarseLevel {
  private:
   static constexpr int width = padded<d>;
   using Block = Small<d + 1, d + 1>;
+  using LinkBlocks = typename BlockCholesky<d + 1>::LinkBlocks;
 
   Link ends_of(const Edge<d>& edge) const {
     return {patches_.of_node[edge.from], patches_.of_node[edge.to]};
@@ -125,6 +126,18 @@ class CoarseLevel {
     return matrix;
   }
 
+  SPECSYNC_DETAIL_COLD void add(const Edge<d>& edge, bool crosses, const LinkBlocks& blocks) const {
+    const auto sides = edge.template sides<d + 1>();
+    Block roots = Block::identity(std::sqrt(edge.weights.kappa));
+    roots(d, d) = form_.has_translations() ? std::sqrt(edge.weights.tau) : 0;
+    const Block a = layout_of(edge.from) * sides.from * roots;
+    const Block b = layout_of(edge.to) * sides.to * roots;
+    if (!crosses) return blocks.from.add(times_transposed(b - a, b - a));
+    blocks.from.add(times_transposed(a, a));
+    blocks.to.add(times_transposed(b, b));
+    blocks.between.add(-1 * times_transposed(a, b));
+  }
+
   SPECSYNC_DETAIL_COLD bool factorize() {
     factor_ = std::make_unique<BlockCholesky<d + 1>>(pattern_);
     auto links = Buffer<Link>::with_room(network_.edges.size(), network_.arena());
@@ -133,17 +146,8 @@ class CoarseLevel {
       links.push_back(ends_of(edge));
       crosses.push_back(ends_of(edge).from != ends_of(edge).to);
     }
-    factor_->assemble(links, crosses.data(), [&](Index e, const auto& blocks) {
-      const Edge<d>& edge = network_.edges[e];
-      const auto sides = edge.template sides<d + 1>();
-      Block roots = Block::identity(std::sqrt(edge.weights.kappa));
-      roots(d, d) = form_.has_translations() ? std::sqrt(edge.weights.tau) : 0;
-      const Block a = layout_of(edge.from) * sides.from * roots;
-      const Block b = layout_of(edge.to) * sides.to * roots;
-      if (!crosses[e]) return blocks.from.add(times_transposed(b - a, b - a));
-      blocks.from.add(times_transposed(a, a));
-      blocks.to.add(times_transposed(b, b));
-      blocks.between.add(-1 * times_transposed(a, b));
+    factor_->assemble(links, crosses.data(), [&](Index e, const LinkBlocks& blocks) {
+      add(network_.edges[e], crosses[e], blocks);
     });
     // M is singular along a common shift, and for exact data along the truth.
     const double tau = typical_weight(network_, &Weights::tau) + 1e-200;

@@ -120,7 +120,7 @@ class BlockCholesky {
   /// x <- x A^-1 for `count` row vectors at once.
   template <int count, int lead>
   SPECSYNC_DETAIL_APART void solve(const SplitRows<count, size, lead>& x) const {
-    vectorized_with_broadcasts<(size > 1)>([&] {
+    vectorized_with_broadcasts<(size > 2)>([&] {
       const Layout layout = this->layout();
       const SplitRows<count, size, lead> rows = x;  // stays in registers: nothing can alias it
       const int n = pattern_.size();
