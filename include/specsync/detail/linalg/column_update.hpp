@@ -92,7 +92,8 @@ class ColumnUpdate {
                           double* lower) {
     using Four = typename Register<size - 2>::Type;
     using Two = typename Register<size - 4>::Type;
-    Four sums[3][3] = {};  // NOLINT(modernize-avoid-c-arrays): std::array would drop attributes
+    // NOLINTBEGIN(modernize-avoid-c-arrays): std::array would drop the attributes of Four
+    Four sums[3][3] = {};
     for_each_column(tails, q * area, first_col, [&](const double* own, const double* first) {
       for (Index at = 0; at < area; at += height) {
         const Two a = *reinterpret_cast<const Two*>(own + at + 4);
@@ -105,6 +106,7 @@ class ColumnUpdate {
         }
       }
     });
+    // NOLINTEND(modernize-avoid-c-arrays)
     for (Index col = 0; col < 3; ++col) {
       const Index at = (first_col + col) * height;
       *reinterpret_cast<Four*>(upper + at) -= sums[0][col];
