@@ -17,9 +17,11 @@ function(specsync_add_tests name)
 endfunction()
 
 specsync_add_tests(specsync_stage_tests pose_graph_test.cpp geometry_test.cpp data_matrix_test.cpp
-                   simulation_test.cpp bounds_test.cpp workspace_test.cpp linalg_test.cpp)
+                   simulation_test.cpp bounds_test.cpp workspace_test.cpp linalg_test.cpp
+                   indexed_graph_test.cpp)
 specsync_add_tests(specsync_solver_tests spectral_init_test.cpp refinement_test.cpp robust_test.cpp
-                   rounding_test.cpp whole_graph_test.cpp full_information_test.cpp)
+                   rounding_test.cpp whole_graph_test.cpp full_information_test.cpp failure_test.cpp
+                   warnings_test.cpp)
 specsync_add_tests(specsync_file_tests reader_test.cpp writer_test.cpp whole_file_test.cpp
                    datasets_test.cpp)
 
@@ -45,8 +47,9 @@ if(TARGET specsync_ceres_handoff)
 endif()
 
 if(CMAKE_CXX_COMPILER_ID STREQUAL "Clang")
-  add_executable(specsync_reader_fuzzer EXCLUDE_FROM_ALL fuzz/reader_fuzzer.cpp)
-  set(fuzzing -fsanitize=fuzzer,address,undefined -fno-sanitize-recover=all)
-  target_compile_options(specsync_reader_fuzzer PRIVATE ${fuzzing} -O1 -g)
-  target_link_libraries(specsync_reader_fuzzer PRIVATE specsync::specsync ${fuzzing})
+  foreach(name reader solver)
+    add_executable(specsync_${name}_fuzzer EXCLUDE_FROM_ALL fuzz/${name}_fuzzer.cpp)
+    target_compile_options(specsync_${name}_fuzzer PRIVATE -fsanitize=fuzzer)
+    target_link_libraries(specsync_${name}_fuzzer PRIVATE specsync_compiled -fsanitize=fuzzer)
+  endforeach()
 endif()

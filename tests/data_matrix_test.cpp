@@ -63,6 +63,26 @@ TYPED_TEST(Matrices, NoSolverMissesARepeatedEigenvalue) {
   }
 }
 
+TYPED_TEST(Matrices, DoNotMisreadAResultThatHasAFixedPose) {
+  constexpr int d = TypeParam::value;
+  for (const Id fixed : {0, 4, 11}) {
+    auto [graph, truth] = noisy_scene<d>(Shape::loopy, 12, 1);
+    graph.fix_pose(fixed, truth[fixed]);
+    const Result<d> result = spectral_init<d>(graph);
+    const DataMatrix<d> q(graph);
+    EXPECT_NEAR(q.cost(q.rotations_of(result.poses())), result.cost, 1e-9 * result.cost);
+    EXPECT_REFUSED(InputError, q.cost(result.rotations), "rotations_of(result.poses())");
+    EXPECT_REFUSED(InputError, q.translations(result.rotations), "fixed pose");
+    // A stack in Q's own order passes, even in a frame that gives it the fixed pose's rotation
+    // there.
+    Stack<d> own = q.rotations_of(result.poses());
+    const auto place = static_cast<Eigen::Index>(d * fixed);
+    own = truth[fixed].linear() * own.template middleCols<d>(place).transpose() * own;
+    own.template middleCols<d>(place) = truth[fixed].linear();
+    EXPECT_NEAR(q.cost(own), result.cost, 1e-9 * result.cost);
+  }
+}
+
 TEST(Eigenpairs, FindsTheZerosOfEveryComponent) {
   PoseGraph<3> graph;
   for (const Id offset : {0, 100}) {

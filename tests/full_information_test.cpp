@@ -85,26 +85,27 @@ TYPED_TEST(FullInformation, NewtonsModelMatchesFiniteDifferences) {
   constexpr int d = TypeParam::value;
   using namespace detail;
   const WholeScene<d> scene = whole_scene<d>(1, Noisy::yes);
-  const Network<d> network = make_network(scene.graph, index_poses(scene.graph), Terms::all);
+  const IndexedGraph<d> network = index_graph(scene.graph, index_poses(scene.graph), Terms::all);
   Monitor monitor;
   Problem<d> problem(network, analyse(network), {{}, 1, &monitor});
-  const Placement<d> point = placement_of(network, scene.truth, "truth");
+  const Values<d> point = values_of(network, scene.truth, "truth");
   Vector direction(Index{twist_stride<d>} * network.nodes());
   fill_generic(direction.data(), direction.size(), 1);
-  const auto check = [&](const Metric<d>& metric) {
+  const auto check = [&](const CostFunction<d>& objective) {
     const auto cost_at = [&](double h) {
-      Placement<d> moved = point;
+      Values<d> moved = point;
       for (int node = 0; node < network.nodes(); ++node) {
         const double* twist = twist_at<d>(direction.data(), node);
         moved.set_translation(node, point.translation(node) + h * Small<d>::at(twist));
         if (node < network.frames()) {
-          moved.set_rotation(node, cayley(h * Turn<d>::at(twist + d)) * point.rotation(node));
+          moved.set_rotation(node,
+                             cayley(h * RotationVector<d>::at(twist + d)) * point.rotation(node));
         }
       }
-      return metric.cost(network.edges, moved, nullptr);
+      return objective.cost(network.edges, moved, nullptr);
     };
-    Placement<d> copy = point;
-    NewtonModel<d> model(problem, metric, copy, cost_at(0));
+    Values<d> copy = point;
+    NewtonModel<d> model(problem, objective, copy, cost_at(0));
     const double slope = 2 * dot(model.expand(true), direction);
     Vector image = direction;
     model.hessian(direction.data(), image.data());
@@ -114,7 +115,7 @@ TYPED_TEST(FullInformation, NewtonsModelMatchesFiniteDifferences) {
     // A direction's stiffness, and the curvature of the logarithm, are Gauss-Newton's.
     EXPECT_NEAR((cost_at(h) - 2 * cost_at(0) + cost_at(-h)) / (h * h), curvature, 3e-4 * curvature);
   };
-  check(IsotropicMetric<d>());
+  check(IsotropicCost<d>());
   check(ChiSquared<d>(network));
 }
 

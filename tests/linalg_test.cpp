@@ -162,13 +162,29 @@ TEST(SpectraLanczos, ShowsThatTheRestLiesBelowABarOnlyIfItDoes) {
   const auto apply = [&](const double* in, double* out) {
     VectorXd::Map(out, diagonal.size()) = diagonal.cwiseProduct(VectorXd::Map(in, diagonal.size()));
   };
-  detail::SpectraLanczos lanczos(apply, diagonal.size(), 1, nullptr);
+  detail::SpectraLanczos<2> lanczos(apply, diagonal.size(), 1, nullptr);
   EXPECT_LE(lanczos.rest_below(1).value_or(1), 0.5);
   for (int k = 0; k < 20; ++k) {
     const double kept = std::exchange(diagonal[k], k % 2 == 0 ? 1.000001 : 50);
     EXPECT_FALSE(lanczos.rest_below(1).has_value());
     diagonal[k] = kept;
   }
+}
+
+TEST(Sorting, IsStableAndSurvivesNaNs) {
+  const std::vector<double> keys{2, -1, 0.0, NAN, -0.0, 2, -3};
+  detail::Vector buffer(static_cast<Eigen::Index>(keys.size()));
+  std::copy(keys.begin(), keys.end(), buffer.begin());
+  const detail::Buffer<int> order = detail::ascending_order(buffer);
+  EXPECT_THAT(std::vector<int>(order.begin(), order.end()),
+              ::testing::ElementsAre(6, 1, 2, 4, 0, 5, 3));
+  EXPECT_EQ(detail::quantile(buffer, 0.2), -1);
+}
+
+TEST(SymmetricEigen, RefusesWhatIsNotFinite) {
+  detail::Dense matrix(3, 3);
+  matrix(2, 1) = NAN;
+  EXPECT_REFUSED(NumericalError, detail::SymmetricEigen{matrix}, "overflowed");
 }
 
 TEST(SymmetricEigen, MatchesEigens) {

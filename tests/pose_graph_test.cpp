@@ -38,6 +38,27 @@ TEST(PoseGraph, RefusesBadMeasurementsByNameAndStaysAsItWas) {
   EXPECT_TRUE(graph.empty());
 }
 
+TEST(PoseGraph, AddKeepsAllOfAnObservation) {
+  PoseGraph<2> first;
+  first.add_position_prior(7, {100, 200}, 4 * PointInformation<2>::Identity(), {1, 0});
+  const Observation<2> fix = first.observations()[0];
+  PoseGraph<2> copy;
+  copy.add(fix);
+  copy.add(fix, 2 * fix.information);
+  ASSERT_TRUE(copy.size() == 0 && copy.observations().size() == 2);
+  for (const Observation<2>& added : copy.observations()) {
+    EXPECT_TRUE(added.kind == ObservationKind::position_prior && added.lever == fix.lever);
+  }
+  EXPECT_EQ(copy.observations()[1].information(0, 0), 8);
+
+  Observation<2> plain;
+  plain.to = 1;
+  copy.add(plain);
+  copy.add({1, 2, Rotation<2>::Identity(), {1, 0}, {2, 3}});
+  EXPECT_EQ(copy.size(), 2U);
+  EXPECT_EQ(copy.information(0), Information<2>::Identity());
+}
+
 TEST(PoseGraph, MendsSinglePrecisionRotations) {
   Random random(1);
   PoseGraph<3> graph;

@@ -39,8 +39,22 @@ TEST_F(Program, ReportsTheCostOfThePosesThatItWritesOverItsInput) {
   const GraphFile<3> file = read_graph<3>(scratch.path("cube.g2o"));
   EXPECT_NEAR(json["cost"].get<double>(), cost_of(file.graph, vertices(file)), 1e-6);
   EXPECT_TRUE(json["certified"] == true && json["poses"] == 64 && json["dimension"] == 3);
-  EXPECT_LT(json["bounds"]["error"], json["bounds"]["optimum_to_truth"]);
+  const auto& bounds = json["bounds"];
+  EXPECT_NEAR(bounds["optimum_to_truth"].get<double>(),
+              8 * std::sqrt(3 * 64) * bounds["perturbation_norm"].get<double>() /
+                  bounds["spectral_gap"].get<double>(),
+              1e-6);
   EXPECT_GT(json["bounds"]["simulated"]["median"], 0);
+}
+
+TEST_F(Program, ClaimsAMinimumOnlyWhereItHasConverged) {
+  const std::string command = "spectral_init cube.g2o --method odometry --full-information";
+  EXPECT_EQ(report(command)["converged"], true);
+  EXPECT_EQ(report(command + " --max-iterations 1")["converged"], false);
+  ASSERT_EQ(run(command + " --max-iterations 1"), 0);
+  EXPECT_THAT(scratch.read("out"),
+              ::testing::AllOf(HasSubstr("not converged at the iteration limit"),
+                               ::testing::Not(HasSubstr("local minimum"))));
 }
 
 TEST_F(Program, ReadsStandardInputAndListsRejectedLines) {

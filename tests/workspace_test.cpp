@@ -15,14 +15,45 @@ TEST(Workspaces, AnArenaReusesTheFirstGapThatFits) {
   std::optional<Buffer<double>> first(std::in_place, 1000, &arena);
   const Buffer<double> second(1000, &arena);
   const double* gap = first->data();
-  EXPECT_EQ(second.data(), gap + 1000);
+  const std::size_t stride = 1000 + detail::red_zone / sizeof(double);
+  EXPECT_EQ(second.data(), gap + stride);
   first.reset();
-  EXPECT_EQ(Buffer<double>(1001, &arena).data(), gap + 2000);
+  EXPECT_EQ(Buffer<double>(1001, &arena).data(), gap + 2 * stride);
   EXPECT_EQ(Buffer<double>(999, &arena).data(), gap);
 }
 
-// The sanitizers cannot see an overlap within the arena. The sizes also overflow it, in bytes and
-// in number, so that the heap has to serve.
+#ifdef SPECSYNC_DETAIL_ASAN
+TEST(Workspaces, ArePoisonedBetweenBuffersAndAfterThem) {
+  Arena arena;
+  std::optional<Buffer<double>> first(std::in_place, 1024, &arena);
+  const Buffer<double> second(1024, &arena);
+  const Buffer<double> large(200'000);
+  double* start = first->data();
+  EXPECT_EQ(__asan_region_is_poisoned(start, 1024 * sizeof(double)), nullptr);
+  EXPECT_TRUE(__asan_address_is_poisoned(first->end()) &&
+              __asan_address_is_poisoned(second.begin() - 1) &&
+              __asan_address_is_poisoned(second.end()) && __asan_address_is_poisoned(large.end()));
+  first.reset();
+  EXPECT_TRUE(__asan_address_is_poisoned(start));
+}
+#endif
+
+TEST(Workspaces, AreEmptyOnceMovedFrom) {
+  std::array<Buffer<int>, 2> sources{Buffer<int>::filled(3, 7), Buffer<int>::filled(4, 8)};
+  Buffer<int> target = std::move(sources[0]);
+  target = std::move(sources[1]);
+  EXPECT_THAT(std::vector<int>(target.begin(), target.end()), ::testing::ElementsAre(8, 8, 8, 8));
+  for (const Buffer<int>& source : sources) EXPECT_TRUE(source.empty() && source.data() == nullptr);
+}
+
+TEST(Workspaces, KeepTheirElementsAsTheyGrow) {
+  Arena arena;
+  auto buffer = Buffer<int>::with_room(0, &arena);
+  for (int k = 0; k < 5000; ++k) buffer.append(k);
+  for (int k = 0; k < 5000; ++k) ASSERT_EQ(buffer[k], k);
+}
+
+// The sizes overflow the arena, in bytes and in number, so that the heap has to serve.
 TEST(Workspaces, AreAlignedAndNeverOverlap) {
   for (const Id longest : {2'000, 200'000}) {
     Arena arena;

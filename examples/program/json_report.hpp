@@ -75,6 +75,8 @@ void print_json(std::ostream& out, const Report<d>& report) {
     json["initial_cost"] = result.initial_cost;
     json["iterations"] = result.iterations;
     json["certified"] = result.certified;
+    json["certificate_is_probable"] = result.certificate_is_probable;
+    json["converged"] = result.converged();
   }
   if (result.chi2) {
     json["chi2"] = *result.chi2;

@@ -25,6 +25,13 @@ inline std::string describe_seconds(double seconds) {
                      : text(std::setprecision(3), seconds, " s");
 }
 
+inline const char* describe(specsync::Convergence convergence) {
+  if (convergence == specsync::Convergence::converged) return "a local minimum";
+  return convergence == specsync::Convergence::iteration_limit
+             ? "not converged at the iteration limit"
+             : "not converged, but cut short";
+}
+
 inline void print_bounds(std::ostream& out, const specsync::Bounds& bounds) {
   print_row(out, "connectivity", bounds.algebraic_connectivity);
   print_row(out, "to optimum", "at most ", describe(bounds.distance_to_optimum));
@@ -105,22 +112,28 @@ void print_summary(std::ostream& out, const Report<d>& report) {
   if (arguments.robust.enabled) print_rejected(out, report);
   const auto digits = std::setprecision(7);
   if (result.chi2) {
-    print_row(out, "chi2", digits, *result.chi2, ", a local minimum under the full information");
+    print_row(out, "chi2", digits, *result.chi2, ", ", describe(result.convergence),
+              result.converged() ? "" : ",", " under the full information");
   }
   const bool refined = arguments.goal() != specsync::Goal::initialization || result.chi2;
-  print_row(out, "cost", digits, result.cost, result.chi2 ? " (isotropic)" : "",
-            refined ? text(", from ", result.initial_cost, " in ", result.iterations, " iterations")
-                    : "");
+  print_row(
+      out, "cost", digits, result.cost, result.chi2 ? " (isotropic)" : "",
+      refined ? text(", from ", result.initial_cost, " in ", result.iterations, " iterations") : "",
+      refined && !result.chi2 && !result.converged() ? text(", ", describe(result.convergence))
+                                                     : "");
   if (result.lower_bound) {
     print_row(out, "lower bound", digits, *result.lower_bound, result.chi2 ? " (isotropic)" : "");
   }
   if (arguments.certify && result.chi2) {
+    const char* start_was = result.certificate_is_probable ? "probably" : "proved";
     print_row(out, "certificate", "none for chi2; its start was ",
-              result.start_certified ? "" : "not ", "proved the isotropic optimum");
+              result.start_certified ? start_was : "not proved", " the isotropic optimum");
   } else if (arguments.certify) {
-    print_row(
-        out, "certificate",
-        result.certified ? "globally optimal" : "not certified; the optimum lies between the two");
+    const char* optimal = result.certificate_is_probable
+                              ? "probably the global optimum, but not proved"
+                              : "globally optimal";
+    print_row(out, "certificate",
+              result.certified ? optimal : "not certified; the optimum lies between the two");
   }
   if (const auto& bounds = result.components.front().bounds) {
     if (result.components.size() > 1) print_row(out, "bounds", "for the largest component");

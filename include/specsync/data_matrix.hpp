@@ -2,11 +2,13 @@
 
 #include "specsync/detail/base/push_macros.hpp"
 
+#include <algorithm>
 #include <memory>
 #include <vector>
 
 #include "specsync/detail/estimate/eigenpairs.hpp"
-#include "specsync/detail/model/lowering.hpp"
+#include "specsync/detail/model/given_values.hpp"
+#include "specsync/detail/model/indexing.hpp"
 #include "specsync/detail/pipeline/validation.hpp"
 
 // Rows and columns follow the poses that are not fixed, by ascending id. With priors or fixed
@@ -21,11 +23,15 @@ class DataMatrix {
  public:
   explicit DataMatrix(const PoseGraph<d>& graph, Terms terms = Terms::all);
 
-  const std::vector<Id>& ids() const { return network_->ids; }
+  const std::vector<Id>& ids() const { return ids_; }
   Eigen::Index size() const { return form_->size(); }  ///< d n
 
   /// Y Q, for any number of rows.
   Eigen::MatrixXd multiply(const Eigen::MatrixXd& y) const;
+
+  /// The rotations of poses in the world's frame, in the order of Q's blocks. With priors or fixed
+  /// vertices that is not the order of Result::rotations. A missing pose throws InputError.
+  Stack<d> rotations_of(const PoseMap<d>& poses) const;
 
   /// tr(R Q R^T), summed edge by edge.
   double cost(const Stack<d>& rotations) const;
@@ -46,18 +52,24 @@ class DataMatrix {
     detail::require(columns == size(), "the number of columns", columns, "the data matrix's size");
   }
 
-  std::shared_ptr<const detail::Network<d>> network_;
+  void require_own_order(const Stack<d>& rotations) const;
+
+  std::vector<Id> ids_;
+  PoseMap<d> fixed_poses_;
+  std::shared_ptr<const detail::IndexedGraph<d>> graph_;
   std::shared_ptr<const detail::QuadraticForm<d>> form_;
 };
 
 template <int d>
-DataMatrix<d>::DataMatrix(const PoseGraph<d>& graph, Terms terms) {
+DataMatrix<d>::DataMatrix(const PoseGraph<d>& graph, Terms terms)
+    : fixed_poses_(graph.fixed_poses()) {
   detail::require_measurements(graph);
   const auto unchanged = [](const detail::Edge<d>&, Observation<d>&) {};
-  network_ = std::make_shared<detail::Network<d>>(detail::remeasured<d>(
-      detail::make_network(graph, detail::index_poses(graph), terms), unchanged));
-  form_ = std::make_shared<detail::QuadraticForm<d>>(*network_, detail::analyse(*network_),
-                                                     Terms::all, false);
+  graph_ = std::make_shared<detail::IndexedGraph<d>>(detail::with_own_measurements<d>(
+      detail::index_graph(graph, detail::index_poses(graph), terms), unchanged));
+  form_ = std::make_shared<detail::QuadraticForm<d>>(*graph_, detail::analyse(*graph_), Terms::all,
+                                                     false);
+  ids_.assign(graph_->ids().begin(), graph_->ids().begin() + graph_->poses());
   // Nothing is left to be computed on first use, so that const calls can run concurrently.
   form_->pattern()->rows();
   if (form_->has_translations()) form_->translation_solver();
@@ -78,17 +90,47 @@ Eigen::MatrixXd DataMatrix<d>::multiply(const Eigen::MatrixXd& y) const {
 }
 
 template <int d>
-double DataMatrix<d>::cost(const Stack<d>& rotations) const {
+Stack<d> DataMatrix<d>::rotations_of(const PoseMap<d>& poses) const {
+  Stack<d> stack(d, size());
+  std::copy_n(detail::values_of(*graph_, poses, "poses").rotations.data(), stack.size(),
+              stack.data());
+  return stack;
+}
+
+/// With one fixed pose, Result::rotations has the right width and the wrong order. It is known by
+/// that pose's exact rotation at its place, and by costing far less when it is read so.
+template <int d>
+void DataMatrix<d>::require_own_order(const Stack<d>& rotations) const {
   require_width(rotations.cols());
+  if (fixed_poses_.size() != 1) return;
+  constexpr int area = d * d;
+  const auto& [id, pose] = *fixed_poses_.begin();
+  const double* fixed =
+      rotations.data() + area * (std::lower_bound(ids_.begin(), ids_.end(), id) - ids_.begin());
+  if (!std::equal(fixed, fixed + area, detail::Frame<d>::of(pose).rotation.values)) return;
+  detail::Vector reordered = detail::Values<d>::identity(*graph_).rotations;
+  std::copy(fixed + area, rotations.data() + rotations.size(),
+            std::copy(rotations.data(), fixed, reordered.data()));
+  if (!(2 * form_->cost(reordered.data()) + form_->scales().roundoff <
+        form_->cost(rotations.data())))
+    return;
+  throw InputError(detail::text(
+      "the rotations have a block for the fixed pose ", id,
+      ", as a result's do, but the data matrix has none; pass rotations_of(result.poses())"));
+}
+
+template <int d>
+double DataMatrix<d>::cost(const Stack<d>& rotations) const {
+  require_own_order(rotations);
   return form_->cost(rotations.data());
 }
 
 template <int d>
 Stack<d> DataMatrix<d>::translations(const Stack<d>& rotations) const {
-  require_width(rotations.cols());
+  require_own_order(rotations);
   detail::Vector all;
   form_->fit_translations(rotations.data(), all);
-  Stack<d> places(d, network_->frames());
+  Stack<d> places(d, graph_->frames());
   for (Eigen::Index k = 0; k < places.size(); ++k) places.data()[k] = all[k] - all[k % d];
   return places;
 }
@@ -110,7 +152,7 @@ Eigenpairs DataMatrix<d>::smallest_eigenpairs(int count, const EigenOptions& opt
   detail::require(count > 0 && count <= size(), "count", count, "from 1 to the matrix's size");
   detail::validate(options);
   detail::Monitor monitor;
-  detail::Problem<d> problem(*network_, form_->pattern(), {options, 0, &monitor});
+  detail::Problem<d> problem(*graph_, form_->pattern(), {options, 0, &monitor});
   const detail::Spectrum<d> found = detail::smallest_eigenpairs(problem, count, options);
   Eigenpairs pairs{Eigen::VectorXd(count), Eigen::VectorXd(count), Eigen::MatrixXd(count, size()),
                    problem.route(), found.products};

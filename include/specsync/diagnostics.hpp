@@ -68,9 +68,12 @@ enum class WarningKind {
   renumbered_landmarks,
   euler_information,
   unreadable_record,
+  // From the solver.
+  probable_certificate,  ///< the optimum is probable, and not proved
 };
 
-/// Everything of one kind that the caller should know of.
+/// Everything of one kind that the caller should know of. The message gives each of its causes, the
+/// gravest first.
 struct Warning {
   WarningKind kind{};
   std::size_t count = 0;       ///< how many lines, edges, poses or components it concerns

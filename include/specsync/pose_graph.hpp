@@ -4,6 +4,7 @@
 
 #include <cstddef>
 #include <string>
+#include <type_traits>
 #include <vector>
 
 #include "specsync/detail/base/callback.hpp"
@@ -29,9 +30,13 @@ class PoseGraph {
  public:
   /// Adds a relative pose. Its scalar weights come from the diagonal blocks of its information.
   void add(Id from, Id to, const Pose<d>& from_T_to, const Information<d>& information) {
-    Measurement<d> measurement = measured(from, to, from_T_to);
+    add_weighted(measured(from, to, from_T_to), information);
+  }
+
+  /// The same from a Measurement, whose own weights are replaced.
+  void add_weighted(Measurement<d> measurement, const Information<d>& information) {
     checked(measurement, [&] { measurement.weights = detail::checked_weights<d>(information); });
-    add(measurement, information);
+    add_with_matrix(measurement, information);
   }
 
   /// Adds a relative pose with its weights given directly.
@@ -54,12 +59,33 @@ class PoseGraph {
     measurements_.push_back(measurement);
   }
 
-  /// The same, with a whole matrix beside the weights. It may be indefinite.
+  /// The same, with a whole matrix beside the weights, which stay as they are. It may be
+  /// indefinite. If they are still the default and the matrix says otherwise, a result warns of
+  /// that: the call that was meant is then add_weighted().
   SPECSYNC_DETAIL_APART void add(const Measurement<d>& measurement,
                                  const Information<d>& information) {
-    checked(measurement, [&] { detail::check_information(information.data(), pose_freedom<d>); });
-    add(measurement);
-    information_.set(size() - 1, information, measurement.weights);
+    add_with_matrix(measurement, information);
+    if (detail::ignores_information<d>(measurement.weights, information)) ++unweighted_count_;
+  }
+
+  /// An Observation is a Measurement too, but the two calls above would lose its kind and its
+  /// lever. This is add_observation(), unless it is a plain relative pose. (As a template, it
+  /// leaves a braced list to those calls.)
+  template <class Given, std::enable_if_t<std::is_base_of_v<Observation<d>, Given>, bool> = true>
+  void add(const Given& observation) {
+    if (is_plain(observation) && observation.information.isZero(0)) {
+      add(static_cast<const Measurement<d>&>(observation));
+    } else {
+      add(observation, observation.information);
+    }
+  }
+
+  /// The same, with that matrix in place of its own.
+  template <class Given, std::enable_if_t<std::is_base_of_v<Observation<d>, Given>, bool> = true>
+  void add(const Given& observation, const Information<d>& information) {
+    if (is_plain(observation))
+      return add(static_cast<const Measurement<d>&>(observation), information);
+    add_observation({observation, observation.kind, observation.lever, information});
   }
 
   /// Adds the relative pose of two sensors, which are mounted on the poses at body_T_sensor.
@@ -162,8 +188,23 @@ class PoseGraph {
   const PoseMap<d>& fixed_poses() const { return fixed_poses_; }
   const LandmarkMap<d>& fixed_landmarks() const { return fixed_landmarks_; }
 
+  /// How many measurements have kept the default weights beside a matrix that says otherwise.
+  std::size_t unweighted_count() const { return unweighted_count_; }
+
  private:
   using Check = detail::Callback<void()>;
+
+  static bool is_plain(const Observation<d>& observation) {
+    return observation.kind == ObservationKind::relative_pose &&
+           detail::from_eigen(observation.lever).squared_norm() == 0;
+  }
+
+  SPECSYNC_DETAIL_APART void add_with_matrix(const Measurement<d>& measurement,
+                                             const Information<d>& information) {
+    checked(measurement, [&] { detail::check_information(information.data(), pose_freedom<d>); });
+    add(measurement);
+    information_.set(size() - 1, information, measurement.weights);
+  }
 
   static Measurement<d> measured(Id from, Id to, const Pose<d>& pose) {
     Measurement<d> measurement;
@@ -234,6 +275,7 @@ class PoseGraph {
   std::vector<Observation<d>> observations_;
   PoseMap<d> fixed_poses_;
   LandmarkMap<d> fixed_landmarks_;
+  std::size_t unweighted_count_ = 0;
 };
 
 }  // namespace specsync

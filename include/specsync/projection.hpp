@@ -2,7 +2,7 @@
 
 #include "specsync/detail/base/push_macros.hpp"
 
-#include "specsync/detail/estimate/rounding.hpp"
+#include "specsync/detail/estimate/block_projection.hpp"
 #include "specsync/diagnostics.hpp"
 #include "specsync/types.hpp"
 
@@ -31,7 +31,7 @@ Rotation<d> project_to_rotation(const Rotation<d>& matrix) {
 template <int d>
 Stack<d> round_to_rotations(Stack<d> blocks, int threads = 0) {
   detail::require_blocks<d>(blocks);
-  detail::round_blocks<d>(blocks.data(), blocks.cols() / d, threads);
+  detail::project_blocks<d>(blocks.data(), blocks.cols() / d, threads);
   return blocks;
 }
 

@@ -56,7 +56,7 @@ SPECSYNC_DETAIL_COLD Rotation<d> sample_langevin(double kappa, Random& random) {
   const double b = slope > 0 ? 16 * kappa / (root + slope) : (root - slope) / 2;
   while (true) {
     const double w = random.normal();
-    detail::Turn<d> v;
+    detail::RotationVector<d> v;
     for (double& entry : v.values) entry = random.normal() / std::sqrt(1 + 8 * kappa / b);
     const double energy = 4 * kappa * v.squared_norm() / (w * w + v.squared_norm());
     const double log_ratio = (q - b) / 2 - energy + q / 2.0 * std::log((b + 2 * energy) / q);

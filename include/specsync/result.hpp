@@ -51,6 +51,14 @@ enum class Arithmetic {
   extended,  ///< double-double, where rounding would have swamped the answer
 };
 
+/// How the descent that gave the poses ended, from the best case to the worst.
+enum class Convergence {
+  no_descent,       ///< none was asked for
+  converged,        ///< at a local minimum, to refine.tolerance
+  iteration_limit,  ///< at refine.max_iterations, short of a minimum
+  cut_short,        ///< it stalled, failed or was cancelled, short of a minimum
+};
+
 /// One connected component. With priors or fixed vertices it is in the world's frame; otherwise its
 /// lowest id is placed at the identity.
 struct Component {
@@ -70,6 +78,8 @@ struct Component {
   bool in_world_frame = false;
   Start start = Start::method;
   Arithmetic arithmetic = Arithmetic::standard;
+  Convergence convergence = Convergence::no_descent;
+  bool certificate_is_probable = false;
 };
 
 /// How far a measurement is from what the poses predict.
@@ -117,7 +127,14 @@ struct Result {
   bool start_certified = false;
   std::shared_ptr<const Covariances<d>> covariances = nullptr;  ///< with Options::covariances
 
+  Convergence convergence = Convergence::no_descent;  ///< the worst of the components'
+  /// Whether `certified` or `start_certified` rests on an iterative eigenvalue that no
+  /// factorization backs. The optimum is then probable, and not proved.
+  bool certificate_is_probable = false;
+
+  /// Whether the poses are usable. A descent may still have stopped short: see converged().
   bool ok() const { return status == Status::success; }
+  bool converged() const { return convergence == Convergence::converged; }
 
   /// world_T_body. Throws InputError if no measurement touches `id`.
   Pose<d> pose(Id id) const {

@@ -2,8 +2,7 @@
 
 #include "specsync/detail/base/push_macros.hpp"
 
-#include "specsync/detail/estimate/algorithm_1.hpp"
-#include "specsync/detail/pipeline/component_solver.hpp"
+#include "specsync/detail/pipeline/call.hpp"
 #include "specsync/options.hpp"
 #include "specsync/pose_graph.hpp"
 #include "specsync/result.hpp"
@@ -17,31 +16,44 @@ namespace specsync {
 /// translations. Options add the other stages.
 ///
 /// Throws InputError for an empty graph or an invalid option. Numerical trouble is a status in the
-/// result. Calls share no state, so they may run concurrently.
+/// result. Calls share no state, so they may run concurrently. The graph must not change during
+/// one.
 template <int d>
-Result<d> spectral_init(const PoseGraph<d>& graph, const Options<d>& options = {}) {
+SPECSYNC_DETAIL_COLD Result<d> spectral_init(const PoseGraph<d>& graph,
+                                             const Options<d>& options = {}) {
   detail::validate(graph, options);
-  const BoundsOptions<d>& bounds = options.bounds;
   detail::Call<d> call(graph, options);
   while (call.has_next()) {
-    detail::ComponentSolver<d> component(call.next(), call);
-    if (component.has_edges()) {
-      try {
-        if (!call.monitor.proceed(Stage::initialization)) throw detail::Cancelled{};
-        component.start_from(component.is_papers_case() ? detail::spectral_estimate(component.q())
-                                                        : component.other_estimate());
-        if (call.is_unscreened() && component.reject_outliers()) continue;
-        if (options.goal != Goal::initialization) component.refine();
-        component.recover_translations();
-        if (options.full_information) component.minimize_chi2();
-        if (bounds.enabled || bounds.truth || bounds.noise_samples > 0) component.evaluate_bounds();
-      } catch (const NumericalError& error) {
-        component.salvage(error.what());
-      } catch (const detail::Cancelled&) {
-        component.salvage();
+    const detail::IndexedGraph<d> component = call.next();
+    detail::Problem<d> problem = call.problem_of(component);
+    detail::Solution<d> solution(component, options);
+    try {
+      if (!component.edges.empty()) {
+        solution.take(detail::estimate_rotations(problem, options));
+        if (call.is_unscreened() &&
+            call.take(detail::reject_outliers(problem, solution, options, call.listed()))) {
+          continue;
+        }
+        if (options.goal == Goal::initialization) {
+          solution.take(detail::recover_translations(problem, solution));
+        } else {
+          solution.take(detail::refine(problem, solution, options.refine));
+          solution.take(detail::seek_global_optimum(problem, solution, options));
+        }
+        if (options.full_information)
+          solution.take(detail::minimize_chi2(problem, solution, options));
+        if (detail::wants_bounds(options.bounds)) {
+          solution.take(detail::evaluate_bounds(problem, solution, options.bounds));
+        }
       }
+      solution.take(detail::diagnose(problem, solution, options));
+    } catch (const NumericalError& error) {
+      call.note_failure(component, error);
+      solution.take(detail::fall_back(problem, solution, options));
+    } catch (const detail::Cancelled&) {
+      solution.take(detail::fall_back(problem, solution, options));
     }
-    component.report();
+    call.add(problem, solution);
   }
   return call.finish();
 }

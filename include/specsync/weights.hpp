@@ -60,6 +60,18 @@ std::optional<double> rotation_weight(const Information<d>& information) {
   return *precision / (d - 1);
 }
 
+/// Whether the weights are the defaults, though the matrix gives others.
+template <int d>
+bool ignores_information(Weights weights, const Information<d>& information) {
+  const Weights defaults;
+  if (weights.kappa != defaults.kappa || weights.tau != defaults.tau) return false;
+  constexpr double tolerance = 0.01;  // a smaller difference would not show in a map
+  return std::abs(rotation_weight<d>(information).value_or(weights.kappa) - weights.kappa) >
+             tolerance ||
+         std::abs(translation_weight<d>(information).value_or(weights.tau) - weights.tau) >
+             tolerance;
+}
+
 /// The matrix whose scalar weights these are.
 template <int d>
 Information<d> isotropic_information(Weights weights) {
@@ -76,7 +88,8 @@ inline bool is_symmetric(const double* matrix, int size) {
     largest = std::max(largest, std::abs(matrix[k]));
     skew = std::max(skew, std::abs(matrix[k] - matrix[k % size * size + k / size]));
   }
-  return skew <= 1e-5 * largest;
+  constexpr double six_digits = 1e-5;
+  return skew <= six_digits * largest;
 }
 
 }  // namespace detail

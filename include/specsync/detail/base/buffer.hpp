@@ -1,67 +1,16 @@
 #pragma once
 
 #include <algorithm>
-#include <array>
 #include <cstddef>
 #include <cstdint>
 #include <new>
 #include <type_traits>
 #include <utility>
 
-#include "specsync/detail/base/huge_pages.hpp"
+#include "specsync/detail/base/arena.hpp"
 #include "specsync/detail/base/platform.hpp"
 
 namespace specsync::detail {
-
-inline constexpr std::size_t cache_line = 64;
-
-/// One stretch of huge pages for a call's buffers of middling size, each of which would otherwise
-/// fault in many small pages. It serves one thread, and must outlive the buffers.
-class Arena {
- public:
-  Arena() = default;
-  Arena(const Arena&) = delete;
-  Arena& operator=(const Arena&) = delete;
-  ~Arena() {
-    assert(count_ == 0);
-    free_huge_pages(memory_);
-  }
-
-  /// The first gap that fits, or null if the heap should serve instead.
-  void* take(std::size_t bytes) {
-    if (bytes < smallest || bytes > capacity / 2 || count_ == taken_.size()) return nullptr;
-    if (memory_ == nullptr) memory_ = static_cast<char*>(allocate_huge_pages(capacity));
-    std::size_t start = 0;
-    std::size_t next = 0;
-    for (; next < count_ && start + bytes > taken_[next].begin; ++next) start = taken_[next].end;
-    if (start + bytes > capacity) return nullptr;
-    for (std::size_t k = count_++; k > next; --k) taken_[k] = taken_[k - 1];
-    taken_[next] = {start, start + round_up(bytes, cache_line)};
-    return memory_ + start;
-  }
-
-  /// False if `start` is not from take().
-  bool release(const void* start) {
-    std::size_t k = 0;
-    while (k < count_ && memory_ + taken_[k].begin != start) ++k;
-    if (k == count_) return false;
-    for (--count_; k < count_; ++k) taken_[k] = taken_[k + 1];
-    return true;
-  }
-
- private:
-  struct Span {
-    std::size_t begin;
-    std::size_t end;
-  };
-
-  static constexpr std::size_t capacity = 32 * huge_page;
-  static constexpr std::size_t smallest = 2048;
-
-  char* memory_ = nullptr;
-  std::array<Span, 128> taken_{};  ///< in ascending order
-  std::size_t count_ = 0;
-};
 
 /// Bytes that start on a cache line: in the arena if there is one, else on the heap.
 class Storage {
@@ -71,22 +20,33 @@ class Storage {
     if (arena != nullptr) start_ = arena->take(bytes);
     if (start_ != nullptr || bytes == 0) return;
     start_ = is_large() ? allocate_huge_pages(bytes) : ::operator new(bytes, on_cache_line);
+    if (is_large()) poison(static_cast<char*>(start_) + bytes, round_up(bytes, huge_page) - bytes);
   }
   SPECSYNC_DETAIL_COLD Storage(const Storage& other) : Storage(other.bytes_, other.arena_) {
     if (bytes_ > 0) std::memcpy(start_, other.start_, bytes_);
   }
   Storage(Storage&& other) noexcept { swap(other); }
-  Storage& operator=(Storage other) noexcept {
-    swap(other);
+  SPECSYNC_DETAIL_COLD Storage& operator=(const Storage& other) { return *this = Storage(other); }
+  SPECSYNC_DETAIL_APART Storage& operator=(Storage&& other) noexcept {
+    Storage taken(std::move(other));
+    swap(taken);
     return *this;
   }
   SPECSYNC_DETAIL_APART ~Storage() {
     if (start_ == nullptr || (arena_ != nullptr && arena_->release(start_))) return;
     if (is_large()) {
+      unpoison(start_, round_up(bytes_, huge_page));
       free_huge_pages(start_);
     } else {
       ::operator delete(start_, on_cache_line);
     }
+  }
+
+  /// Moves the bytes to a larger place.
+  SPECSYNC_DETAIL_COLD void grow(std::size_t bytes) {
+    Storage larger(bytes, arena_);
+    if (bytes_ > 0) std::memcpy(larger.start_, start_, bytes_);
+    swap(larger);
   }
 
   void* start() const { return start_; }
@@ -108,8 +68,8 @@ class Storage {
   Arena* arena_ = nullptr;
 };
 
-/// A solver's array, which never grows. Unlike std::vector it leaves its elements uninitialized
-/// unless given a value, and it compiles to next to nothing.
+/// A solver's array. Unlike std::vector it leaves its elements uninitialized unless given a value,
+/// and it compiles to next to nothing. One that has been moved from is empty.
 template <class T>
 class Buffer {
   static_assert(std::is_trivially_copyable_v<T>);
@@ -118,6 +78,16 @@ class Buffer {
   Buffer() = default;
   explicit Buffer(Index size, Arena* arena = nullptr)
       : storage_(sizeof(T) * static_cast<std::size_t>(size), arena), size_(size) {}
+
+  Buffer(const Buffer&) = default;
+  Buffer& operator=(const Buffer&) = default;
+  Buffer(Buffer&& other) noexcept
+      : storage_(std::move(other.storage_)), size_(std::exchange(other.size_, 0)) {}
+  Buffer& operator=(Buffer&& other) noexcept {
+    storage_ = std::move(other.storage_);
+    size_ = std::exchange(other.size_, 0);
+    return *this;
+  }
 
   SPECSYNC_DETAIL_APART static Buffer filled(Index size, const T& value, Arena* arena = nullptr) {
     Buffer buffer(size, arena);
@@ -146,6 +116,14 @@ class Buffer {
   void push_back(const T& value) {
     assert(sizeof(T) * static_cast<std::size_t>(size_) < storage_.bytes());
     data()[size_++] = value;
+  }
+
+  /// As push_back(), but makes room if there is none. That moves the elements.
+  void append(T value) {
+    if (sizeof(T) * static_cast<std::size_t>(size_) == storage_.bytes()) {
+      storage_.grow(2 * storage_.bytes() + sizeof(T));
+    }
+    push_back(value);
   }
 
   void shrink_to(Index size) {

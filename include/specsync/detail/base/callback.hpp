@@ -11,14 +11,16 @@ template <class Return, class... Arguments>
 class Callback<Return(Arguments...)> {
  public:
   template <class Callable>
-  Callback(const Callable& callable)
-      : callable_(&callable), call_([](const void* erased, Arguments... arguments) -> Return {
-          return (*static_cast<const Callable*>(erased))(arguments...);
-        }) {}
+  Callback(const Callable& callable) : callable_(&callable), call_(&call<Callable>) {}
 
   Return operator()(Arguments... arguments) const { return call_(callable_, arguments...); }
 
  private:
+  template <class Callable>
+  static Return call(const void* erased, Arguments... arguments) {
+    return (*static_cast<const Callable*>(erased))(arguments...);
+  }
+
   const void* callable_;
   Return (*call_)(const void*, Arguments...);
 };

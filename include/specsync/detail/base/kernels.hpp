@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <cstddef>
+#include <cstdlib>
 
 #include "specsync/detail/base/platform.hpp"
 
@@ -16,6 +17,26 @@
 namespace specsync::detail {
 
 #ifdef SPECSYNC_DETAIL_DISPATCH
+/// The sanitized tests reach every copy of a kernel by setting SPECSYNC_KERNELS to `portable` or
+/// `avx2`. No other build reads the environment.
+inline bool is_limited_to([[maybe_unused]] const char* kernels) {
+#ifdef SPECSYNC_DETAIL_TEST_KERNELS
+  static const char* const limit = std::getenv("SPECSYNC_KERNELS");
+  return limit != nullptr && std::strcmp(limit, kernels) == 0;
+#else
+  return false;
+#endif
+}
+
+inline bool has_avx2() {
+  return __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma") &&
+         !is_limited_to("portable");
+}
+
+inline bool has_avx512() {
+  return __builtin_cpu_supports("avx512vl") && has_avx2() && !is_limited_to("avx2");
+}
+
 template <class Body>
 __attribute__((target("avx2,fma"), flatten)) void run_with_avx2(const Body& body) {
   body();
@@ -38,7 +59,7 @@ SPECSYNC_DETAIL_COLD void run_without_avx2(const Body& body) {
 template <class Body>
 void vectorized(const Body& body) {
 #ifdef SPECSYNC_DETAIL_DISPATCH
-  if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) return run_with_avx2(body);
+  if (has_avx2()) return run_with_avx2(body);
   run_without_avx2(body);
 #else
   body();
@@ -66,7 +87,7 @@ template <bool worthwhile, class Body>
 void vectorized_with_broadcasts(const Body& body) {
 #ifdef SPECSYNC_DETAIL_DISPATCH
   if constexpr (worthwhile) {
-    if (__builtin_cpu_supports("avx512vl")) return run_with_avx512(body);
+    if (has_avx512()) return run_with_avx512(body);
   }
 #endif
   vectorized(body);
@@ -121,14 +142,14 @@ inline void multiply(double* out, const double* left, const double* right) {
   for (std::ptrdiff_t col = 0; col < cols; ++col) {
     // NOLINTNEXTLINE(modernize-use-auto)
     Lanes* const place = reinterpret_cast<Lanes*>(out + col * rows + row);
-    const auto factor = [&](std::ptrdiff_t k) {
-      return right[form == Right::plain ? col * right_stride + k : k * right_stride + col];
-    };
-    Lanes sum = columns[0] * factor(0);
+    constexpr std::ptrdiff_t step = form == Right::plain ? 1 : right_stride;
+    const double* const factors = right + (form == Right::plain ? col * right_stride : col);
+    Lanes sum = columns[0] * factors[0];
     if constexpr (store == Store::add) sum = *place + sum;
     if constexpr (store == Store::subtract) sum = *place - sum;
-    for (int k = 1; k < inner; ++k) {
-      sum = store == Store::subtract ? sum - columns[k] * factor(k) : sum + columns[k] * factor(k);
+    for (std::ptrdiff_t k = 1; k < inner; ++k) {
+      sum = store == Store::subtract ? sum - columns[k] * factors[k * step]
+                                     : sum + columns[k] * factors[k * step];
     }
     *place = sum;
   }

@@ -16,6 +16,7 @@ struct Chunk {
   Index end;
 };
 
+/// A few blocks of this many columns fit the second-level cache.
 inline constexpr Index chunk_length = 4096;
 
 inline Index chunk_count(Index size) { return (size + chunk_length - 1) / chunk_length; }
@@ -29,7 +30,7 @@ void for_each_chunk(Index size, [[maybe_unused]] int threads, const Body& body) 
     body(Chunk{k, k * chunk_length, std::min(size, (k + 1) * chunk_length)});
   };
 #ifdef _OPENMP
-  constexpr Index chunks_worth_a_thread = 8;
+  constexpr Index chunks_worth_a_thread = 8;  // fewer take less time than waking one
   const int limit = threads > 0 ? std::min(threads, omp_get_num_procs()) : omp_get_max_threads();
   const int team = static_cast<int>(std::min<Index>(limit, chunks / chunks_worth_a_thread));
   if (team > 1) {

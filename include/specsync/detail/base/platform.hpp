@@ -41,6 +41,11 @@ inline constexpr double epsilon = 0x1p-52;
 /// Stands in for infinity, which -ffast-math does not honour.
 inline constexpr double huge = 1e300;
 
+/// Keeps a divisor or a pivot positive. It is far below any real weight, and far above underflow.
+inline constexpr double tiny = 1e-200;
+
+inline constexpr double pi = 3.141592653589793;
+
 /// By the bits, since -ffast-math folds std::isfinite and every comparison with a NaN.
 inline bool is_finite(const double& value) {
   std::uint64_t bits = 0;

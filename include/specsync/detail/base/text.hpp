@@ -15,7 +15,9 @@ namespace specsync::detail {
 /// One part of a message: words or a number. All messages share the one function that prints them.
 class Phrase {
  public:
-  template <class Value>
+  Phrase(const char* words) : words_(words) {}
+
+  template <class Value, std::enable_if_t<!std::is_array_v<Value>, bool> = true>
   Phrase(const Value& value) {
     if constexpr (std::is_same_v<Value, char>) {
       words_ = {&value, 1};

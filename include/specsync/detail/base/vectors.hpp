@@ -2,10 +2,11 @@
 
 #include <algorithm>
 #include <cstdint>
-#include <cstdlib>
 
 #include "specsync/detail/base/buffer.hpp"
+#include "specsync/detail/base/owner.hpp"
 #include "specsync/detail/base/small.hpp"
+#include "specsync/detail/base/sorting.hpp"
 
 // Operations on long arrays, each compiled once.
 
@@ -79,45 +80,6 @@ SPECSYNC_DETAIL_APART inline void fill_generic(double* values, Index count, std:
 SPECSYNC_DETAIL_APART inline Index next_above(const Vector& values, double bar, Index first) {
   while (first < values.size() && values[first] <= bar) ++first;
   return first;
-}
-
-/// The value that `share` of the others lie below, or 0 if there is none. Hoare's selection.
-SPECSYNC_DETAIL_COLD inline double quantile(Vector values, double share) {
-  if (values.empty()) return 0;
-  const auto rank = static_cast<Index>(share * static_cast<double>(values.size()));
-  for (Index low = 0, high = values.size() - 1; low < high;) {
-    const double pivot = values[rank];
-    Index up = low;
-    Index down = high;
-    while (up <= down) {
-      while (values[up] < pivot) ++up;
-      while (pivot < values[down]) --down;
-      if (up <= down) std::swap(values[up++], values[down--]);
-    }
-    if (down < rank) low = up;
-    if (rank < up) high = down;
-  }
-  return values[rank];
-}
-
-/// The indices of `keys` by ascending key, and by ascending index among equals. A merge sort.
-template <class Key>
-SPECSYNC_DETAIL_COLD Buffer<int> ascending_order(const Buffer<Key>& keys) {
-  const Index n = keys.size();
-  Buffer<int> order(n);
-  Buffer<int> merged(n);
-  for (int k = 0; k < n; ++k) order[k] = k;
-  for (Index run = 1; run < n; run *= 2, std::swap(order, merged)) {
-    for (Index start = 0; start < n; start += 2 * run) {
-      const Index middle = std::min(start + run, n);
-      const Index end = std::min(middle + run, n);
-      for (Index a = start, b = middle, k = start; k < end; ++k) {
-        const bool second = a == middle || (b < end && keys[order[b]] < keys[order[a]]);
-        merged[k] = order[second ? b++ : a++];
-      }
-    }
-  }
-  return order;
 }
 
 }  // namespace specsync::detail

@@ -1,6 +1,6 @@
 #pragma once
 
-#include "specsync/detail/estimate/rounding.hpp"
+#include "specsync/detail/estimate/block_projection.hpp"
 
 namespace specsync::detail {
 

@@ -3,30 +3,30 @@
 #include <utility>
 
 #include "specsync/detail/estimate/alignment.hpp"
-#include "specsync/detail/model/placing.hpp"
+#include "specsync/detail/model/given_values.hpp"
 
 namespace specsync::detail {
 
-/// With priors nothing may hold one of the world's axes, which then draws an eigenvector onto
-/// itself. So the method's estimate competes with the other cheap starts. A lower bound from its
+/// Priors may leave one of the world's axes unconstrained, and an eigenvector then localizes on
+/// it. So the method's estimate competes with the other cheap starts. A lower bound from its
 /// eigenvalues holds whichever wins.
 template <int d>
 SPECSYNC_DETAIL_COLD Estimate<d> best_of_cheap_starts(Method method, Problem<d>& problem,
-                                                      bool tied) {
-  const Network<d>& network = problem.network();
+                                                      bool connected) {
+  const IndexedGraph<d>& graph = problem.graph();
   Estimate<d> best;
   double least = huge;
   for (const Start start : {Start::method, Start::world_held, Start::aligned}) {
-    Placement<d> placement;
+    Values<d> values;
     try {
       if (start == Start::aligned) {
-        placement = PieceAlignment<d>(method, problem).run();
-      } else if (start == Start::method && (tied || method == Method::spectral)) {
+        values = PieceAlignment<d>(method, problem).run();
+      } else if (start == Start::method && (connected || method == Method::spectral)) {
         best = estimate_by(method, problem);
-        placement = std::move(best.placement);
-      } else if (start == Start::world_held && network.has_world && method != Method::odometry &&
+        values = std::move(best.values);
+      } else if (start == Start::world_held && graph.has_world() && method != Method::odometry &&
                  problem.route() == Route::factored) {
-        placement = linear_estimate(problem, network.world());
+        values = linear_estimate(problem, graph.world());
       } else {
         continue;
       }
@@ -34,43 +34,45 @@ SPECSYNC_DETAIL_COLD Estimate<d> best_of_cheap_starts(Method method, Problem<d>&
       if (start == Start::aligned && least == huge) throw;
       continue;
     }
-    const double cost = problem.fit(placement);
-    if (cost < least * (1 - 1e-9) - problem.cost_of_storage(placement)) {
+    const double cost = problem.fit(values);
+    constexpr double tie = 1e-9;  // within it, the earlier start stays whatever the roundoff
+    if (cost < least * (1 - tie) - problem.representation_cost(values)) {
       least = cost;
-      std::swap(best.placement, placement);
+      std::swap(best.values, values);
       best.start = start;
     }
-    if (!placement.rotations.empty()) best.runner_up = std::move(placement);
+    if (!values.empty()) best.runner_up = std::move(values);
   }
+  if (best.values.empty()) throw NumericalError("no start has a finite cost");
   return best;
 }
 
-/// The method's estimate for a connected network.
+/// The method's estimate for a connected graph.
 template <int d>
 SPECSYNC_DETAIL_COLD Estimate<d> initialize(Method method, Problem<d>& problem) {
-  const Network<d>& network = problem.network();
-  if (network.nodes() == network.world()) return estimate_relative(method, problem);
-  const bool tied = rotations_are_tied(network);
-  return tied && !network.has_world ? estimate_by(method, problem)
-                                    : best_of_cheap_starts(method, problem, tied);
+  const IndexedGraph<d>& graph = problem.graph();
+  if (graph.nodes() == graph.poses()) return estimate_relative(method, problem);
+  const bool connected = rotations_are_connected(graph);
+  return connected && !graph.has_world() ? estimate_by(method, problem)
+                                         : best_of_cheap_starts(method, problem, connected);
 }
 
 /// The caller's poses, with those that it lacks chained on.
 template <int d>
-SPECSYNC_DETAIL_COLD Estimate<d> given_estimate(const Network<d>& network,
+SPECSYNC_DETAIL_COLD Estimate<d> given_estimate(const IndexedGraph<d>& graph,
                                                 const PoseMap<d>& poses) {
-  auto known = Buffer<bool>::zeros(network.frames());
-  Estimate<d> estimate{placement_of(network, poses, "start", &known)};
+  auto known = Buffer<bool>::zeros(graph.frames());
+  Estimate<d> estimate{values_of(graph, poses, "start", &known)};
   estimate.start = Start::given;
-  const auto missing = std::count(known.begin(), known.begin() + network.world(), false);
+  const auto missing = std::count(known.begin(), known.begin() + graph.poses(), false);
   if (missing == 0) return estimate;
-  if (missing == network.world()) {
+  if (missing == graph.poses()) {
     throw InputError(
-        text("start has no pose ", network.ids[0], ", nor any other of its component"));
+        text("start has no pose ", graph.ids()[0], ", nor any other of its component"));
   }
-  if (network.has_world) known[network.world()] = true;
-  chain_from(known, network, estimate.placement);
-  place_landmarks(network, estimate.placement);
+  if (graph.has_world()) known[graph.world()] = true;
+  chain_from(known, graph, estimate.values);
+  place_landmarks(graph, estimate.values);
   return estimate;
 }
 

@@ -26,12 +26,16 @@ class MatrixFreeEigensolver {
 
   /// Not converged if it stalls.
   SPECSYNC_DETAIL_COLD Spectrum<d> smallest(int count) {
-    const double floor = std::max(1e-5 * options_.tolerance, 100 * epsilon);
+    // Eigenvalues may be zero, so the residuals have a floor: a share of the weights that is far
+    // below the tolerance, but above the roundoff of a product.
+    constexpr double floor_share = 1e-5;
+    constexpr double attainable = 100 * epsilon;
+    const double floor = std::max(floor_share * options_.tolerance, attainable);
     Spectrum<d> spectrum;
     if (options_.solver == Eigensolver::block) {
-      spectrum = by_lobpcg(std::min(count, d), 10 * options_.tolerance,
-                           10 * floor * problem_.scales().weakest);
-      if (!spectrum.converged() || !is_sharp(spectrum)) return {};
+      spectrum = by_lobpcg(std::min(count, d), tolerance_slack * options_.tolerance,
+                           tolerance_slack * floor * problem_.scales().weakest);
+      if (!spectrum.converged() || !has_small_residuals(spectrum)) return {};
       if (count <= d) return spectrum;
     }
     return by_spectra(spectrum, count, floor);
@@ -39,9 +43,12 @@ class MatrixFreeEigensolver {
 
   /// The residuals aim at `tolerance` times the largest wanted eigenvalue, or at `floor`.
   SPECSYNC_DETAIL_COLD Spectrum<d> by_lobpcg(int count, double tolerance, double floor) {
-    const double typical =
-        std::min(problem_.scales().total / problem_.network().frames(), 1e3 * problem_.unit());
-    double shift = 1e-5 * typical;
+    constexpr double stiff_ratio = 1e3;  // a few stiff edges must not set the scale
+    const double typical = std::min(problem_.scales().total / problem_.graph().frames(),
+                                    stiff_ratio * problem_.unit());
+    constexpr double shift_share =
+        1e-5;  // makes the pencil definite, and keeps its eigenvalues apart
+    double shift = shift_share * typical;
     for (Index k = 0; multipliers_ != nullptr && k < d * problem_.size(); ++k) {
       shift = std::max(shift, 2 * d * std::abs(multipliers_[k]));
     }
@@ -50,8 +57,9 @@ class MatrixFreeEigensolver {
       multiply(in, out);
     };
     const auto precondition = [&](const double* in, double* out) {
-      // Dividing is all that a dense view graph needs.
-      if (products_ >= 4) return joint_.cycle(in, out);
+      // A dense view graph converges on the diagonal alone, before the coarse level is paid for.
+      constexpr int diagonal_steps = 4;
+      if (products_ >= diagonal_steps) return joint_.cycle(in, out);
       std::copy_n(in, length(), out);
       joint_.divide(out);
     };
@@ -68,6 +76,10 @@ class MatrixFreeEigensolver {
 
  private:
   static constexpr int width = padded<d>;
+  /// An error in a vector enters the cost squared, so this slower route may stop a digit earlier.
+  static constexpr double tolerance_slack = 10;
+  /// How far a true residual may exceed the one that an iteration has aimed at.
+  static constexpr double residual_margin = 1e3;
 
   Index length() const { return width * columns_; }
 
@@ -80,16 +92,16 @@ class MatrixFreeEigensolver {
     std::fill_n(out, length(), 0.0);
     joint_.add_product(in, out);
     if (multipliers_ != nullptr) {
-      subtract_times_blocks<width, d>(in, multipliers_, problem_.network().frames(), out);
+      subtract_times_blocks<width, d>(in, multipliers_, problem_.graph().frames(), out);
     }
   }
 
   /// LOBPCG judges its residuals through the preconditioner, so the true ones have the last word.
-  bool is_sharp(const Spectrum<d>& spectrum) const {
-    const double bar =
-        1e3 * options_.tolerance *
-        (std::abs(spectrum.values[spectrum.values.size() - 1]) + 1e-3 * problem_.scales().weakest);
-    return next_above(spectrum.errors, bar + 10 * rounding(), 0) == spectrum.errors.size();
+  bool has_small_residuals(const Spectrum<d>& spectrum) const {
+    const double largest = std::abs(spectrum.values[spectrum.values.size() - 1]);
+    const double bar = options_.tolerance * (residual_margin * largest + problem_.scales().weakest);
+    return next_above(spectrum.errors, bar + tolerance_slack * roundoff(), 0) ==
+           spectrum.errors.size();
   }
 
   /// A stiff edge magnifies a harmless error in the residual. One step with P, which is exact on
@@ -128,15 +140,15 @@ class MatrixFreeEigensolver {
       copy_rows(1, size, &image[k], d, y.data(), 1);
       spectrum.values[k] = dot(x, y) / dot(x, x);
       axpby(-spectrum.values[k], x, 1, y);
-      spectrum.errors[k] = std::sqrt(dot(y, y) / dot(x, x)) + rounding();
+      spectrum.errors[k] = std::sqrt(dot(y, y) / dot(x, x)) + roundoff();
       copy_rows(1, size, x.data(), 1, &spectrum.vectors[k], count);
     }
     return spectrum;
   }
 
   /// Of a product with a unit vector that is spread evenly.
-  double rounding() const {
-    return 8 * epsilon * problem_.scales().total / problem_.network().frames();
+  double roundoff() const {
+    return product_roundoff * problem_.scales().total / problem_.graph().frames();
   }
 
   /// On I - Q / ceiling.
@@ -153,18 +165,19 @@ class MatrixFreeEigensolver {
       pairs.values[k] = 1 - found.values[k] / ceiling;
       pairs.residuals[k] /= ceiling;
     }
-    pairs = largest_by_spectra(apply, problem_.size(), count, tolerance, options_.max_products,
-                               problem_.arena(), pairs);
+    pairs = largest_by_spectra<d>(apply, problem_.size(), count, tolerance, options_.max_products,
+                                  problem_.arena(), pairs);
     for (int k = 0; k < pairs.count(); ++k) {
       pairs.values[k] = ceiling * (1 - pairs.values[k]);
-      pairs.residuals[k] = ceiling * (pairs.residuals[k] + 8 * epsilon);
+      pairs.residuals[k] = ceiling * (pairs.residuals[k] + product_roundoff);
     }
     // The tolerance follows the ceiling, which one stiff edge can raise beyond all use.
-    const bool sharp = pairs.converged() &&
-                       tolerance * ceiling <= 10 * options_.tolerance * pairs.values[count - 1] +
-                                                  1e3 * tolerance * problem_.scales().weakest;
-    return sharp ? Spectrum<d>{pairs.values, pairs.residuals, pairs.vectors, products_}
-                 : Spectrum<d>{};
+    const bool accurate =
+        pairs.converged() &&
+        tolerance * ceiling <= tolerance_slack * options_.tolerance * pairs.values[count - 1] +
+                                   residual_margin * tolerance * problem_.scales().weakest;
+    return accurate ? Spectrum<d>{pairs.values, pairs.residuals, pairs.vectors, products_}
+                    : Spectrum<d>{};
   }
 
   const Problem<d>& problem_;

@@ -5,19 +5,19 @@
 #include "specsync/detail/estimate/algorithm_1.hpp"
 #include "specsync/detail/estimate/odometry_chain.hpp"
 
-// The estimates that a Method names, for a network whose rotations are tied together.
+// The estimates that a Method names, for a graph whose rotations are connected.
 
 namespace specsync::detail {
 
-/// The blocks that cost least while one frame is held, rounded. A spring on that frame stands in
+/// The blocks that cost least while one frame is held, projected. A prior on that frame stands in
 /// for holding it: that changes the solution only by a common left factor, which is then divided
 /// out.
 template <int d>
-SPECSYNC_DETAIL_COLD Placement<d> linear_estimate(Problem<d>& problem, int held) {
+SPECSYNC_DETAIL_COLD Values<d> linear_estimate(Problem<d>& problem, int held) {
   constexpr int width = padded<d>;
   Vector padded_blocks(width * problem.size(), problem.arena());
-  Placement<d> placement{Vector(d * problem.size(), problem.arena()), {}};
-  double* blocks = placement.rotations.data();
+  Values<d> values{Vector(d * problem.size(), problem.arena()), {}};
+  double* blocks = values.rotations.data();
   for (const Arithmetic arithmetic : {Arithmetic::standard, Arithmetic::extended}) {
     JointFactor<d> factor(problem, arithmetic);
     const double shift = factor.factorize_from({0, nullptr, held, problem.unit()});
@@ -29,52 +29,55 @@ SPECSYNC_DETAIL_COLD Placement<d> linear_estimate(Problem<d>& problem, int held)
       return Small<width, d>::at(&padded_blocks[i * width * d]).template part<d, d>(0, 0);
     };
     const Small<d, d> gauge = inverse(block(held));
-    for (Index i = 0; i < problem.network().frames(); ++i) {
+    for (Index i = 0; i < problem.graph().frames(); ++i) {
       (gauge * block(i)).store(blocks + i * d * d);
     }
-    if (!all_finite(blocks, placement.rotations.size())) placement.rotations.set_zero();
-    const double excess = 1 + shift * static_cast<double>(problem.size()) / problem.rounding();
-    if (excess * problem.fragility() < 1e-6 || !problem.affords_extended()) break;
-    if (excess * problem.rounding() < 1e-4 * problem.cost(blocks)) break;  // the noise dominates
+    if (!all_finite(blocks, values.rotations.size())) values.rotations.set_zero();
+    const double excess = 1 + shift * static_cast<double>(problem.size()) / problem.roundoff();
+    // Doubles do if their error is slight in itself, or beside the measurements' noise.
+    constexpr double slight = 1e-6;
+    if (excess * problem.relative_roundoff() < slight || !problem.affords_extended()) break;
+    if (excess * problem.roundoff() < harmless_share_of_noise * problem.cost(blocks)) break;
   }
-  round_blocks<d>(blocks, problem.network().frames(), problem.settings().threads, Mirror::never);
-  return placement;
+  project_blocks<d>(blocks, problem.graph().frames(), problem.settings().threads, Mirror::never);
+  return values;
 }
 
 template <int d>
 SPECSYNC_DETAIL_COLD Estimate<d> estimate_by(Method method, Problem<d>& problem) {
-  const Network<d>& network = problem.network();
-  if (method == Method::odometry) return {chained_placement(network)};
+  const IndexedGraph<d>& graph = problem.graph();
+  if (method == Method::odometry) return {chained_values(graph)};
   if (method == Method::spectral ||
       (method == Method::rotation_only && !problem.has_translations())) {
     return spectral_estimate(problem);
   }
-  Network<d> equal = method == Method::unweighted ? network : Network<d>();
+  IndexedGraph<d> equal = method == Method::unweighted ? graph : IndexedGraph<d>();
   for (Edge<d>& edge : equal.edges) edge.weights.kappa = edge.weights.kappa > 0 ? 1 : 0;
-  Problem<d> laplacian(method == Method::unweighted ? equal : network, problem.pattern(),
+  Problem<d> laplacian(method == Method::unweighted ? equal : graph, problem.pattern(),
                        problem.settings(), Terms::rotation);
   // The rotations' lower bound holds for the full cost too, since the translations only add to it.
   Estimate<d> estimate =
       method == Method::chordal
-          ? Estimate<d>{linear_estimate(laplacian, network.has_world ? network.world() : 0)}
+          ? Estimate<d>{linear_estimate(laplacian, graph.has_world() ? graph.world() : 0)}
           : spectral_estimate(laplacian);
   if (method == Method::unweighted) estimate.lower_bound.reset();
   problem.note(laplacian.arithmetic());
   return estimate;
 }
 
-/// The same where edges with kappa = 0 are all that ties some rotations. They are given a typical
-/// one, since a loose rotation would draw the eigenvectors onto itself and spoil all the others.
+/// The same where edges with kappa = 0 are all that connects some rotations. They are given a
+/// typical one, since the eigenvectors would localize on an unconstrained rotation, which spoils
+/// all the others.
 template <int d>
 SPECSYNC_DETAIL_COLD Estimate<d> estimate_relative(Method method, Problem<d>& problem) {
-  DisjointSets sets = groups(problem.network(), Tie::rotation);
+  DisjointSets sets = connected_sets(problem.graph(), JoinedBy::rotation);
   if (sets.count() == 1) return estimate_by(method, problem);
-  Network<d> tied = problem.network();
-  for (Edge<d>& edge : tied.edges) {
+  IndexedGraph<d> connected = problem.graph();
+  for (Edge<d>& edge : connected.edges) {
     if (sets.join(edge.from, edge.to)) edge.weights.kappa = problem.unit();
   }
-  Problem<d> stand_in(tied, problem.pattern(), problem.settings());
-  Estimate<d> estimate{estimate_by(method, stand_in).placement};
+  Problem<d> stand_in(connected, problem.pattern(), problem.settings());
+  Estimate<d> estimate{estimate_by(method, stand_in).values};
   problem.note(stand_in.arithmetic());
   return estimate;
 }

@@ -1,56 +1,57 @@
 #pragma once
 
-#include "specsync/detail/model/network.hpp"
+#include "specsync/detail/graph/disjoint_sets.hpp"
+#include "specsync/detail/model/values.hpp"
 
 namespace specsync::detail {
 
 /// Places the frames that are not `known` by composing the measurements along a spanning forest.
 /// It prefers odometry, and then edges that measure the rotation.
 template <int d>
-SPECSYNC_DETAIL_COLD void chain_from(Buffer<bool> known, const Network<d>& network,
-                                     Placement<d>& placement) {
-  DisjointSets sets(network.frames());
-  auto pending = Buffer<int>::with_room(network.frames());
-  for (int i = 0; i < network.frames(); ++i) {
+SPECSYNC_DETAIL_COLD void chain_from(Buffer<bool> known, const IndexedGraph<d>& graph,
+                                     Values<d>& values) {
+  DisjointSets sets(graph.frames());
+  auto pending = Buffer<int>::with_room(graph.frames());
+  for (int i = 0; i < graph.frames(); ++i) {
     if (!known[i]) continue;
     pending.push_back(i);
     sets.join(pending[0], i);
   }
-  auto branches = Buffer<int>::with_room(network.frames());
-  auto links = Buffer<Link>::with_room(network.frames());
+  auto branches = Buffer<int>::with_room(graph.frames());
+  auto links = Buffer<Link>::with_room(graph.frames());
   for (int round = 0; round < 3; ++round) {
-    for (int e = 0; e < network.edges.size() && sets.count() > 1; ++e) {
-      const Edge<d>& edge = network.edges[e];
-      const bool accepted =
-          edge.ties_rotations() ? edge.odometry || round > 0 : round > 1 && edge.has_turn();
+    for (int e = 0; e < graph.edges.size() && sets.count() > 1; ++e) {
+      const Edge<d>& edge = graph.edges[e];
+      const bool accepted = edge.constrains_rotation() ? edge.odometry || round > 0
+                                                       : round > 1 && edge.has_rotation();
       if (!accepted || !sets.join(edge.from, edge.to)) continue;
       branches.push_back(e);
       links.push_back({edge.from, edge.to});
     }
   }
-  const Incidence tree(network.frames(), links);
-  for (Index next = 0, root = 0; next < network.frames(); ++next) {
+  const Incidence tree(graph.frames(), links);
+  for (Index next = 0, root = 0; next < graph.frames(); ++next) {
     if (next == pending.size()) {  // a tree that nothing known reaches
       while (known[root]) ++root;
       known[root] = true;
       pending.push_back(static_cast<int>(root));
     }
     for (const int branch : tree[pending[next]]) {
-      const Edge<d>& edge = network.edges[branches[branch]];
+      const Edge<d>& edge = graph.edges[branches[branch]];
       const int child = edge.from == pending[next] ? edge.to : edge.from;
       if (std::exchange(known[child], true)) continue;
-      const Frame<d> frame = placement.predicted(edge, child);
-      placement.set_frame(child, {reorthogonalized(frame.rotation), frame.translation});
+      const Frame<d> frame = values.predicted(edge, child);
+      values.set_frame(child, {reorthogonalized(frame.rotation), frame.translation});
       pending.push_back(child);
     }
   }
 }
 
 template <int d>
-SPECSYNC_DETAIL_COLD Placement<d> chained_placement(const Network<d>& network) {
-  auto placement = Placement<d>::at_rest(network);
-  chain_from(Buffer<bool>::zeros(network.frames()), network, placement);
-  return placement;
+SPECSYNC_DETAIL_COLD Values<d> chained_values(const IndexedGraph<d>& graph) {
+  auto values = Values<d>::identity(graph);
+  chain_from(Buffer<bool>::zeros(graph.frames()), graph, values);
+  return values;
 }
 
 }  // namespace specsync::detail

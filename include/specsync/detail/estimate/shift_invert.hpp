@@ -1,7 +1,6 @@
 #pragma once
 
 #include <algorithm>
-#include <memory>
 #include <utility>
 
 #include "specsync/detail/estimate/spectrum.hpp"
@@ -12,8 +11,14 @@
 
 namespace specsync::detail {
 
+/// Roundoff that is this small beside the measurements' own noise does not show in the poses.
+inline constexpr double harmless_share_of_noise = 1e-4;
+
 /// Whether a matrix is too small for a Krylov basis.
-inline bool is_tiny(Index size, int count) { return size <= std::max<Index>(36, count + 20); }
+inline bool is_tiny(Index size, int count) {
+  constexpr Index block_basis = 36;  // block Lanczos's 28 vectors, and two blocks to spare
+  return size <= std::max(block_basis, count + spectra_basis);
+}
 
 /// The factored route: the smallest eigenpairs of Q are the largest of unit (Q + shift I)^-1.
 template <int d>
@@ -25,11 +30,13 @@ class ShiftInvert {
   SPECSYNC_DETAIL_COLD Spectrum<d> run() {
     factorize(Arithmetic::standard);
     RitzPairs pairs = iterate();
-    if (is_swamped(pairs) && problem_.affords_extended()) {
+    if (is_lost_to_roundoff(pairs) && problem_.affords_extended()) {
       factorize(Arithmetic::extended);
       pairs = iterate();
     }
-    while (!pairs.converged() && products_ < options_.max_products && may_close_in_) {
+    for (int shifts = 0; !pairs.converged() && products_ < options_.max_products && may_close_in_;
+         ++shifts) {
+      if (shifts == max_shifts) break;
       close_in(pairs);
       pairs = iterate();
     }
@@ -38,31 +45,40 @@ class ShiftInvert {
 
  private:
   static constexpr int patience = 60;  ///< products, before a better shift is sought
+  /// Each new shift is at least four times as near, so doubles can tell no more than these apart.
+  static constexpr int max_shifts = 26;
+  /// A shift keeps this many roundoffs away from an eigenvalue.
+  static constexpr double safe_distance = 1e3;
 
   double eigenvalue(double ritz_value) const { return problem_.unit() / ritz_value - shift_; }
-  double rounding() const {
-    return problem_.rounding(factor_->arithmetic()) / static_cast<double>(size_);
+  double roundoff() const {
+    return problem_.roundoff(factor_->arithmetic()) / static_cast<double>(size_);
   }
 
-  /// With the least shift that outweighs rounding: a larger one would blur a small eigengap.
+  /// With the least shift that outweighs roundoff: a larger one would blur a small eigengap.
   SPECSYNC_DETAIL_COLD void factorize(Arithmetic arithmetic) {
-    factor_ = std::make_unique<JointFactor<d>>(problem_, arithmetic);
-    const double least = (arithmetic == Arithmetic::standard ? 1 : 1e3) * rounding();
-    shift_ = factor_->factorize_from({std::max(least, 1e-40 * problem_.unit())});
-    noise_ = std::max(rounding(), shift_ / 100);
+    factor_.emplace(problem_, arithmetic);
+    const double least = (arithmetic == Arithmetic::standard ? 1 : safe_distance) * roundoff();
+    constexpr double least_share = 1e-40;  // below even a double-double's roundoff
+    shift_ = factor_->factorize_from({std::max(least, least_share * problem_.unit())});
+    // A shift that had to be raised shows how much roundoff the last attempt met.
+    noise_ = std::max(roundoff(), shift_ / JointFactor<d>::shift_growth);
     problem_.note(arithmetic);
   }
 
-  /// Rounding does no harm if it is far below the measurements' own noise, which the eigenvalues
+  /// Roundoff does no harm if it is far below the measurements' own noise, which the eigenvalues
   /// show, or very far below the eigengap.
-  SPECSYNC_DETAIL_COLD bool is_swamped(const RitzPairs& pairs) const {
+  SPECSYNC_DETAIL_COLD bool is_lost_to_roundoff(const RitzPairs& pairs) const {
     const int last = std::min(count_, d) - 1;
     if (pairs.count() <= last) {
-      return pairs.count() > 0 && !pairs.converged() && noise_ > 1e-4 * eigenvalue(pairs.values[0]);
+      return pairs.count() > 0 && !pairs.converged() &&
+             noise_ > harmless_share_of_noise * eigenvalue(pairs.values[0]);
     }
+    constexpr double harmless_share_of_gap = 1e-8;  // about the angle by which a vector is then off
     const double top = eigenvalue(pairs.values[last]);
     const double next = pairs.count() > last + 1 ? pairs.values[last + 1] : pairs.next;
-    return noise_ > 1e-4 * top && next > 0 && noise_ > 1e-8 * (eigenvalue(next) - top);
+    return noise_ > harmless_share_of_noise * top && next > 0 &&
+           noise_ > harmless_share_of_gap * (eigenvalue(next) - top);
   }
 
   /// Eigenvalues that cluster far from zero, as along a uniform corridor, come apart under a shift
@@ -71,8 +87,10 @@ class ShiftInvert {
     may_close_in_ = false;
     if (pairs.count() == 0) return;
     const double least = eigenvalue(pairs.values[0]);
-    double distance = least - eigenvalue(pairs.values[0] + pairs.residuals[0]) + 1e3 * noise_;
-    for (; !may_close_in_ && distance < (least + shift_) / 4; distance *= 4) {
+    double distance =
+        least - eigenvalue(pairs.values[0] + pairs.residuals[0]) + safe_distance * noise_;
+    for (int attempt = 0; attempt < max_shifts && !may_close_in_ && distance < (least + shift_) / 4;
+         ++attempt, distance *= 4) {
       may_close_in_ = factor_->factorize({distance - least});
       if (may_close_in_) shift_ = distance - least;
     }
@@ -88,7 +106,9 @@ class ShiftInvert {
     }
     RitzPairs pairs = by_spectra({}, may_close_in_ ? d * patience : options_.max_products);
     if (pairs.converged()) return pairs;
-    pairs = by_block_lanczos(12);  // Spectra gives no values to go by when it stalls
+    // Spectra gives no values when it stalls, and the next shift needs rough ones.
+    constexpr int rough_products = 12;
+    pairs = by_block_lanczos(rough_products);
     pairs.vectors = {};
     return pairs;
   }
@@ -105,9 +125,10 @@ class ShiftInvert {
       factor_->solve_block(in, out, problem_.unit());
     };
     const auto proceed = [&](const RitzPairs& pairs) {
-      const bool hopeless = products_ - first >= 6 &&
-                            factor_->arithmetic() == Arithmetic::standard && is_swamped(pairs) &&
-                            problem_.affords_extended();
+      constexpr int telling_products = 6;  // after which the Ritz values show the magnitudes
+      const bool hopeless = products_ - first >= telling_products &&
+                            factor_->arithmetic() == Arithmetic::standard &&
+                            is_lost_to_roundoff(pairs) && problem_.affords_extended();
       return !hopeless && products_ < std::min(options_.max_products, first + max_products);
     };
     return BlockLanczos<padded<d>>(size_, problem_.settings().threads, problem_.arena())
@@ -119,24 +140,29 @@ class ShiftInvert {
       count_product();
       factor_->solve_row(in, out, problem_.unit());
     };
-    return largest_by_spectra(apply, size_, count_, options_.tolerance,
-                              std::min(max_products, options_.max_products), problem_.arena(),
-                              known);
+    return largest_by_spectra<d>(apply, size_, count_, options_.tolerance,
+                                 std::min(max_products, options_.max_products), problem_.arena(),
+                                 known);
   }
 
+  /// Nothing, if no shift lets doubles resolve all the wanted pairs.
   SPECSYNC_DETAIL_COLD RitzPairs by_dense_inverse() {
-    while (true) {
+    constexpr double resolvable = 1e-7;  // of the first eigenvalue: it leaves the last nine digits
+    constexpr double aim = 1e-4;      // the share of the first that a new shift brings the last to
+    constexpr int max_attempts = 64;  // each raises the shift a thousandfold or more
+    for (int attempt = 0; attempt < max_attempts; ++attempt) {
       Dense inverse(size_, size_);
       for (Index k = 0; k < size_; ++k) {
         inverse(k, k) = 1;
         factor_->solve_row(&inverse(0, k), &inverse(0, k), problem_.unit() / 2);
       }
       inverse.add(inverse.transposed());
+      if (!inverse.is_finite()) break;
       const SymmetricEigen eigen(inverse);
-      const double floor = 8 * epsilon * eigen.values[0];
-      if (eigen.values[count_ - 1] < 1e-7 * eigen.values[0]) {  // dwarfed by the first
+      const double floor = product_roundoff * eigen.values[0];
+      if (eigen.values[count_ - 1] < resolvable * eigen.values[0]) {
         shift_ = factor_->factorize_from(
-            {1e-4 * problem_.unit() / std::max(eigen.values[count_ - 1], floor)});
+            {aim * problem_.unit() / std::max(eigen.values[count_ - 1], floor)});
         continue;
       }
       RitzPairs pairs{eigen.values, Vector::filled(count_, floor), Vector(count_ * size_),
@@ -145,36 +171,39 @@ class ShiftInvert {
       copy_rows(count_, size_, eigen.vectors.data(), size_, pairs.vectors.data(), count_);
       return pairs;
     }
+    return {};
   }
 
   SPECSYNC_DETAIL_COLD Spectrum<d> spectrum_of(RitzPairs pairs) {
-    const bool swamped = factor_->arithmetic() == Arithmetic::standard && is_swamped(pairs);
+    const bool lost_to_roundoff =
+        factor_->arithmetic() == Arithmetic::standard && is_lost_to_roundoff(pairs);
     Spectrum<d> spectrum{Vector(count_), Vector(count_), std::move(pairs.vectors), products_,
-                         swamped};
+                         lost_to_roundoff};
     for (int k = 0; k < count_; ++k) {
-      const double residual = pairs.residuals[k] + 1e-9 * pairs.values[k];
+      constexpr double ritz_accuracy = 1e-9;  // of a value that the first all but dwarfs
+      const double residual = pairs.residuals[k] + ritz_accuracy * pairs.values[k];
       spectrum.values[k] = eigenvalue(pairs.values[k]);
       spectrum.errors[k] = spectrum.values[k] - eigenvalue(pairs.values[k] + residual) +
-                           rounding() * std::max(1.0, exposure(&spectrum.vectors[k]));
+                           roundoff() * std::max(1.0, exposure(&spectrum.vectors[k]));
     }
     return spectrum;
   }
 
-  /// How much more of the rounding falls on a unit vector than on one that is spread evenly.
+  /// How much more of the roundoff falls on a unit vector than on one that is spread evenly.
   SPECSYNC_DETAIL_APART double exposure(const double* row) const {
     const Scales& scales = problem_.scales();
     double sum = 0;
     for (Index k = 0; k < size_; ++k) sum += scales.error[k / d] * square(row[k * count_]);
-    return scales.rounding > 0 ? sum * static_cast<double>(size_) / scales.rounding : 0;
+    return scales.roundoff > 0 ? sum * static_cast<double>(size_) / scales.roundoff : 0;
   }
 
   Problem<d>& problem_;
   EigenOptions options_;
   Index size_;
   int count_;
-  std::unique_ptr<JointFactor<d>> factor_;
+  Owner<JointFactor<d>> factor_;
   double shift_ = 0;
-  double noise_ = 0;  ///< in an eigenvalue, from rounding
+  double noise_ = 0;  ///< in an eigenvalue, from roundoff
   int products_ = 0;
   bool may_close_in_ = true;
 };

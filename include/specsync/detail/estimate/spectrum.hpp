@@ -13,7 +13,7 @@ struct Spectrum {
   Vector errors;   ///< how far above the true eigenvalue each may lie
   Vector vectors;  ///< orthonormal rows, stored column by column; empty if they did not converge
   int products = 0;
-  bool swamped = false;  ///< by rounding, with no affordable way round
+  bool lost_to_roundoff = false;  ///< by roundoff, with no affordable way round
 
   bool converged() const { return !vectors.empty(); }
 

@@ -34,7 +34,8 @@ class IdIndex {
       highest = std::max(highest, id);
     }
     // A table is quicker than a search, but its size must follow the graph's and not the ids'.
-    if (highest - lowest_ < 4 * static_cast<Id>(mentioned.size())) {
+    constexpr Id slots_per_mention = 4;
+    if (highest - lowest_ < slots_per_mention * static_cast<Id>(mentioned.size())) {
       table_ =
           Buffer<int>::filled(static_cast<Index>(highest - lowest_ + 1), absent, mentioned.arena());
       for (const Id id : mentioned) table_[static_cast<Index>(id - lowest_)] = 0;
@@ -74,17 +75,24 @@ class OdometryRule {
     if (ids.empty() || ids.back() - ids.front() < ids.size()) return;
     Vector gaps(index.size() - 1);
     for (Index k = 0; k < gaps.size(); ++k) gaps[k] = static_cast<double>(ids[k + 1] - ids[k]);
-    stride_ = quantile(gaps, 0.49);
+    constexpr double lower_median = 0.49;  // of two gaps, the smaller is the stride
+    stride_ = quantile(gaps, lower_median);
   }
 
   /// Given the ids, and their places in the index.
   bool joins(Id a, int a_place, Id b, int b_place) const {
     if (std::abs(a_place - b_place) != 1 || std::min(a_place, b_place) == absent) return false;
     const auto gap = static_cast<double>(std::max(a, b) - std::min(a, b));
-    return gap <= 10 * stride_ || (gap <= 100 * stride_ && std::max(a, b) % 100 != 0);
+    return gap <= short_gap * stride_ ||
+           (gap <= long_gap * stride_ && std::max(a, b) % round_id != 0);
   }
 
  private:
+  // Dropped keyframes leave gaps of a few strides. Another robot begins far on, or at a round id.
+  static constexpr double short_gap = 10;
+  static constexpr double long_gap = 100;
+  static constexpr Id round_id = 100;
+
   double stride_ = 1;
 };
 

@@ -2,6 +2,7 @@
 
 #include <string>
 
+#include "specsync/detail/base/symmetric_eigen.hpp"
 #include "specsync/detail/graph/mounting.hpp"
 #include "specsync/diagnostics.hpp"
 #include "specsync/measurement.hpp"
@@ -26,7 +27,9 @@ SPECSYNC_DETAIL_APART void check_rotation(double* values) {
   if (determinant(matrix) < 0) {
     throw InputError("the rotation has determinant -1: it is a reflection");
   }
-  for (double left = defect; left > 1e-14; left *= left) matrix = reorthogonalized(matrix);
+  constexpr double exact = 1e-14;  // the roundoff of a product of rotations
+  // Each step squares the defect, so there are two at most.
+  for (double left = defect; left > exact; left *= left) matrix = reorthogonalized(matrix);
   matrix.store(values);
 }
 
@@ -67,7 +70,9 @@ void check_observation(Observation<d>& observation) {
     require(length == 0, "the lever's length", length, "0 for a landmark");
   } else if (kind == ObservationKind::direction_prior) {
     require(tau == 0, "the weight tau", tau, "0 for a direction");
-    require(std::abs(length - 1) < 1e-9, "the lever's length", length, "1 for a direction");
+    constexpr double length_tolerance = 1e-9;  // any vector that was normalized in doubles
+    require(std::abs(length - 1) < length_tolerance, "the lever's length", length,
+            "1 for a direction");
   }
 }
 
@@ -86,7 +91,8 @@ SPECSYNC_DETAIL_APART Frame<d> checked_frame(const Pose<d>& pose, const char* na
 /// The weight of a block that isotropic_precision() declines: 0 if it merely leaves an axis open.
 SPECSYNC_DETAIL_COLD inline double weight_of_singular(const Dense& block, const char* name) {
   const Vector values = SymmetricEigen(block).values;
-  if (values[values.size() - 1] > -1e-12 * values[0]) return 0;
+  constexpr double roundoff = 1e-12;  // of a singular block that the caller has rotated
+  if (values[values.size() - 1] > -roundoff * values[0]) return 0;
   throw InputError(text("the information's ", name, " block is not positive definite"));
 }
 

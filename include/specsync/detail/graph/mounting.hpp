@@ -1,6 +1,6 @@
 #pragma once
 
-#include "specsync/detail/base/so_d.hpp"
+#include "specsync/detail/base/nearest_rotation.hpp"
 #include "specsync/measurement.hpp"
 
 namespace specsync::detail {
@@ -29,10 +29,10 @@ struct Frame {
   }
 };
 
-/// A matrix over (translation, rotation) in other axes: G matrix G^T, where G turns both parts.
+/// A matrix over (translation, rotation) in other axes: G matrix G^T, where G rotates both parts.
 template <int d>
-SPECSYNC_DETAIL_COLD PoseMatrix<d> in_turned_axes(const Small<d, d>& rotation,
-                                                  const PoseMatrix<d>& matrix) {
+SPECSYNC_DETAIL_COLD PoseMatrix<d> in_rotated_axes(const Small<d, d>& rotation,
+                                                   const PoseMatrix<d>& matrix) {
   auto both = PoseMatrix<d>::identity();
   both.set_part(0, 0, rotation);
   if constexpr (d == 3) both.set_part(d, d, rotation);
@@ -54,7 +54,7 @@ SPECSYNC_DETAIL_COLD void mount_to(Observation<d>& observation, const Frame<d>& 
   const Small<d> arm = from_eigen(observation.lever);
   const bool direction = observation.kind == ObservationKind::direction_prior;
   (direction ? turn * arm : body_T_sensor * arm).store(observation.lever.data());
-  in_turned_axes<d>(turn, from_eigen(observation.information))
+  in_rotated_axes<d>(turn, from_eigen(observation.information))
       .store(observation.information.data());
 }
 
@@ -63,12 +63,14 @@ template <int d>
 SPECSYNC_DETAIL_COLD bool set_directions(Observation<d>& observation, const Small<d>& in_world,
                                          const Small<d>& seen) {
   const double lengths = in_world.norm() * seen.norm();
-  if (!is_finite(lengths) || lengths < 1e-100) return false;
+  constexpr double shortest = 1e-100;  // so that no square underflows
+  if (!is_finite(lengths) || lengths < shortest) return false;
   const Small<d> g = 1 / in_world.norm() * in_world;
   const Small<d> u = 1 / seen.norm() * seen;
   u.store(observation.lever.data());
-  // Any rotation that takes u to g serves; the small term picks the shortest.
-  Small<d, d> rough = nearest_rotation(times_transposed(g, u) + Small<d, d>::identity(1e-3));
+  // Any rotation that takes u to g serves; a little of the identity picks the smallest.
+  constexpr double tie_break = 1e-3;
+  Small<d, d> rough = nearest_rotation(times_transposed(g, u) + Small<d, d>::identity(tie_break));
   const Small<d> reached = rough * u;
   rough = from_quaternion(1 + reached.dot(g), cross(reached, g)) * rough;
   rough.store(observation.rotation.data());

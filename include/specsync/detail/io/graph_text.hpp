@@ -74,7 +74,7 @@ class GraphText {
     }
     append_point<d>(out_, seen.translation);
     append_triangle(out_,
-                    in_turned_axes<d>(from_eigen(seen.rotation), from_eigen(seen.information)), d);
+                    in_rotated_axes<d>(from_eigen(seen.rotation), from_eigen(seen.information)), d);
   }
 
   void append_direction(const Observation<d>& seen) {

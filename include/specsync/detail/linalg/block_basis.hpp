@@ -3,8 +3,8 @@
 #include <algorithm>
 #include <array>
 
-#include "specsync/detail/base/dense.hpp"
 #include "specsync/detail/base/parallel.hpp"
+#include "specsync/detail/base/symmetric_eigen.hpp"
 
 namespace specsync::detail {
 
@@ -12,7 +12,7 @@ namespace specsync::detail {
 template <int width>
 class BlockBasis {
  public:
-  static constexpr int max_blocks = 13;
+  static constexpr int max_blocks = 13;  ///< the longest Lanczos basis, and its residual
 
   BlockBasis(Index columns, int threads, Arena* arena)
       : columns_(columns), threads_(threads), arena_(arena) {}
@@ -102,8 +102,8 @@ class BlockBasis {
   /// Whether two columns share a register.
   static constexpr bool pairs_columns = width == 2 && Register<4>::lanes == 4;
   using Four = typename Register<pairs_columns ? 4 : 1>::Type;
-  static constexpr Index tile = 256;
-  static constexpr Index most_rows = 8;
+  static constexpr Index tile = 256;     ///< columns whose sums fit the first-level cache
+  static constexpr Index most_rows = 8;  ///< that a restart or a step of LOBPCG keeps
   static constexpr Index area = Index{width} * width;
 
   double* at(int block, Index column) { return &blocks_[block][column * width]; }

@@ -92,7 +92,7 @@ class BlockCholesky {
   /// over the factor, so they are fetched a batch ahead.
   template <class Links, class Add>
   void assemble(const Links& links, const bool* couples, const Add& add) {
-    constexpr Index batch = 32;
+    constexpr Index batch = 32;  // links, enough to hide the latency of memory
     std::array<LinkBlocks, batch> blocks;
     for (Index first = 0; first < links.size(); first += batch) {
       const Index count = std::min(batch, links.size() - first);
@@ -174,8 +174,8 @@ class BlockCholesky {
   /// A block of the factor, with its padding. Those on the diagonal are inverted.
   const double* factor_block(Index index) const { return values_.data() + index * area; }
 
-  static constexpr int height = padded<size>;  // a column of a block fills its registers
-  static constexpr Index area = Index{height} * size;
+  static constexpr int height = ColumnUpdate<size>::height;
+  static constexpr Index area = ColumnUpdate<size>::area;
 
  private:
   static constexpr int none = -1;
@@ -231,7 +231,8 @@ class BlockCholesky {
     const Index row_step = row > column ? 1 : height;
     const LinkBlocks blocks{
         diagonal(link.from), diagonal(link.to), {between, row_step, height + 1 - row_step}};
-    for (Index at = 0; at < area + 7; at += 8) {
+    constexpr Index line = cache_line / sizeof(double);
+    for (Index at = 0; at < area + line - 1; at += line) {
       for (const View& view : {blocks.from, blocks.to, blocks.between}) {
         prefetch(view.values + std::min(at, area - 1));
       }
@@ -303,7 +304,8 @@ class BlockCholesky {
       wait(std::exchange(source, next), p, turn);
     }
 
-    if (gauge.sliding != 0) restore_row_sums(target, length, gauge.sliding);
+    if (gauge.translation_invariant != 0)
+      restore_row_sums(target, length, gauge.translation_invariant);
     if (!invert_cholesky_factor(target, gauge.held[pattern_.order()[k]])) return false;
     const auto inverse = Small<height, size>::at(target);
     for (int q = 1; q < length; ++q) {
@@ -314,14 +316,14 @@ class BlockCholesky {
     return true;
   }
 
-  /// The rows of a sliding unknown sum to zero over a column, in every Schur complement. Taking the
+  /// The rows of a position sum to zero over a column, in every Schur complement. Taking the
   /// pivot's row from that sum avoids the subtraction that would cancel (Grassmann, Taksar and
-  /// Heyman), and keeps the distance from the origin out of the rounding error.
-  static void restore_row_sums(double* column, int length, unsigned sliding) {
+  /// Heyman), and keeps the distance from the origin out of the roundoff error.
+  static void restore_row_sums(double* column, int length, unsigned translation_invariant) {
     auto sum = Small<height, size>::zero();
     for (int q = 1; q < length; ++q) sum -= Small<height, size>::at(column + q * area);
     for (int row = 0; row < size; ++row) {
-      if ((sliding >> row & 1U) == 0) continue;
+      if ((translation_invariant >> row & 1U) == 0) continue;
       for (int col = 0; col < size; ++col) {
         column[std::min(row, col) * height + std::max(row, col)] = sum(row, col);
       }

@@ -16,11 +16,12 @@ class BlockLanczos {
  public:
   /// `size` must exceed the basis, which has at most 28 vectors.
   BlockLanczos(Index size, int threads, Arena* arena)
-      : max_blocks_((size > large ? 16 : max_order) / width), basis_(size, threads, arena) {}
+      : max_blocks_((size > large ? short_order : max_order) / width),
+        basis_(size, threads, arena) {}
 
   /// Up to `count` <= width pairs: those dwarfed by the first are resolved only once it is
   /// deflated, and are left out. It goes on until their relative residuals reach `tolerance`, or
-  /// until `proceed` declines, given the Ritz values so far.
+  /// until `proceed`, given the Ritz values so far, declines. That must bound the products.
   SPECSYNC_DETAIL_COLD RitzPairs largest(int count, Operator apply, double tolerance,
                                          Callback<bool(const RitzPairs&)> proceed) {
     RitzPairs pairs;
@@ -39,7 +40,7 @@ class BlockLanczos {
       // Orthogonality is lost by cancellation, as pairs converge, and steadily over the restarts;
       // only then is a full pass due.
       Dense margin = gram;
-      for (int k = 0; k < width; ++k) margin(k, k) -= 1e-6 * coupled.squared_norm();
+      for (int k = 0; k < width; ++k) margin(k, k) -= cancellation * coupled.squared_norm();
       if (!factor_in_place(margin.data(), width) || converging || products > safe_products) {
         const Dense leftover = basis_.overlaps(blocks, 0, blocks);
         gram = basis_.overlaps(blocks, blocks, blocks + 1, leftover);
@@ -51,7 +52,7 @@ class BlockLanczos {
       const Dense squares = tails * gram * tails.transposed();
       pairs = {Vector::with_room(count), Vector::with_room(count), {}};
       bool converged = products > 1;
-      for (int k = 0; k < count && (k == 0 || ritz.values[k] > 1e-6 * ritz.values[0]); ++k) {
+      for (int k = 0; k < count && (k == 0 || ritz.values[k] > resolvable * ritz.values[0]); ++k) {
         pairs.values.push_back(ritz.values[k]);
         pairs.residuals.push_back(std::sqrt(std::abs(squares(k, k))));
         converged = converged && pairs.residuals[k] < tolerance * ritz.values[k];
@@ -63,7 +64,7 @@ class BlockLanczos {
       }
 
       for (int k = 0; k < width; ++k) {
-        converging = converging || squares(k, k) < 1e-14 * square(ritz.values[0]);
+        converging = converging || squares(k, k) < square(nearly_converged * ritz.values[0]);
       }
       if (!proceed(pairs) || !normalize(blocks, gram)) return pairs;
       first_coupled = blocks - 1;
@@ -79,23 +80,37 @@ class BlockLanczos {
   }
 
  private:
+  /// The vectors in a basis. More would make the dense eigenproblem dearer than a solve.
   static constexpr int max_order = 24;
-  static constexpr int kept_order = 8;
+  /// From `large` columns on, memory costs more than restarts do, and the basis is shorter.
+  static constexpr int short_order = 16;
+  static constexpr Index large = 200'000;
+  static constexpr int kept_order = 8;  ///< at a restart: the wanted vectors, and as many again
+  /// Products before roundoff can have built up to a loss of orthogonality.
   static constexpr int safe_products = 12;
-  static constexpr Index large = 200'000;  // from here, memory costs more than restarts
+  /// A product that keeps less than this share of its squared length has lost three digits.
+  static constexpr double cancellation = 1e-6;
+  /// From a relative residual near the root of epsilon, copies of the pair appear (Paige).
+  static constexpr double nearly_converged = 1e-7;
+  /// Below this share of the first Ritz value, the first's roundoff spoils a pair.
+  static constexpr double resolvable = 1e-6;
 
   /// Makes a block orthonormal, given its Gram matrix. Where its rows are dependent, the magnified
-  /// rounding noise becomes a new direction. Where there is not even noise, a generic block does.
+  /// roundoff noise becomes a new direction. Where there is not even noise, a generic block does.
   SPECSYNC_DETAIL_COLD bool normalize(int block, Dense gram) {
-    for (int attempt = 0; attempt < 6; ++attempt) {
+    constexpr double gram_roundoff = 1e-15;    // the least eigenvalue that the Gram matrix can show
+    constexpr double well_conditioned = 1e-4;  // one pass then leaves an error of 1e-12
+    constexpr int max_passes = 6;  // three suffice, also after a generic block has stepped in
+    for (int pass = 0; pass < max_passes; ++pass) {
       SymmetricEigen spread(gram);
       const double top = spread.values[0];
       if (top > 0) {
         for (int k = 0; k < width; ++k) {
-          spread.vectors.scale_row(k, 1 / std::sqrt(std::max(spread.values[k], 1e-15 * top)));
+          spread.vectors.scale_row(k,
+                                   1 / std::sqrt(std::max(spread.values[k], gram_roundoff * top)));
         }
         basis_.recombine(block, spread.vectors);
-        if (spread.values[width - 1] > 1e-4 * top) return true;
+        if (spread.values[width - 1] > well_conditioned * top) return true;
       } else {
         fill_generic(basis_[block], basis_.block_length(), block);
       }

@@ -25,7 +25,7 @@ struct Tails {
 template <int size>
 class ColumnUpdate {
  public:
-  static constexpr int height = padded<size>;
+  static constexpr int height = padded<size>;  ///< a column of a block fills its registers
   static constexpr Index area = Index{height} * size;
 
   /// The rows that go together, to keep the multipliers busy. The last group reads beyond the

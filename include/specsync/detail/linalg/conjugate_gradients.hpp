@@ -12,8 +12,8 @@ namespace specsync::detail {
 struct CgLimits {
   Callback<double(double first_rz)> target;
   int max_steps;
-  double radius = 1e150;  ///< of the trust region, in the norm of P
-  bool p_is_h = false;    ///< but for rounding, so that a first step of length 1 is the last
+  double radius = std::sqrt(huge);  ///< of the trust region, in the norm of P
+  bool p_is_h = false;  ///< but for roundoff, so that a first step of length 1 is the last
 };
 
 struct CgStep {
@@ -53,7 +53,8 @@ SPECSYNC_DETAIL_COLD inline CgStep conjugate_gradients(const Vector& g, Operator
     step.decrease += alpha * (2 * rz - alpha * curvature);
     xx += alpha * (2 * xp + alpha * pp);
     if (step.at_boundary) break;
-    if (limits.p_is_h && step.steps == 1 && std::abs(alpha - 1) < 1e-8) {
+    constexpr double unit_step = 1e-8;  // its square is the share of the decrease that is left
+    if (limits.p_is_h && step.steps == 1 && std::abs(alpha - 1) < unit_step) {
       rz = 0;
       break;
     }

@@ -8,7 +8,7 @@
 
 namespace specsync::detail {
 
-/// A = L D L^T in double-double arithmetic, for matrices that rounding would swamp. It is plain
+/// A = L D L^T in double-double arithmetic, for matrices that roundoff would ruin. It is plain
 /// right-looking code for any block size, and takes some thirty times as long as BlockCholesky. The
 /// matrix is assembled from its square root, since adding the entries up is where digits are lost.
 class ExtendedCholesky {
@@ -18,9 +18,10 @@ class ExtendedCholesky {
   /// Of a semidefinite matrix: a generalized inverse, or the sum of v v^T over its null vectors.
   enum class Part { inverse, null_space };
 
-  /// Whether a factorization ends within seconds.
+  /// Whether a factorization ends within about ten seconds.
   static bool is_affordable(const Pattern& pattern, int size) {
-    return pattern.work() * size * size * size < 2e9;
+    constexpr double max_multiplications = 2e9;  // some 5 ns each
+    return pattern.work() * size * size * size < max_multiplications;
   }
 
   SPECSYNC_DETAIL_COLD ExtendedCholesky(const Pattern& pattern, int size)
@@ -60,10 +61,11 @@ class ExtendedCholesky {
 
   /// False if the matrix is not positive definite, unless it may be singular.
   SPECSYNC_DETAIL_COLD bool factorize(const Gauge& gauge, Singular singular = Singular::refuse) {
+    constexpr double vanished = 1e-25;  // of a pivot: 31 digits, less six for the sums into it
     Vector noise(reciprocals_.size());
     for (int k = 0; k < pattern_.size(); ++k) {
       for (int c = 0; c < size_; ++c) {
-        noise[Index{k} * size_ + c] = 1e-25 * at(diagonal_row(k) + c, c).high;
+        noise[Index{k} * size_ + c] = vanished * at(diagonal_row(k) + c, c).high;
       }
     }
     for (int k = 0; k < pattern_.size(); ++k) {
@@ -106,7 +108,7 @@ class ExtendedCholesky {
   }
 
   /// As inverse_form() of a BlockCholesky.
-  SPECSYNC_DETAIL_COLD Dense inverse_form(const Load& load, Part part) const {
+  SPECSYNC_DETAIL_COLD Dense inverse_form(const SparseColumns& load, Part part) const {
     auto slot = Buffer<int>::filled(pattern_.size(), Pattern::none);
     const Buffer<int> columns = pattern_.reach(load.nodes, slot);
     Numbers x = Numbers::zeros(columns.size() * size_ * size_);

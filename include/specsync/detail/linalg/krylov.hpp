@@ -8,6 +8,9 @@ namespace specsync::detail {
 /// out = in A for a symmetric A, on a fixed number of row vectors stored column by column.
 using Operator = Callback<void(const double* in, double* out)>;
 
+/// The error of a product with a unit vector, as a share of the norm: a few operations' worth.
+inline constexpr double product_roundoff = 8 * epsilon;
+
 /// Approximate eigenpairs of an operator, the most wanted first.
 struct RitzPairs {
   Vector values;

@@ -78,9 +78,11 @@ class Lobpcg {
     }
 
     // An orthonormal basis of their span, without the directions that are all but dependent.
+    constexpr double dependent = 1e-10;  // scaling such a direction up would leave under six digits
     SymmetricEigen spread(unit * metric * unit);
     for (int k = 0; k < order; ++k) {
-      spread.vectors.scale_row(k, spread.values[k] > 1e-10 ? 1 / std::sqrt(spread.values[k]) : 0);
+      spread.vectors.scale_row(k,
+                               spread.values[k] > dependent ? 1 / std::sqrt(spread.values[k]) : 0);
     }
     const Dense frame = spread.vectors * unit;
     const SymmetricEigen ritz(frame * mass * frame.transposed());

@@ -36,7 +36,8 @@ class MinimumFill {
         twins_(Buffer<Twin>::zeros(Index{1} << twin_bits, graph.arena())) {
     for (int k = 0; k < queue_.size(); ++k) queue_[k] = {k, k};
     // A hub's list would be scanned at nearly every step, so it stays out until the end.
-    const int hub = static_cast<int>(10 * std::sqrt(size_));
+    constexpr double hub_factor = 10;  // as Amestoy, Davis and Duff have it
+    const int hub = static_cast<int>(hub_factor * std::sqrt(size_));
     for (int v = 0; v < size_; ++v) {
       const int degree = graph.degree(v);
       nodes_[v] = {used_, 0, degree, 0, degree > hub ? 0 : 1, degree, v, size_};
@@ -95,8 +96,8 @@ class MinimumFill {
     std::uint64_t hash;
     int node;
   };
-  static constexpr unsigned twin_bits = 10;
-  static constexpr int resolution = 4;  ///< scores to a degree
+  static constexpr unsigned twin_bits = 10;  ///< the table stays in the first-level cache
+  static constexpr int resolution = 4;       ///< scores to a degree
 
   static std::uint64_t hash_of(int node) {
     const std::uint64_t bits = (static_cast<std::uint64_t>(node) + 1) * 0x9E3779B97F4A7C15U;

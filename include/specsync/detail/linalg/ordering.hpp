@@ -11,7 +11,8 @@ namespace specsync::detail {
 /// Reorders a chain by cyclic reduction, a stretch at a time. The fill is the same, but a column no
 /// longer waits for the one before it, so the processor can overlap them.
 inline void interleave(int* chain, Index length) {
-  std::array<int, 32> stretch;
+  constexpr int cached_columns = 32;  // a longer stretch would scatter the accesses
+  std::array<int, cached_columns> stretch;
   for (Index done = 0; done < length; done += Index{stretch.size()}) {
     const Index count = std::min(Index{stretch.size()}, length - done);
     std::copy_n(chain, count, stretch.data());

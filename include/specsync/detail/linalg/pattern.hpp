@@ -147,7 +147,7 @@ class Pattern {
   int run_end(int column) const { return elimination_.run_end[column]; }
 
   void find_panels() {
-    constexpr int widest = 16;
+    constexpr int widest = 16;  // columns whose first rows stay in the first-level cache
     panels_ = Buffer<PanelPlace>(size(), arena());
     const auto length = [&](int k) { return start_[k + 1] - start_[k]; };
     for (int k = 0, earlier = 0; k < size(); ++k) {
@@ -191,7 +191,7 @@ struct Gauge {
   Buffer<std::uint8_t> held;
   /// The unknowns that can change alike at all nodes at no cost, as positions can. One of those is
   /// held only at the node of its group that is eliminated last.
-  unsigned sliding = 0;
+  unsigned translation_invariant = 0;
 
   bool holds(int node, int unknown) const { return (held[node] >> unknown & 1) != 0; }
   void hold(int node, unsigned unknowns) {

@@ -8,7 +8,7 @@
 namespace specsync::detail {
 
 /// A thin matrix B with a few square blocks that are not zero. A node may come more than once.
-struct Load {
+struct SparseColumns {
   Buffer<int> nodes;
   Vector blocks;  ///< one for each entry of `nodes`
 };
@@ -24,8 +24,9 @@ SPECSYNC_DETAIL_APART void accumulate_product(double* out, const double* left,
 /// B^T A^-1 B = |L^-1 B|^2, which touches only the ancestors of B's nodes. `slot` is scratch space
 /// as for Pattern::reach(). Adds the number of blocks visited to `work`.
 template <int size>
-SPECSYNC_DETAIL_COLD Dense inverse_form(const BlockCholesky<size>& factor, const Load& load,
-                                        Buffer<int>& slot, double& work) {
+SPECSYNC_DETAIL_COLD Dense inverse_form(const BlockCholesky<size>& factor,
+                                        const SparseColumns& load, Buffer<int>& slot,
+                                        double& work) {
   constexpr int height = padded<size>;
   constexpr Index area = Index{height} * size;
   const Pattern& pattern = factor.pattern();

@@ -12,7 +12,13 @@
 
 namespace specsync::detail {
 
+/// The vectors of a Lanczos basis for one pair, as is usual with ARPACK.
+inline constexpr Index spectra_basis = 20;
+
 /// Finds the eigenpairs of largest magnitude with Spectra, deflating those found before.
+/// It is a template only so that Spectra is compiled where the solver is, and not in every file
+/// that includes this one.
+template <int d>
 class SpectraLanczos {
  public:
   /// Room for `capacity` pairs, beginning with those that are `known`.
@@ -46,7 +52,8 @@ class SpectraLanczos {
     if (!is_finite(length)) return false;
     // Spectra's thresholds are absolute, and it breaks down on a start that is an eigenvector.
     axpby(-dot(start, image), start, 1, image);
-    if (dot(image, image) <= square(1e-14 * length)) return take(start.data());
+    constexpr double mere_roundoff = 1e-14;
+    if (dot(image, image) <= square(mere_roundoff * length)) return take(start.data());
     unit_ = length;
     basis = std::min(size_, basis);
     Spectra::SymEigsSolver<SpectraLanczos> solver(*this, wanted, basis);
@@ -72,7 +79,7 @@ class SpectraLanczos {
 
   /// An estimate of the largest eigenvalue that has not been found, if it can show that none
   /// reaches `bar`. A generic start x has a part of at most 1 / p(bar) along such an eigenvector,
-  /// for each Lanczos polynomial p with no root beyond `bar`. A part under 1e-4 of the usual is too
+  /// for each Lanczos polynomial p with no root beyond `bar`. A part far under the usual is too
   /// unlikely (van Dorsselaer, Hochstenbach and van der Vorst).
   SPECSYNC_DETAIL_COLD std::optional<double> rest_below(double bar) {
     Vector current = fresh_start();
@@ -82,7 +89,9 @@ class SpectraLanczos {
     double beta = 0;
     double p = 1;
     double previous_p = 0;
-    for (int step = 1; step <= 30 && p > 0; ++step) {
+    constexpr double miss_chance = 1e-4;
+    constexpr int max_steps = 30;  // about what computing the next pair would take
+    for (int step = 1; step <= max_steps && p > 0; ++step) {
       perform_op(current.data(), image.data());
       const double alpha = dot(current, image);
       axpby(-alpha, current, 1, image);
@@ -91,7 +100,7 @@ class SpectraLanczos {
       beta = std::sqrt(dot(previous, previous));
       if (!is_finite(beta)) break;
       largest = std::max(largest, alpha);
-      const bool is_shown = next > 1e4 * std::sqrt(static_cast<double>(size_)) * beta;
+      const bool is_shown = miss_chance * next > std::sqrt(static_cast<double>(size_)) * beta;
       if (is_shown && (step > 1 || beta == 0)) return largest;
       if (beta == 0) break;
       previous_p = std::exchange(p, next / beta);
@@ -187,24 +196,26 @@ class SpectraLanczos {
 
 /// The `count` largest pairs of a positive semidefinite operator, with all copies of repeated ones;
 /// none if they do not converge. The `known` ones are taken to be the largest.
-SPECSYNC_DETAIL_COLD inline RitzPairs largest_by_spectra(Operator apply, Index size, int count,
-                                                         double tolerance, int max_products,
-                                                         Arena* arena,
-                                                         const RitzPairs& known = {}) {
-  constexpr Index basis = 20;
-  SpectraLanczos lanczos(apply, size, count + 1, arena, known);
+template <int d>
+SPECSYNC_DETAIL_COLD RitzPairs largest_by_spectra(Operator apply, Index size, int count,
+                                                  double tolerance, int max_products, Arena* arena,
+                                                  const RitzPairs& known = {}) {
+  SpectraLanczos<d> lanczos(apply, size, count + 1, arena, known);
   const int wanted = count - known.count();
   const bool at_once =
       wanted > 1 && lanczos.append(wanted, 2 * Index{wanted} + 3, tolerance, max_products);
   while (lanczos.count() < count) {
-    if (!lanczos.append(1, basis, tolerance, max_products)) return {};
+    if (!lanczos.append(1, spectra_basis, tolerance, max_products)) return {};
     const bool beats_known = known.count() > 0 && lanczos.value(lanczos.count() - 1) >
                                                       2 * known.values[known.count() - 1];
     if (beats_known) return {};
   }
   // A pair that was missed is the largest of the rest. A few products mostly show that none was.
   double next = 0;
-  for (bool complete = !at_once; !complete;) {
+  bool complete = !at_once;
+  // Each round but the last replaces one pair by a missed one.
+  for (int round = 0; !complete; ++round) {
+    if (round > count) return {};
     int least = 0;
     for (int k = 1; k < count; ++k) least = lanczos.value(k) < lanczos.value(least) ? k : least;
     const double bar = lanczos.value(least) + lanczos.residual(least);
@@ -212,7 +223,7 @@ SPECSYNC_DETAIL_COLD inline RitzPairs largest_by_spectra(Operator apply, Index s
       next = *rest;
       break;
     }
-    if (!lanczos.append(1, basis, tolerance, max_products)) return {};
+    if (!lanczos.append(1, spectra_basis, tolerance, max_products)) return {};
     complete = lanczos.value(count) <= bar * (1 + tolerance);
     const int spare = lanczos.value(count) > lanczos.value(least) ? least : count;
     next = lanczos.value(spare);

@@ -4,12 +4,12 @@
 
 #include "specsync/detail/graph/mounting.hpp"
 
-// The one kind of term that the solvers know. With the measured rotation Z, the arms a and b, and
-// the projector P, an edge from i to j costs
+// The one kind of term that the solvers know. With the measured rotation Z, the lever arms a
+// and b, and the projector P, an edge from i to j costs
 //
 //     kappa |(R_j - R_i Z) P|_F^2  +  tau |t_j + R_j b - t_i - R_i a|^2
 //
-// Both misfits are linear in the blocks, which may have any number of rows. The cost, the product
+// Both residuals are linear in the blocks, which may have any number of rows. The cost, the product
 // with Q, the assembly of its factor and the linearization are all written in terms of this file.
 
 namespace specsync::detail {
@@ -22,20 +22,22 @@ enum class Shape : std::uint8_t {
   point,      ///< j is a landmark, and has no rotation
 };
 
-/// The measured values are most of a graph's memory, so an edge only points to them.
+/// The measured values are most of a graph's memory, so an edge only points to them. IndexedGraph
+/// says where they lie.
 template <int d>
 struct Edge {
   int from;
   int to;
   Weights weights;
-  const Measurement<d>* measurement;  ///< an Observation, unless the shape is rigid
+  const Measurement<d>* measurement;
   int source;  ///< its index among the graph's measurements, followed by its observations
   Shape shape = Shape::rigid;
   bool odometry = false;
-  bool lent = false;  ///< whether a weight stands in for information that leaves axes open
+  bool has_surrogate_weight = false;  ///< in place of the 0 that an unmeasured axis gives
+  bool is_observation = false;  ///< whether the measurement is one; true unless the shape is rigid
 
   const Observation<d>& observation() const {
-    assert(shape != Shape::rigid);
+    assert(is_observation);
     return static_cast<const Observation<d>&>(*measurement);
   }
 
@@ -46,23 +48,26 @@ struct Edge {
   }
   Small<d> axis() const { return from_eigen(observation().lever); }
 
-  bool has_turn() const { return shape != Shape::point; }
-  bool ties_rotations() const { return weights.kappa > 0 && (d == 2 || shape != Shape::direction); }
-  bool is_relative_pose() const {
-    return shape == Shape::rigid || observation().kind == ObservationKind::relative_pose;
+  bool has_rotation() const { return shape != Shape::point; }
+  bool constrains_rotation() const {
+    return weights.kappa > 0 && (d == 2 || shape != Shape::direction);
   }
+  ObservationKind kind() const {
+    return shape == Shape::rigid ? ObservationKind::relative_pose : observation().kind;
+  }
+  bool is_relative_pose() const { return kind() == ObservationKind::relative_pose; }
 
   /// (R_j - R_i Z) P.
   template <int rows>
-  SPECSYNC_DETAIL_INLINE Small<rows, d> turn_misfit(const double* rotations) const {
-    const Small<rows, d> misfit =
+  SPECSYNC_DETAIL_INLINE Small<rows, d> rotation_residual(const double* rotations) const {
+    const Small<rows, d> residual =
         block<rows>(rotations, to) - block<rows>(rotations, from) * rotation();
-    return shape == Shape::direction ? times_transposed(misfit * axis(), axis()) : misfit;
+    return shape == Shape::direction ? times_transposed(residual * axis(), axis()) : residual;
   }
 
   /// R_j b - R_i a, to which t_j - t_i is added.
   template <int rows>
-  SPECSYNC_DETAIL_INLINE Small<rows> arms_misfit(const double* rotations) const {
+  SPECSYNC_DETAIL_INLINE Small<rows> lever_residual(const double* rotations) const {
     const Small<rows> reach = block<rows>(rotations, from) * from_arm();
     return shape == Shape::mounted ? block<rows>(rotations, to) * to_arm() - reach : -1 * reach;
   }
@@ -74,42 +79,47 @@ struct Edge {
   }
 
   template <int rows>
-  SPECSYNC_DETAIL_INLINE Small<rows> shift_misfit(const double* rotations,
-                                                  const double* translations) const {
-    return span<rows>(translations) + arms_misfit<rows>(rotations);
+  SPECSYNC_DETAIL_INLINE Small<rows> translation_residual(const double* rotations,
+                                                          const double* translations) const {
+    return span<rows>(translations) + lever_residual<rows>(rotations);
   }
 
-  // The adjoints of those three maps: they add a weighted misfit's share of the gradient.
+  // The adjoints of those three maps: they add a weighted residual's share of the gradient.
 
   template <int rows>
-  SPECSYNC_DETAIL_INLINE void pull_turn(const Small<rows, d>& torque, double* rotations) const {
-    torque.add_to(rotations + Index{to} * rows * d);
-    times_transposed(torque, rotation()).subtract_from(rotations + Index{from} * rows * d);
+  SPECSYNC_DETAIL_INLINE void add_rotation_gradient(const Small<rows, d>& weighted,
+                                                    double* rotations) const {
+    weighted.add_to(rotations + Index{to} * rows * d);
+    times_transposed(weighted, rotation()).subtract_from(rotations + Index{from} * rows * d);
   }
 
   template <int rows>
-  SPECSYNC_DETAIL_INLINE void pull_arms(const Small<rows>& force, double* rotations) const {
-    times_transposed(force, from_arm()).subtract_from(rotations + Index{from} * rows * d);
+  SPECSYNC_DETAIL_INLINE void add_lever_gradient(const Small<rows>& weighted,
+                                                 double* rotations) const {
+    times_transposed(weighted, from_arm()).subtract_from(rotations + Index{from} * rows * d);
     if (shape == Shape::mounted) {
-      times_transposed(force, to_arm()).add_to(rotations + Index{to} * rows * d);
+      times_transposed(weighted, to_arm()).add_to(rotations + Index{to} * rows * d);
     }
   }
 
   template <int rows>
-  SPECSYNC_DETAIL_INLINE void pull_span(const Small<rows>& force, double* translations) const {
-    force.add_to(translations + Index{to} * rows);
-    force.subtract_from(translations + Index{from} * rows);
+  SPECSYNC_DETAIL_INLINE void add_position_gradient(const Small<rows>& weighted,
+                                                    double* translations) const {
+    weighted.add_to(translations + Index{to} * rows);
+    weighted.subtract_from(translations + Index{from} * rows);
   }
 
   /// `translations` is null where they are no part of the cost.
   double cost(const double* rotations, const double* translations) const {
-    const double turn = has_turn() ? weights.kappa * turn_misfit<d>(rotations).squared_norm() : 0;
-    if (translations == nullptr) return turn;
-    return turn + weights.tau * shift_misfit<d>(rotations, translations).squared_norm();
+    const double of_rotation =
+        has_rotation() ? weights.kappa * rotation_residual<d>(rotations).squared_norm() : 0;
+    if (translations == nullptr) return of_rotation;
+    return of_rotation +
+           weights.tau * translation_residual<d>(rotations, translations).squared_norm();
   }
 
-  /// The same maps as matrices. With X = [R t], the misfits are X_j B - X_i A, and these are A and
-  /// B for size = d + 1. For size = d they leave the translations out.
+  /// The same maps as matrices. With X = [R t], the residuals are X_j B - X_i A, and these are A
+  /// and B for size = d + 1. For size = d they leave the translations out.
   template <int size>
   struct Sides {
     Small<size, size> from;
@@ -132,7 +142,7 @@ struct Edge {
     return sides;
   }
 
-  /// Of that column of the misfits.
+  /// Of that column of the residuals.
   double weight_of(int column) const { return column < d ? weights.kappa : weights.tau; }
 
  private:

@@ -1,7 +1,6 @@
 #pragma once
 
 #include <algorithm>
-#include <memory>
 
 #include "specsync/detail/linalg/extended_cholesky.hpp"
 #include "specsync/detail/model/quadratic_form.hpp"
@@ -9,12 +8,13 @@
 
 namespace specsync::detail {
 
-/// A block-diagonal matrix over the frames: shift I - Lambda, with a spring on one of them.
-struct Addend {
+/// A block-diagonal matrix over the frames: shift I - Lambda, with a prior that anchors one of
+/// them.
+struct DiagonalTerm {
   double shift = 0;
   const double* multipliers = nullptr;  ///< the blocks of Lambda, if any
-  int sprung = 0;
-  double spring = 0;
+  int anchor = 0;
+  double anchor_weight = 0;
 };
 
 /// Applies (Q + D)^-1 for a block-diagonal D, by a factor of M + D. Given a support, it factors
@@ -23,25 +23,31 @@ template <int d>
 class JointFactor {
  public:
   static constexpr int width = padded<d>;
+  /// From one attempt of factorize_from() to the next: few attempts, and little overshoot.
+  static constexpr double shift_growth = 100;
 
   JointFactor(const QuadraticForm<d>& form, Arithmetic arithmetic, const Support* support = nullptr)
-      : form_(form), network_(form.network()), arithmetic_(arithmetic), support_(support) {}
+      : form_(form), graph_(form.graph()), arithmetic_(arithmetic), support_(support) {}
   SPECSYNC_DETAIL_COLD ~JointFactor() = default;
 
   Arithmetic arithmetic() const { return arithmetic_; }
 
   /// False if Q + D is not positive definite.
-  SPECSYNC_DETAIL_COLD bool factorize(const Addend& addend) {
-    if (arithmetic_ == Arithmetic::extended) return factorize_extended(addend);
-    return form_.has_translations() ? factorize(with_translations_, addend)
-                                    : factorize(rotations_alone_, addend);
+  SPECSYNC_DETAIL_COLD bool factorize(const DiagonalTerm& diagonal) {
+    if (arithmetic_ == Arithmetic::extended) return factorize_extended(diagonal);
+    return form_.has_translations() ? factorize(with_translations_, diagonal)
+                                    : factorize(rotations_alone_, diagonal);
   }
 
-  /// Raises the shift until it outweighs rounding, and returns it.
-  SPECSYNC_DETAIL_COLD double factorize_from(Addend addend) {
-    for (int attempt = 0; attempt < 12; ++attempt) {
-      if (factorize(addend)) return addend.shift;
-      addend.shift = std::max(100 * addend.shift, 1e-16 * form_.unit());
+  /// Raises the shift until it outweighs roundoff, and returns it.
+  SPECSYNC_DETAIL_COLD double factorize_from(DiagonalTerm diagonal) {
+    // The shift goes from the roundoff of a typical weight to ten thousand times that weight.
+    constexpr double least_share = 1e-16;
+
+    constexpr int attempts = 12;
+    for (int attempt = 0; attempt < attempts; ++attempt) {
+      if (factorize(diagonal)) return diagonal.shift;
+      diagonal.shift = std::max(shift_growth * diagonal.shift, least_share * form_.unit());
     }
     throw NumericalError("the weights span too many orders of magnitude to be factored");
   }
@@ -57,8 +63,8 @@ class JointFactor {
     // The factor has room for a landmark's rotation, which it holds at zero.
     const Index length = width * form_.size();
     Vector whole;
-    if (network_.nodes() > network_.frames()) {
-      whole = Vector::zeros(Index{width} * d * network_.nodes(), form_.arena());
+    if (graph_.nodes() > graph_.frames()) {
+      whole = Vector::zeros(Index{width} * d * graph_.nodes(), form_.arena());
       copy_scaled(1, rotations, whole.data(), length);
     }
     double* first = whole.empty() ? rotations : whole.data();
@@ -70,22 +76,22 @@ class JointFactor {
   /// out = factor in (Q + D)^-1, on `width` rows. `out` may be `in`.
   SPECSYNC_DETAIL_COLD void solve_block(const double* in, double* out, double factor = 1) const {
     copy_scaled(factor, in, out, width * form_.size());
-    solve_jointly(out, zeroed_scratch(Index{width} * network_.nodes()));
+    solve_jointly(out, zeroed_scratch(Index{width} * graph_.nodes()));
   }
 
   /// The same on one row.
   SPECSYNC_DETAIL_APART void solve_row(const double* in, double* out, double factor = 1) const {
     if (extended_) {
       copy_scaled(factor, in, out, form_.size());
-      return solve_extended(out, zeroed_scratch(network_.nodes()), 1);
+      return solve_extended(out, zeroed_scratch(graph_.nodes()), 1);
     }
     const int height = with_translations_ ? padded<d + 1> : padded<d>;
-    double* x = zeroed_scratch(Index{height} * network_.nodes());
-    for (Index i = 0; i < network_.frames(); ++i) {
+    double* x = zeroed_scratch(Index{height} * graph_.nodes());
+    for (Index i = 0; i < graph_.frames(); ++i) {
       (factor * Small<d>::at(in + i * d)).store(x + i * height);
     }
     with_translations_ ? with_translations_->solve(x) : rotations_alone_->solve(x);
-    for (Index i = 0; i < network_.frames(); ++i) Small<d>::at(x + i * height).store(out + i * d);
+    for (Index i = 0; i < graph_.frames(); ++i) Small<d>::at(x + i * height).store(out + i * d);
   }
 
  private:
@@ -104,9 +110,9 @@ class JointFactor {
 
   SPECSYNC_DETAIL_COLD Gauge gauge() const {
     Gauge gauge = form_.has_translations() && support_ == nullptr
-                      ? translation_gauge(network_, pattern(), d, 1)
-                      : Gauge{Buffer<std::uint8_t>::zeros(network_.nodes(), form_.arena())};
-    for (int node = network_.frames(); node < network_.nodes(); ++node) {
+                      ? translation_gauge(graph_, pattern(), d, 1)
+                      : Gauge{Buffer<std::uint8_t>::zeros(graph_.nodes(), form_.arena())};
+    for (int node = graph_.frames(); node < graph_.nodes(); ++node) {
       gauge.hold(node, unknowns_from(0, d));
     }
     return gauge;
@@ -150,44 +156,43 @@ class JointFactor {
   }
 
   template <int size>
-  SPECSYNC_DETAIL_APART bool factorize(std::unique_ptr<BlockCholesky<size>>& storage,
-                                       const Addend& addend) {
+  SPECSYNC_DETAIL_APART bool factorize(Owner<BlockCholesky<size>>& storage,
+                                       const DiagonalTerm& diagonal) {
     if (storage) {
       storage->set_zero();
     } else {
-      storage = std::make_unique<BlockCholesky<size>>(pattern());
+      storage.emplace(pattern());
     }
     BlockCholesky<size>& matrix = *storage;
-    matrix.assemble(network_.edges, support_ != nullptr ? support_->couples.data() : nullptr,
+    matrix.assemble(graph_.edges, support_ != nullptr ? support_->couples.data() : nullptr,
                     [&](Index e, const LinkBlocks<size>& blocks) {
-                      const Edge<d>& edge = network_.edges[e];
+                      const Edge<d>& edge = graph_.edges[e];
                       if (edge.shape == Shape::rigid || edge.shape == Shape::point) {
                         add_rigid<size>(edge, blocks);
                       } else {
                         add_general<size>(edge, blocks);
                       }
                     });
-    for (int i = 0; i < network_.frames(); ++i) {
+    for (int i = 0; i < graph_.frames(); ++i) {
       const auto own = matrix.diagonal(i);
       for (int k = 0; k < d; ++k) {
-        own(k, k) += addend.shift + (i == addend.sprung ? addend.spring : 0);
+        own(k, k) += diagonal.shift + (i == diagonal.anchor ? diagonal.anchor_weight : 0);
       }
-      for (int k = 0; addend.multipliers != nullptr && k < d * d; ++k) {
-        own(k % d, k / d) -= addend.multipliers[Index{i} * d * d + k];
+      for (int k = 0; diagonal.multipliers != nullptr && k < d * d; ++k) {
+        own(k % d, k / d) -= diagonal.multipliers[Index{i} * d * d + k];
       }
     }
-    for (int node = 0; support_ != nullptr && size > d && node < network_.nodes(); ++node) {
+    for (int node = 0; support_ != nullptr && size > d && node < graph_.nodes(); ++node) {
       double& entry = matrix.diagonal(node)(size - 1, size - 1);
-      entry += 1e-15 * entry + 1e-200;  // nothing else holds a piece that is all stiff
+      entry += Support::regularization * entry + tiny;
     }
     return matrix.factorize(gauge());
   }
 
-  SPECSYNC_DETAIL_COLD bool factorize_extended(const Addend& addend) {
+  SPECSYNC_DETAIL_COLD bool factorize_extended(const DiagonalTerm& diagonal) {
     const int size = form_.has_translations() ? d + 1 : d;
-    extended_.reset();
-    extended_ = std::make_unique<ExtendedCholesky>(pattern(), size);
-    for (const Edge<d>& edge : network_.edges) {
+    extended_.emplace(pattern(), size);
+    for (const Edge<d>& edge : graph_.edges) {
       const auto sides = edge.template sides<d + 1>();
       const Small<d + 1, d + 1> from = -1 * sides.from;
       for (int col = 0; col < size; ++col) {
@@ -195,13 +200,13 @@ class JointFactor {
                               sides.to.values + col * (d + 1));
       }
     }
-    for (int i = 0; i < network_.frames(); ++i) {
-      for (int k = 0; k < d; ++k) extended_->add_entry(i, k, k, addend.shift);
-      for (int k = 0; k < d && i == addend.sprung; ++k) {
-        extended_->add_entry(i, k, k, addend.spring);
+    for (int i = 0; i < graph_.frames(); ++i) {
+      for (int k = 0; k < d; ++k) extended_->add_entry(i, k, k, diagonal.shift);
+      for (int k = 0; k < d && i == diagonal.anchor; ++k) {
+        extended_->add_entry(i, k, k, diagonal.anchor_weight);
       }
-      for (int k = 0; k < d * d && addend.multipliers != nullptr; ++k) {
-        extended_->add_entry(i, k % d, k / d, -addend.multipliers[Index{i} * d * d + k]);
+      for (int k = 0; k < d * d && diagonal.multipliers != nullptr; ++k) {
+        extended_->add_entry(i, k % d, k / d, -diagonal.multipliers[Index{i} * d * d + k]);
       }
     }
     return extended_->factorize(gauge());
@@ -211,17 +216,17 @@ class JointFactor {
                                            Index stride) const {
     extended_->solve([&](int node, int unknown) -> double* {
       if (unknown == d) return translations + node * stride;
-      return node < network_.frames() ? rotations + (Index{node} * d + unknown) * stride : nullptr;
+      return node < graph_.frames() ? rotations + (Index{node} * d + unknown) * stride : nullptr;
     });
   }
 
   const QuadraticForm<d>& form_;
-  const Network<d>& network_;
+  const IndexedGraph<d>& graph_;
   Arithmetic arithmetic_;
   const Support* support_;
-  std::unique_ptr<BlockCholesky<d + 1>> with_translations_;
-  std::unique_ptr<BlockCholesky<d>> rotations_alone_;
-  std::unique_ptr<ExtendedCholesky> extended_;
+  Owner<BlockCholesky<d + 1>> with_translations_;
+  Owner<BlockCholesky<d>> rotations_alone_;
+  Owner<ExtendedCholesky> extended_;
   mutable Vector scratch_;
 };
 

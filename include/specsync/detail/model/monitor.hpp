@@ -33,8 +33,8 @@ class Monitor {
 
   bool cancelled() const { return cancelled_; }
 
-  /// Books the time since the last call to `stage`.
-  SPECSYNC_DETAIL_COLD void book(double Timings::*stage) {
+  /// Adds the time since the last such call to that of `stage`.
+  SPECSYNC_DETAIL_COLD void record_time(double Timings::*stage) {
     const Clock::time_point now = Clock::now();
     const double elapsed = std::chrono::duration<double>(now - std::exchange(last_, now)).count();
     seconds_.*stage += elapsed;

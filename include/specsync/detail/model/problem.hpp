@@ -17,14 +17,15 @@ struct Settings {
   Monitor* monitor;
 };
 
-/// A data matrix, and the route and arithmetic that its solvers have chosen.
+/// A sorted, connected graph as the stages take it: with its data matrix, and the route and
+/// arithmetic that have proved necessary. It holds no values, and is valid whatever becomes of a
+/// stage.
 template <int d>
 class Problem : public QuadraticForm<d> {
  public:
-  SPECSYNC_DETAIL_COLD Problem(const Network<d>& network, std::shared_ptr<const Pattern> pattern,
+  SPECSYNC_DETAIL_COLD Problem(const IndexedGraph<d>& graph, std::shared_ptr<const Pattern> pattern,
                                const Settings& settings, Terms terms = Terms::all)
-      : QuadraticForm<d>(network, std::move(pattern), terms,
-                         settings.eigen.route != Route::factored),
+      : QuadraticForm<d>(graph, std::move(pattern), terms, settings.eigen.route != Route::factored),
         settings_(settings),
         route_(settings.eigen.route) {
     if (route_ == Route::automatic) {
@@ -46,21 +47,34 @@ class Problem : public QuadraticForm<d> {
     return ExtendedCholesky::is_affordable(*this->pattern(), block_size());
   }
 
-  /// How far a factorization can move the cost of any rotations.
-  double rounding(Arithmetic arithmetic = Arithmetic::standard) const {
-    return this->scales().rounding * (arithmetic == Arithmetic::extended ? 16 * epsilon : 1);
+  /// Whether a factor of M in doubles takes a few seconds at most.
+  bool affords_factor() const {
+    constexpr double max_multiplications = 2e10;
+    return this->pattern()->work() * block_size() * block_size() * block_size() <
+           max_multiplications;
   }
 
-  /// At most the share by which rounding can change the softest way to bend the graph.
-  double fragility() const { return rounding() * this->scales().compliance; }
+  /// How far a factorization can move the cost of any rotations.
+  double roundoff(Arithmetic arithmetic = Arithmetic::standard) const {
+    // A double-double operation errs by a few units in its last place.
+    constexpr double extended_gain = 16 * epsilon;
+    return this->scales().roundoff * (arithmetic == Arithmetic::extended ? extended_gain : 1);
+  }
 
-  /// The cost that storing poses in doubles leaves behind, however exact the data.
-  SPECSYNC_DETAIL_COLD double cost_of_storage(const Placement<d>& placement) const {
+  /// At most the share by which roundoff can change the least nonzero eigenvalue of Q.
+  double relative_roundoff() const { return roundoff() * this->scales().resistance; }
+
+  /// The cost that storing poses in doubles leaves behind, however exact the data. No position
+  /// counts
+  /// as farther out than `reach`.
+  SPECSYNC_DETAIL_COLD double representation_cost(const Values<d>& values,
+                                                  double reach = std::sqrt(huge)) const {
     double sum = this->scales().total;
-    for (const Edge<d>& edge : this->network().edges) {
-      sum += edge.weights.tau * placement.translation(edge.to).squared_norm();
+    for (const Edge<d>& edge : this->graph().edges) {
+      sum += edge.weights.tau * std::min(values.translation(edge.to).squared_norm(), square(reach));
     }
-    return 16 * square(epsilon) * sum;
+    constexpr double residual_error = 4 * epsilon;  // a few operations on two rounded ends
+    return square(residual_error) * sum;
   }
 
   /// How many steps to spend before falling back: if the route was our choice, a few times what
@@ -68,7 +82,8 @@ class Problem : public QuadraticForm<d> {
   int matrix_free_budget() const {
     const double limit = settings_.eigen.max_products;
     if (settings_.eigen.route == Route::matrix_free) return static_cast<int>(limit);
-    return static_cast<int>(std::min(limit, 4 * factor_price()));
+    constexpr double factors_worth = 4;
+    return static_cast<int>(std::min(limit, factors_worth * factor_price()));
   }
 
  private:
@@ -78,9 +93,12 @@ class Problem : public QuadraticForm<d> {
   /// The factorization's time in matrix-free steps, from costs measured in nanoseconds.
   double factor_price() const {
     const Pattern& pattern = *this->pattern();
-    const auto edges = static_cast<double>(this->network().edges.size());
-    return 0.3 * block_size() * block_size() * pattern.work() /
-           (150 * edges + 250.0 * pattern.size());
+    const auto edges = static_cast<double>(this->graph().edges.size());
+    constexpr double factor_per_entry = 0.3;
+    constexpr double step_per_edge = 150;
+    constexpr double step_per_node = 250;
+    return factor_per_entry * block_size() * block_size() * pattern.work() /
+           (step_per_edge * edges + step_per_node * pattern.size());
   }
 
   Settings settings_;

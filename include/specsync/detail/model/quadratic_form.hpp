@@ -8,90 +8,92 @@
 
 namespace specsync::detail {
 
-/// The data matrix Q of a network, never formed: Y -> tr(Y Q Y^T) is the cost of the blocks Y with
+/// The data matrix Q of a graph, never formed: Y -> tr(Y Q Y^T) is the cost of the blocks Y with
 /// the translations that are best for them. Q is the Schur complement of a sparse matrix M over
-/// rotations and translations jointly. The network must outlive it.
+/// rotations and translations jointly. The graph must outlive it.
 template <int d>
 class QuadraticForm {
  public:
-  /// `terms` is all or rotation. The pattern must cover the network's edges.
-  SPECSYNC_DETAIL_COLD QuadraticForm(const Network<d>& network,
+  /// `terms` is all or rotation. The pattern must cover the graph's edges.
+  SPECSYNC_DETAIL_COLD QuadraticForm(const IndexedGraph<d>& graph,
                                      std::shared_ptr<const Pattern> pattern,
                                      Terms terms = Terms::all, bool may_iterate = true)
-      : network_(network), pattern_(std::move(pattern)), may_iterate_(may_iterate) {
-    for (Index e = 0; terms != Terms::rotation && !has_translations_ && e < network.edges.size();
+      : graph_(graph), pattern_(std::move(pattern)), may_iterate_(may_iterate) {
+    assert(graph.is_sorted());
+    for (Index e = 0; terms != Terms::rotation && !has_translations_ && e < graph.edges.size();
          ++e) {
-      has_translations_ = network.edges[e].weights.tau > 0;
+      has_translations_ = graph.edges[e].weights.tau > 0;
     }
-    scales_ = scales_of(network, *pattern_, has_translations_);
+    scales_ = scales_of(graph, *pattern_, has_translations_);
   }
   SPECSYNC_DETAIL_COLD ~QuadraticForm() = default;
 
-  const Network<d>& network() const { return network_; }
+  const IndexedGraph<d>& graph() const { return graph_; }
   const std::shared_ptr<const Pattern>& pattern() const { return pattern_; }
   const Scales& scales() const { return scales_; }
   double unit() const { return scales_.unit; }
-  Arena* arena() const { return network_.arena(); }
+  Arena* arena() const { return graph_.arena(); }
   bool has_translations() const { return has_translations_; }
 
   /// The columns of Q, and those of M: the rotations' and then the translations'.
-  Index size() const { return Index{d} * network_.frames(); }
-  Index joint_size() const { return size() + (has_translations_ ? network_.nodes() : 0); }
+  Index size() const { return Index{d} * graph_.frames(); }
+  Index joint_size() const { return size() + (has_translations_ ? graph_.nodes() : 0); }
 
   /// Made on first use.
   SPECSYNC_DETAIL_COLD TranslationSolver<d>& translation_solver() const {
     if (!solver_) {
-      solver_ = std::make_unique<TranslationSolver<d>>(network_, *pattern_, scales_, may_iterate_);
+      solver_.emplace(graph_, *pattern_, scales_, may_iterate_);
     }
     return *solver_;
   }
 
   /// Replaces the translations, if there are any, by the best for the blocks. Returns the edges'
-  /// shift misfits.
+  /// translation residuals.
   SPECSYNC_DETAIL_APART Vector fit_translations(const double* blocks, Vector& translations,
                                                 int extra_passes = 0) const {
-    if (translations.empty()) translations = Vector::zeros(Index{d} * network_.nodes(), arena());
+    if (translations.empty()) translations = Vector::zeros(Index{d} * graph_.nodes(), arena());
     if (!has_translations_) return {};
-    Vector misfits(d * network_.edges.size(), arena());
+    Vector residuals(d * graph_.edges.size(), arena());
     run_flat([&] {
-      double* misfit = misfits.data();
-      for (const Edge<d>& edge : network_.edges) {
-        edge.template shift_misfit<d>(blocks, translations.data()).store(misfit);
-        misfit += d;
+      double* residual = residuals.data();
+      for (const Edge<d>& edge : graph_.edges) {
+        edge.template translation_residual<d>(blocks, translations.data()).store(residual);
+        residual += d;
       }
     });
-    translation_solver().balance(misfits, translations, extra_passes);
-    return misfits;
+    translation_solver().minimize(residuals, translations, extra_passes);
+    return residuals;
   }
 
-  /// Fits the placement's translations, and returns its cost.
-  double fit(Placement<d>& placement) const {
-    fit_translations(placement.rotations.data(), placement.translations);
-    return total_cost(network_.edges, placement.rotations.data(),
-                      has_translations_ ? placement.translations.data() : nullptr);
+  /// Fits the translations to the rotations, and returns the cost.
+  double fit(Values<d>& values) const {
+    fit_translations(values.rotations.data(), values.translations);
+    return total_cost(graph_.edges, values.rotations.data(),
+                      has_translations_ ? values.translations.data() : nullptr);
   }
 
   /// tr(Y Q Y^T) for d rows.
   SPECSYNC_DETAIL_COLD double cost(const double* blocks) const {
     Vector translations;
     fit_translations(blocks, translations);
-    return total_cost(network_.edges, blocks, has_translations_ ? translations.data() : nullptr);
+    return total_cost(graph_.edges, blocks, has_translations_ ? translations.data() : nullptr);
   }
 
-  /// out = in Q. It sums the edges' misfits, which unlike the terms of the Schur complement do not
-  /// cancel. `guess` may be near the best translations.
+  /// out = in Q. It sums the edges' residuals, which unlike the terms of the Schur complement do
+  /// not cancel. `guess` may be near the best translations.
   SPECSYNC_DETAIL_APART void multiply(const double* in, double* out, Vector guess = {},
                                       int extra_passes = 0) const {
-    const Vector misfits = fit_translations(in, guess, extra_passes);
+    const Vector residuals = fit_translations(in, guess, extra_passes);
     std::fill_n(out, d * size(), 0.0);
     run_flat([&] {
-      for (Index e = 0; e < network_.edges.size(); ++e) {
-        const Edge<d>& edge = network_.edges[e];
-        if (edge.has_turn()) {
-          edge.pull_turn(edge.weights.kappa * edge.template turn_misfit<d>(in), out);
+      for (Index e = 0; e < graph_.edges.size(); ++e) {
+        const Edge<d>& edge = graph_.edges[e];
+        if (edge.has_rotation()) {
+          edge.add_rotation_gradient(edge.weights.kappa * edge.template rotation_residual<d>(in),
+                                     out);
         }
         if (has_translations_) {
-          edge.pull_arms(edge.weights.tau * Small<d>::at(&misfits[e * d]), out);
+          edge.add_lever_gradient(edge.weights.tau * Small<d>::at(&residuals[e * d]), out);
         }
       }
     });
@@ -113,12 +115,12 @@ class QuadraticForm {
   }
 
  private:
-  const Network<d>& network_;
+  const IndexedGraph<d>& graph_;
   std::shared_ptr<const Pattern> pattern_;
   bool may_iterate_;
   bool has_translations_ = false;
   Scales scales_;
-  mutable std::unique_ptr<TranslationSolver<d>> solver_;
+  mutable Owner<TranslationSolver<d>> solver_;
 };
 
 /// out -= in D on `rows` rows, for a block-diagonal D of `count` blocks.

@@ -1,7 +1,6 @@
 #pragma once
 
 #include <cmath>
-#include <memory>
 
 #include "specsync/detail/linalg/block_cholesky.hpp"
 #include "specsync/detail/linalg/conjugate_gradients.hpp"
@@ -10,34 +9,33 @@
 namespace specsync::detail {
 
 /// Holds the translations' unknowns, from `first` on, at one node of each group that positive tau
-/// ties together. It is the node eliminated last, so that no long lever arms enter the factor.
+/// connects. It is the node eliminated last, so that no long lever arms enter the factor.
 template <int d>
-SPECSYNC_DETAIL_APART Gauge translation_gauge(const Network<d>& network, const Pattern& pattern,
+SPECSYNC_DETAIL_APART Gauge translation_gauge(const IndexedGraph<d>& graph, const Pattern& pattern,
                                               int first, int count) {
-  Gauge gauge{Buffer<std::uint8_t>::zeros(network.nodes(), network.arena()),
+  Gauge gauge{Buffer<std::uint8_t>::zeros(graph.nodes(), graph.arena()),
               unknowns_from(first, count)};
-  DisjointSets sets = groups(network, Tie::translation);
-  auto anchored = Buffer<bool>::zeros(sets.count() > 1 ? network.nodes() : 1);
-  for (int k = network.nodes() - 1, left = sets.count(); left > 0; --k) {
+  DisjointSets sets = connected_sets(graph, JoinedBy::translation);
+  auto anchored = Buffer<bool>::zeros(sets.count() > 1 ? graph.nodes() : 1);
+  for (int k = graph.nodes() - 1, left = sets.count(); left > 0; --k) {
     const int node = pattern.order()[k];
     if (std::exchange(anchored[sets.find(node)], true)) continue;
-    gauge.hold(node, gauge.sliding);
+    gauge.hold(node, gauge.translation_invariant);
     --left;
   }
   return gauge;
 }
 
-/// Adds the Laplacian of one kind of weight. Given `couples`, as of a Support, its diagonal is
-/// raised by a trace, since nothing else holds a piece that is all stiff.
+/// Adds the Laplacian of one kind of weight; given `couples`, only that of a Support.
 template <int d>
-SPECSYNC_DETAIL_APART void assemble_laplacian(const Network<d>& network, double Weights::*kind,
+SPECSYNC_DETAIL_APART void assemble_laplacian(const IndexedGraph<d>& graph, double Weights::*kind,
                                               const bool* couples, BlockCholesky<1>& matrix) {
-  matrix.assemble(network.edges, couples, [&](Index e, const BlockCholesky<1>::LinkBlocks& blocks) {
-    const double weight = network.edges[e].weights.*kind;
+  matrix.assemble(graph.edges, couples, [&](Index e, const BlockCholesky<1>::LinkBlocks& blocks) {
+    const double weight = graph.edges[e].weights.*kind;
     blocks.between(0, 0) -= weight;
     if (couples == nullptr) return;  // the row sums give its diagonal
-    blocks.from(0, 0) += (1 + 1e-15) * weight + 1e-200;
-    blocks.to(0, 0) += (1 + 1e-15) * weight + 1e-200;
+    blocks.from(0, 0) += (1 + Support::regularization) * weight + tiny;
+    blocks.to(0, 0) += (1 + Support::regularization) * weight + tiny;
   });
 }
 
@@ -46,61 +44,78 @@ SPECSYNC_DETAIL_APART void assemble_laplacian(const Network<d>& network, double 
 template <int d>
 class TranslationSolver {
  public:
-  SPECSYNC_DETAIL_COLD TranslationSolver(const Network<d>& network, const Pattern& pattern,
+  SPECSYNC_DETAIL_COLD TranslationSolver(const IndexedGraph<d>& graph, const Pattern& pattern,
                                          const Scales& scales, bool may_iterate)
-      : network_(network), pattern_(pattern), target_(1e-19 * scales.arm_energy) {
-    // A solve errs by about this many steps. Each further pass, on the edges' misfits, mends that.
-    const double error = epsilon * scales.tau_spread * std::pow(network.nodes(), 1.5);
-    passes_ = 1 + (error > 1e-5 ? 1 : 0) + (error > 1e2 ? 1 : 0);
-    // From costs measured in nanoseconds.
-    price_ = 0.4 * pattern.work() /
-             (6.0 * static_cast<double>(network.edges.size()) + 12.0 * network.nodes());
-    if (may_iterate && price_ > 3000) support_ = support_of(network);
-    factorize();
+      : graph_(graph), pattern_(pattern), target_(energy_share * scales.arm_energy) {
+    // The relative error of a solve, by the condition number. Each pass of iterative refinement on
+    // the edges' residuals gains some seven digits.
+    const double error = epsilon * scales.tau_spread * std::pow(graph.nodes(), 1.5);
+    constexpr double needs_two_passes = 1e-5;
+    constexpr double needs_three_passes = 1e2;
+    passes_ = 1 + (error > needs_two_passes ? 1 : 0) + (error > needs_three_passes ? 1 : 0);
+    // Measured, in nanoseconds.
+    constexpr double factor_per_product = 0.4;
+    constexpr double step_per_edge = 6;
+    constexpr double step_per_node = 12;
+    price_ =
+        factor_per_product * pattern.work() /
+        (step_per_edge * static_cast<double>(graph.edges.size()) + step_per_node * graph.nodes());
+    constexpr double steps_in_a_call = 3000;  // over all its solves
+    if (may_iterate && price_ > steps_in_a_call) {
+      support_ = support_of(graph);
+      factor_ = factor_of(*support_.pattern, support_.couples.data());
+    }
+    if (!factor_) use_whole_factor();
   }
 
-  bool iterates() const { return support_.pattern != nullptr; }
+  bool iterates() const { return static_cast<bool>(support_.pattern); }
 
-  /// Moves the translations so that the edges' misfits, which move with them, cost least. The
-  /// forces tau misfit then balance to their own precision, however stiff an edge or far the
+  /// Moves the translations so that the edges' residuals, which move with them, cost least. The
+  /// gradient then vanishes to the residuals' own precision, however stiff an edge or far the
   /// origin.
-  SPECSYNC_DETAIL_APART void balance(Vector& misfits, Vector& translations, int extra_passes = 0) {
-    Vector step(translations.size(), network_.arena());
+  SPECSYNC_DETAIL_APART void minimize(Vector& residuals, Vector& translations,
+                                      int extra_passes = 0) {
+    Vector step(translations.size(), graph_.arena());
     for (int pass = 0; pass < passes_ + extra_passes; ++pass) {
       step.set_zero();
-      const double* given = misfits.data();
-      for (const Edge<d>& edge : network_.edges) {
-        edge.pull_span(-edge.weights.tau * Small<d>::at(given), step.data());
+      const double* given = residuals.data();
+      for (const Edge<d>& edge : graph_.edges) {
+        edge.add_position_gradient(-edge.weights.tau * Small<d>::at(given), step.data());
         given += d;
       }
       if (!iterates() || !iterate(step)) solve(step.data());
       axpby(1, step, 1, translations);
-      double* misfit = misfits.data();
-      for (const Edge<d>& edge : network_.edges) {
-        edge.template span<d>(step.data()).add_to(misfit);
-        misfit += d;
+      double* residual = residuals.data();
+      for (const Edge<d>& edge : graph_.edges) {
+        edge.template span<d>(step.data()).add_to(residual);
+        residual += d;
       }
     }
   }
 
  private:
-  SPECSYNC_DETAIL_APART void factorize() {
-    const bool whole = !iterates();
-    factor_ = std::make_unique<BlockCholesky<1>>(whole ? pattern_ : *support_.pattern);
-    assemble_laplacian(network_, &Weights::tau, whole ? nullptr : support_.couples.data(),
-                       *factor_);
-    if (factor_->factorize(whole ? translation_gauge(network_, pattern_, 0, 1)
-                                 : Gauge{Buffer<std::uint8_t>::zeros(network_.nodes())})) {
-      return;
-    }
-    if (whole) throw NumericalError("the weights tau are too small to be factored");
-    give_up_iterating();
+  /// The excess cost at which conjugate gradients stop, as a share of the sum of tau |arm|^2. It
+  /// leaves the translations nine digits.
+  static constexpr double energy_share = 1e-19;
+
+  /// Of the whole Laplacian, or given `couples` of its support. Null if it breaks down.
+  SPECSYNC_DETAIL_COLD Owner<BlockCholesky<1>> factor_of(const Pattern& pattern,
+                                                         const bool* couples) const {
+    Owner<BlockCholesky<1>> factor;
+    factor.emplace(pattern);
+    assemble_laplacian(graph_, &Weights::tau, couples, *factor);
+    const Gauge gauge = couples == nullptr ? translation_gauge(graph_, pattern, 0, 1)
+                                           : Gauge{Buffer<std::uint8_t>::zeros(graph_.nodes())};
+    if (!factor->factorize(gauge)) factor.reset();
+    return factor;
   }
 
-  void give_up_iterating() {
-    factor_.reset();
+  /// If it throws, the solver stays as it was.
+  SPECSYNC_DETAIL_COLD void use_whole_factor() {
+    Owner<BlockCholesky<1>> whole = factor_of(pattern_, nullptr);
+    if (!whole) throw NumericalError("the weights tau are too small to be factored");
+    factor_ = std::move(whole);
     support_ = {};
-    factorize();
   }
 
   void solve(double* x) const { factor_->solve(SplitRows<d, 1, 0>{nullptr, x}); }
@@ -109,8 +124,8 @@ class TranslationSolver {
   SPECSYNC_DETAIL_APART bool iterate(Vector& x) {
     const auto laplacian = [&](const double* in, double* out) {
       std::fill_n(out, x.size(), 0.0);
-      for (const Edge<d>& edge : network_.edges) {
-        edge.pull_span(edge.weights.tau * edge.template span<d>(in), out);
+      for (const Edge<d>& edge : graph_.edges) {
+        edge.add_position_gradient(edge.weights.tau * edge.template span<d>(in), out);
       }
     };
     const auto precondition = [&](const double* in, double* out) {
@@ -118,25 +133,32 @@ class TranslationSolver {
       solve(out);
     };
     const auto target = [&](double first) {
-      return std::max(1e-24 * first, std::min(1e-6 * first, target_ / (passes_ > 1 ? 1e14 : 1)));
+      // These are squares of a residual.
+      constexpr double least_reduction = 1e-6;
+      constexpr double attainable_reduction = 1e-24;
+      constexpr double gain_of_a_pass = 1e14;  // which a later pass must not stop short of
+      return std::max(
+          attainable_reduction * first,
+          std::min(least_reduction * first, target_ / (passes_ > 1 ? gain_of_a_pass : 1)));
     };
-    const CgStep step = conjugate_gradients(x, laplacian, precondition,
-                                            {target, static_cast<int>(std::min(price_, 2e4))});
+    constexpr double hopeless_steps = 2e4;  // by then, roundoff has undone the conjugacy
+    const CgStep step = conjugate_gradients(
+        x, laplacian, precondition, {target, static_cast<int>(std::min(price_, hopeless_steps))});
     if (step.converged) {
       copy_scaled(-1, step.x.data(), x.data(), x.size());
     } else {
-      give_up_iterating();
+      use_whole_factor();
     }
     return step.converged;
   }
 
-  const Network<d>& network_;
+  const IndexedGraph<d>& graph_;
   const Pattern& pattern_;
   double target_;
   double price_;  ///< of the whole factor, in steps of conjugate gradients
   int passes_;
   Support support_;
-  std::unique_ptr<BlockCholesky<1>> factor_;
+  Owner<BlockCholesky<1>> factor_;
 };
 
 }  // namespace specsync::detail

@@ -5,7 +5,7 @@
 #include <utility>
 #include <vector>
 
-#include "specsync/detail/pipeline/diagnosis.hpp"
+#include "specsync/detail/pipeline/rejection.hpp"
 #include "specsync/result.hpp"
 
 namespace specsync::detail {
@@ -14,70 +14,87 @@ namespace specsync::detail {
 template <int d>
 class ResultBuilder {
  public:
-  SPECSYNC_DETAIL_COLD ResultBuilder(const PoseGraph<d>& graph, const IdIndex& poses, Terms terms)
-      : graph_(graph), poses_(poses) {
+  SPECSYNC_DETAIL_COLD ResultBuilder(const PoseGraph<d>& input, const IdIndex& poses, Terms terms)
+      : input_(input), poses_(poses) {
     result.ids = poses.ids();
-    if (terms != Terms::rotation) result.landmark_ids = index_landmarks(graph).ids();
+    if (terms != Terms::rotation) result.landmark_ids = index_landmarks(input).ids();
     result.landmarks.resize(d, static_cast<Index>(result.landmark_ids.size()));
   }
 
-  Result<d> result;
-  std::size_t candidates = 0;  ///< for rejection: the measurements that were not trusted
+  SPECSYNC_DETAIL_COLD ~ResultBuilder() = default;
 
-  SPECSYNC_DETAIL_COLD void add(const Network<d>& network, Component component,
-                                Placement<d>& placement) {
-    move_to_reference(network, placement);
-    if (result.rotations.size() == 0) {
-      result.rotations.resize(d, Index{d} * poses_.size());
-      result.translations.resize(d, poses_.size());
-      prefer_huge_pages(result.rotations.data(), sizeof(double) * result.rotations.size());
+  Result<d> result;
+  WarningLog warnings;
+
+  /// Leaves the solution without its values and its summary.
+  SPECSYNC_DETAIL_COLD void add(const Problem<d>& problem, Solution<d>& solution) {
+    const IndexedGraph<d>& graph = problem.graph();
+    add_values(graph, std::move(solution.values));
+    warnings.add(solution.warnings);
+    if (!problem.scales().all_positive || graph.has_world()) {
+      for (const JoinedBy by : {JoinedBy::rotation, JoinedBy::translation})
+        list_undetermined(graph, by);
     }
-    scatter(network, placement);
-    component.ids = network.ids;
-    component.landmark_ids = network.landmark_ids;
-    component.in_world_frame = network.has_world;
-    if (network.has_world) add_fixed(component, network.terms);
+    Component& component = solution.summary;
+    const Fit& fit = solution.fit;
+    component.cost = fit.cost + fit.constant;
+    component.initial_cost = solution.initial_cost.value_or(fit.cost) + fit.constant;
+    if (component.lower_bound) *component.lower_bound += fit.constant;
+    component.route = problem.route();
+    component.arithmetic = problem.arithmetic();
+    if (fit.chi2) {
+      // A certificate is about the isotropic cost, and so at most about the descent's start.
+      result.start_certified =
+          std::exchange(component.certified, false) && (result.start_certified || !result.chi2);
+      result.chi2 = result.chi2.value_or(0) + *fit.chi2;
+    }
+    add_ids(graph, component);
     if (!component.ids.empty() || !component.landmark_ids.empty()) {
       components_.push_back(std::move(component));
     }
   }
 
-  void list_loose_poses(const Network<d>& network) {
-    for (const Tie tie : {Tie::rotation, Tie::translation}) list_loose_poses(network, tie);
+  SPECSYNC_DETAIL_COLD void add(const Rejection<d>& rejection, const RobustOptions& options) {
+    candidates_ += rejection.candidates;
+    warnings.add(rejection.warnings);
+    if (!options.threshold && !result.noise_scale) result.noise_scale = rejection.noise_scale;
+    for (const RejectedEdge& edge : rejection.rejected) rejected_.append(edge);
   }
 
-  SPECSYNC_DETAIL_COLD void reject(const Edge<d>& edge, MeasurementError error) {
-    if (errors_.empty()) {
-      errors_ =
-          Buffer<MeasurementError>::filled(graph_.size() + graph_.observations().size(), {-1, 0});
-    }
-    errors_[edge.source] = error;
+  /// The message is that of the first failure, which is in the largest component that has one.
+  SPECSYNC_DETAIL_COLD void fail(const std::string& message) {
+    if (result.ok()) result.message = message;
+    result.status = Status::numerical_failure;
   }
 
   SPECSYNC_DETAIL_COLD void finish() {
-    Buffer<int> smallness(components_.size());
-    for (Index k = 0; k < smallness.size(); ++k) {
-      smallness[k] = -static_cast<int>(components_[k].ids.size());
+    Buffer<int> negated_size(components_.size());
+    for (Index k = 0; k < negated_size.size(); ++k) {
+      negated_size[k] = -static_cast<int>(components_[k].ids.size());
     }
-    for (const int k : ascending_order(smallness)) {
+    for (const int k : ascending_order(negated_size)) {
       result.components.push_back(std::move(components_[k]));
     }
-    for (std::size_t k = 0; k < static_cast<std::size_t>(errors_.size()); ++k) {
-      if (errors_[k].metres < 0) continue;
-      (k < graph_.size() ? result.rejected : result.rejected_observations)
-          .push_back(k < graph_.size() ? k : k - graph_.size());
-      result.rejected_errors.push_back(errors_[k]);
+    Buffer<int> sources(rejected_.size());
+    for (Index k = 0; k < sources.size(); ++k) sources[k] = rejected_[k].source;
+    result.rejected_errors = std::vector<MeasurementError>(sources.size());
+    MeasurementError* error = result.rejected_errors.data();
+    for (const int k : ascending_order(sources)) {
+      const auto source = static_cast<std::size_t>(sources[k]);
+      (source < input_.size() ? result.rejected : result.rejected_observations)
+          .push_back(source < input_.size() ? source : source - input_.size());
+      *error++ = rejected_[k].error;
     }
-    for (Index i = 0; i < loose_.size(); ++i) {
-      if (loose_[i].rotation) result.undetermined_rotations.push_back(result.ids[i]);
-      if (loose_[i].position) result.undetermined_positions.push_back(result.ids[i]);
+    for (Index i = 0; i < undetermined_.size(); ++i) {
+      if (undetermined_[i].rotation) result.undetermined_rotations.push_back(result.ids[i]);
+      if (undetermined_[i].position) result.undetermined_positions.push_back(result.ids[i]);
     }
     add_up();
-    word_warnings();
+    add_warnings();
   }
 
  private:
-  struct Looseness {
+  struct Undetermined {
     bool rotation;
     bool position;
   };
@@ -87,59 +104,71 @@ class ResultBuilder {
     frame.translation.store(result.translations.data() + i * d);
   }
 
-  SPECSYNC_DETAIL_APART void scatter(const Network<d>& network, const Placement<d>& placement) {
-    const bool placed = network.terms != Terms::rotation;
-    for (int i = 0; i < network.world(); ++i) {
-      set_pose(
-          poses_[network.ids[i]],
-          {placement.rotation(i), placed ? placement.translation(i) + network.origin : Small<d>{}});
+  SPECSYNC_DETAIL_APART void add_values(const IndexedGraph<d>& graph, Values<d> values) {
+    move_to_reference(graph, values);
+    if (result.rotations.size() == 0) {
+      result.rotations.resize(d, Index{d} * poses_.size());
+      result.translations.resize(d, poses_.size());
+      prefer_huge_pages(result.rotations.data(), sizeof(double) * result.rotations.size());
     }
-    for (int node = network.frames(); node < network.nodes(); ++node) {
-      const Index k = place_of(network.landmark_ids[node - network.frames()], result.landmark_ids);
-      (placement.translation(node) + network.origin).store(result.landmarks.data() + k * d);
+    const bool placed = graph.terms != Terms::rotation;
+    for (int i = 0; i < graph.poses(); ++i) {
+      set_pose(poses_[graph.ids()[i]],
+               {values.rotation(i), placed ? values.translation(i) + graph.origin : Small<d>{}});
+    }
+    for (int node = graph.frames(); node < graph.nodes(); ++node) {
+      const Index k = place_of(graph.ids()[node], result.landmark_ids);
+      (values.translation(node) + graph.origin).store(result.landmarks.data() + k * d);
     }
   }
 
-  SPECSYNC_DETAIL_COLD void add_fixed(Component& component, Terms terms) {
-    for (const auto& [id, pose] : graph_.fixed_poses()) {
+  /// The world's component has the fixed vertices, whose values go to the result here.
+  SPECSYNC_DETAIL_COLD void add_ids(const IndexedGraph<d>& graph, Component& component) {
+    const Id* ids = graph.ids().data();
+    component.ids = std::vector<Id>(ids, ids + graph.poses());
+    component.landmark_ids = std::vector<Id>(ids + graph.frames(), ids + graph.nodes());
+    component.in_world_frame = graph.has_world();
+    if (!graph.has_world()) return;
+    for (const auto& [id, pose] : input_.fixed_poses()) {
       set_pose(poses_[id], Frame<d>::of(pose));
       component.ids.push_back(id);
     }
-    for (const auto& [id, position] : graph_.fixed_landmarks()) {
-      if (terms == Terms::rotation) break;
+    for (const auto& [id, position] : input_.fixed_landmarks()) {
+      if (graph.terms == Terms::rotation) break;
       from_eigen(position).store(result.landmarks.data() +
                                  Index{place_of(id, result.landmark_ids)} * d);
       component.landmark_ids.push_back(id);
     }
-    for (std::vector<Id>* ids : {&component.ids, &component.landmark_ids}) {
-      Buffer<Id> all(ids->size());
-      std::copy(ids->begin(), ids->end(), all.begin());
-      *ids = IdIndex(all).ids();
+    for (std::vector<Id>* list : {&component.ids, &component.landmark_ids}) {
+      Buffer<Id> all(list->size());
+      for (Index k = 0; k < all.size(); ++k) all[k] = (*list)[k];
+      const Buffer<int> order = ascending_order(all);
+      for (Index k = 0; k < all.size(); ++k) (*list)[k] = all[order[k]];
     }
   }
 
-  /// The poses that are not tied to the bulk of their component, nor to its world. Enough points
-  /// and directions tie a rotation too.
-  SPECSYNC_DETAIL_COLD void list_loose_poses(const Network<d>& network, Tie tie) {
-    DisjointSets sets = groups(network, tie);
-    if (sets.count() == 1 || (tie == Tie::translation && sets.count() == network.nodes())) return;
-    auto members = Buffer<int>::zeros(network.nodes());
-    auto points = Buffer<int>::zeros(network.nodes());
-    for (int i = 0; i < network.world(); ++i) ++members[sets.find(i)];
-    for (const Edge<d>& edge : network.edges) {
-      if (tie != Tie::rotation || edge.is_relative_pose()) continue;
+  /// The poses that are not connected to the bulk of their component, nor to its world. Enough
+  /// points and directions determine a rotation too.
+  SPECSYNC_DETAIL_COLD void list_undetermined(const IndexedGraph<d>& graph, JoinedBy by) {
+    DisjointSets sets = connected_sets(graph, by);
+    if (sets.count() == 1 || (by == JoinedBy::translation && sets.count() == graph.nodes())) return;
+    auto members = Buffer<int>::zeros(graph.nodes());
+    auto points = Buffer<int>::zeros(graph.nodes());
+    for (int i = 0; i < graph.poses(); ++i) ++members[sets.find(i)];
+    for (const Edge<d>& edge : graph.edges) {
+      if (by != JoinedBy::rotation || edge.is_relative_pose()) continue;
       ++points[sets.find(edge.from)];
       ++points[sets.find(edge.to)];
     }
     auto bulk = std::max_element(members.begin(), members.end()) - members.begin();
-    if (network.has_world && members[sets.find(network.world())] > 0) {
-      bulk = sets.find(network.world());
+    if (graph.has_world() && members[sets.find(graph.world())] > 0) {
+      bulk = sets.find(graph.world());
     }
-    for (int i = 0; i < network.world(); ++i) {
+    for (int i = 0; i < graph.poses(); ++i) {
       if (sets.find(i) == bulk || points[sets.find(i)] >= d) continue;
-      if (loose_.empty()) loose_ = Buffer<Looseness>::zeros(poses_.size());
-      Looseness& loose = loose_[poses_[network.ids[i]]];
-      (tie == Tie::rotation ? loose.rotation : loose.position) = true;
+      if (undetermined_.empty()) undetermined_ = Buffer<Undetermined>::zeros(poses_.size());
+      Undetermined& flags = undetermined_[poses_[graph.ids()[i]]];
+      (by == JoinedBy::rotation ? flags.rotation : flags.position) = true;
     }
   }
 
@@ -150,37 +179,48 @@ class ResultBuilder {
       result.initial_cost += component.initial_cost;
       result.iterations += component.iterations;
       result.certified = result.certified && component.certified;
+      result.convergence = std::max(result.convergence, component.convergence);
+      result.certificate_is_probable =
+          result.certificate_is_probable || component.certificate_is_probable;
       if (component.lower_bound) {
         result.lower_bound = result.lower_bound.value_or(0) + *component.lower_bound;
       }
     }
+    result.certificate_is_probable =
+        result.certificate_is_probable && (result.certified || result.start_certified);
   }
 
-  void word_warnings() {
+  SPECSYNC_DETAIL_COLD void add_warnings() {
     const std::size_t components = result.components.size();
-    warn(result.warnings, WarningKind::several_components, components > 1 ? components : 0,
-         {"the graph has ", components, " connected components; each is solved in its own frame"});
+    warnings.add(WarningKind::several_components, components > 1 ? components : 0, "the graph has ",
+                 {components, " connected components; each is solved in its own frame"});
     if (const auto& ids = result.undetermined_rotations; !ids.empty()) {
-      warn(result.warnings, WarningKind::undetermined_rotation, ids.size(),
-           {"the rotation of ", counted(ids.size(), "pose"), " (first: id ", ids[0],
-            ") may be undetermined: only edges with kappa = 0 tie it to the rest"});
+      warnings.add(WarningKind::undetermined_rotation, ids.size(), "the rotation of ",
+                   {counted(ids.size(), "pose"), " (first: id ", ids[0],
+                    ") may be undetermined: only edges with kappa = 0 tie it to the rest"});
     }
     if (const auto& ids = result.undetermined_positions; !ids.empty()) {
-      warn(result.warnings, WarningKind::undetermined_position, ids.size(),
-           {"the position of ", counted(ids.size(), "pose"), " (first: id ", ids[0],
-            ") is undetermined: only edges with tau = 0 tie it to the rest"});
+      warnings.add(WarningKind::undetermined_position, ids.size(), "the position of ",
+                   {counted(ids.size(), "pose"), " (first: id ", ids[0],
+                    ") is undetermined: only edges with tau = 0 tie it to the rest"});
     }
     const std::size_t rejected = result.rejected_errors.size();
-    warn(result.warnings, WarningKind::most_rejected, 2 * rejected > candidates ? rejected : 0,
-         {"most loop closures were rejected (", rejected, " of ", candidates,
-          "); if the information is overconfident, raise the threshold"});
+    warnings.add(WarningKind::most_rejected, 2 * rejected > candidates_ ? rejected : 0,
+                 "most loop closures were rejected",
+                 {" (", rejected, " of ", candidates_,
+                  "); if the information is overconfident, raise the threshold"});
+    warnings.add(
+        WarningKind::probable_certificate, result.certificate_is_probable ? 1 : 0,
+        "the optimum is probable and not proved: the certificate rests on an iterative eigenvalue, "
+        "which no factorization backs; --route factored (eigen.route) asks for one at any cost");
   }
 
-  const PoseGraph<d>& graph_;
+  const PoseGraph<d>& input_;
   const IdIndex& poses_;
   std::vector<Component> components_;
-  Buffer<MeasurementError> errors_;  ///< by source; negative for what is kept
-  Buffer<Looseness> loose_;
+  std::size_t candidates_ = 0;  ///< for rejection: the measurements that were not trusted
+  Buffer<RejectedEdge> rejected_;
+  Buffer<Undetermined> undetermined_;
 };
 
 }  // namespace specsync::detail

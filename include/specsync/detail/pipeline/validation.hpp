@@ -18,7 +18,9 @@ void require_enumerator(const char* name, Enum value, Enum last) {
 inline void validate(const EigenOptions& options) {
   require_enumerator("eigen.route", options.route, Route::matrix_free);
   require_enumerator("eigen.solver", options.solver, Eigensolver::spectra);
-  require(options.tolerance >= 1e-14 && options.tolerance <= 1e-3, "eigen.tolerance",
+  constexpr double finest = 1e-14;   // the roundoff of a product
+  constexpr double coarsest = 1e-3;  // beyond it, an iteration can stop at the wrong pairs
+  require(options.tolerance >= finest && options.tolerance <= coarsest, "eigen.tolerance",
           options.tolerance, "from 1e-14 to 1e-3");
   require(options.max_products > 0, "eigen.max_products", options.max_products, "positive");
 }

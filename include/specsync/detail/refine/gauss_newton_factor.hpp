@@ -1,20 +1,18 @@
 #pragma once
 
-#include <memory>
-
+#include "specsync/detail/model/cost_function.hpp"
 #include "specsync/detail/model/problem.hpp"
-#include "specsync/detail/model/springs.hpp"
 
 namespace specsync::detail {
 
-/// Resists the turns of one frame, where nothing else would. It is no part of any cost.
+/// A prior on the step of one rotation that nothing else constrains. It is no part of any cost.
 template <int d>
-struct Brake {
+struct GaugePrior {
   int node;
-  Small<turn_size<d>, turn_size<d>> stiffness;
+  Small<rotation_freedom<d>, rotation_freedom<d>> hessian;
 };
 
-/// The factor of the springs' matrix J^T W J over the nodes' twists.
+/// The factor of the Gauss-Newton matrix J^T W J over the nodes' twists.
 template <int d>
 class GaussNewtonFactor {
  public:
@@ -27,24 +25,25 @@ class GaussNewtonFactor {
 
   /// `damping` is added to the diagonal, as a share of it. False if the matrix is not definite.
   SPECSYNC_DETAIL_COLD bool factorize(const Buffer<Edge<d>>& edges,
-                                      const Buffer<Spring<d>>& springs,
-                                      const Buffer<Brake<d>>& brakes, const Gauge& gauge,
+                                      const Buffer<LinearizedEdge<d>>& linearized,
+                                      const Buffer<GaugePrior<d>>& priors, const Gauge& gauge,
                                       double damping = 0) {
     extended_.reset();
     if (standard_) {
       standard_->set_zero();
     } else {
-      standard_ = std::make_unique<BlockCholesky<size>>(pattern_);
+      standard_.emplace(pattern_);
     }
-    assemble(edges, springs.data(), couples_, *standard_);
-    for (const Brake<d>& brake : brakes) standard_->diagonal(brake.node).add(embedded(brake));
+    assemble(edges, linearized.data(), couples_, *standard_);
+    for (const GaugePrior<d>& prior : priors) standard_->diagonal(prior.node).add(embedded(prior));
     if (damping == 0) return standard_->factorize(gauge);
+    constexpr double share_of_trace = 1e-6;  // so that an axis with a zero diagonal is damped too
     for (int node = 0; node < pattern_.size(); ++node) {
-      double trace = 1e-200;
+      double trace = tiny;
       for (int k = 0; k < size; ++k) trace += standard_->diagonal(node)(k, k);
       for (int k = 0; k < size; ++k) {
         standard_->diagonal(node)(k, k) +=
-            damping * (standard_->diagonal(node)(k, k) + 1e-6 * trace);
+            damping * (standard_->diagonal(node)(k, k) + share_of_trace * trace);
       }
     }
     return standard_->factorize({gauge.held, 0});
@@ -52,32 +51,37 @@ class GaussNewtonFactor {
 
   /// With the least damping that lets it succeed.
   SPECSYNC_DETAIL_COLD void factorize_damped(const Buffer<Edge<d>>& edges,
-                                             const Buffer<Spring<d>>& springs,
-                                             const Buffer<Brake<d>>& brakes, const Gauge& gauge) {
-    for (double damping = 1e-15; !factorize(edges, springs, brakes, gauge, damping);
-         damping *= 100) {
-      if (damping > 1) throw NumericalError("the Gauss-Newton matrix cannot be factored");
+                                             const Buffer<LinearizedEdge<d>>& linearized,
+                                             const Buffer<GaugePrior<d>>& priors,
+                                             const Gauge& gauge) {
+    constexpr double least_damping = 1e-15;  // a few roundoffs
+    constexpr double most_damping = 100;     // beyond it, the diagonal dominates any finite matrix
+    constexpr double growth = 100;
+    for (double damping = least_damping; damping < most_damping; damping *= growth) {
+      if (factorize(edges, linearized, priors, gauge, damping)) return;
     }
+    throw NumericalError("the Gauss-Newton matrix cannot be factored");
   }
 
   /// A semidefinite matrix is accepted, and what it leaves free is held.
   SPECSYNC_DETAIL_COLD bool factorize_extended(const Buffer<Edge<d>>& edges,
-                                               const Buffer<Spring<d>>& springs,
-                                               const Buffer<Brake<d>>& brakes, const Gauge& gauge) {
+                                               const Buffer<LinearizedEdge<d>>& linearized,
+                                               const Buffer<GaugePrior<d>>& priors,
+                                               const Gauge& gauge) {
     standard_.reset();
-    extended_ = std::make_unique<ExtendedCholesky>(pattern_, size);
-    for (Index e = 0; e < springs.size(); ++e) {
+    extended_.emplace(pattern_, size);
+    for (Index e = 0; e < linearized.size(); ++e) {
       const Edge<d>& edge = edges[e];
-      for_each_square<size>(springs[e].stiffness, [&](double weight, const Twist<d>& row) {
-        const Twist<d> from = -1 * at_root<d>(row, springs[e].from_arm);
-        const Twist<d> to = at_root<d>(row, springs[e].to_arm);
+      for_each_square<size>(linearized[e].hessian, [&](double weight, const Twist<d>& row) {
+        const Twist<d> from = -1 * adjoint_transport<d>(row, linearized[e].from_arm);
+        const Twist<d> to = adjoint_transport<d>(row, linearized[e].to_arm);
         extended_->add_square(weight, edge.from, from.values, edge.to, to.values);
       });
     }
-    for (const Brake<d>& brake : brakes) {
-      const PoseMatrix<d> block = embedded(brake);
+    for (const GaugePrior<d>& prior : priors) {
+      const PoseMatrix<d> block = embedded(prior);
       for (int k = 0; k < size * size; ++k) {
-        extended_->add_entry(brake.node, k % size, k / size, block[k]);
+        extended_->add_entry(prior.node, k % size, k / size, block[k]);
       }
     }
     return extended_->factorize(gauge, ExtendedCholesky::Singular::accept);
@@ -93,59 +97,64 @@ class GaussNewtonFactor {
   const ExtendedCholesky* extended() const { return extended_.get(); }
 
  private:
-  static PoseMatrix<d> embedded(const Brake<d>& brake) {
+  static PoseMatrix<d> embedded(const GaugePrior<d>& prior) {
     PoseMatrix<d> block{};
-    block.set_part(d, d, brake.stiffness);
+    block.set_part(d, d, prior.hessian);
     return block;
   }
 
   const Pattern& pattern_;
   const bool* couples_;
-  std::unique_ptr<BlockCholesky<size>> standard_;
-  std::unique_ptr<ExtendedCholesky> extended_;
+  Owner<BlockCholesky<size>> standard_;
+  Owner<ExtendedCholesky> extended_;
 };
 
-/// Holds the twists that are no unknowns: a landmark's turn, and all shifts if none is measured.
+/// Holds the twists that are no unknowns: a landmark's rotation, and all translations if none is
+/// measured.
 template <int d>
-SPECSYNC_DETAIL_COLD void hold_absent_unknowns(const Network<d>& network, bool has_translations,
+SPECSYNC_DETAIL_COLD void hold_absent_unknowns(const IndexedGraph<d>& graph, bool has_translations,
                                                Gauge& gauge) {
-  if (!has_translations) gauge.sliding = 0;
-  for (int node = 0; node < network.nodes(); ++node) {
+  if (!has_translations) gauge.translation_invariant = 0;
+  for (int node = 0; node < graph.nodes(); ++node) {
     if (!has_translations) gauge.hold(node, unknowns_from(0, d));
-    if (node >= network.frames()) gauge.hold(node, unknowns_from(d, turn_size<d>));
+    if (graph.is_landmark(node)) gauge.hold(node, unknowns_from(d, rotation_freedom<d>));
   }
 }
 
 /// Those, and the rigid motion of the whole, at the frame that is eliminated last.
 template <int d>
 SPECSYNC_DETAIL_COLD Gauge twist_gauge(const QuadraticForm<d>& form) {
-  const Network<d>& network = form.network();
+  const IndexedGraph<d>& graph = form.graph();
   const Pattern& pattern = *form.pattern();
-  Gauge gauge = translation_gauge(network, pattern, 0, d);
-  hold_absent_unknowns(network, form.has_translations(), gauge);
-  int last = network.nodes() - 1;
-  while (pattern.order()[last] >= network.frames()) --last;
-  gauge.hold(pattern.order()[last], unknowns_from(d, turn_size<d>));
+  Gauge gauge = translation_gauge(graph, pattern, 0, d);
+  hold_absent_unknowns(graph, form.has_translations(), gauge);
+  int last = graph.nodes() - 1;
+  while (pattern.order()[last] >= graph.frames()) --last;
+  gauge.hold(pattern.order()[last], unknowns_from(d, rotation_freedom<d>));
   return gauge;
 }
 
-/// A slight brake on each group of frames that no kappa ties to the others, since its points may
-/// leave it free to turn.
+/// The given priors, and a weak rotation prior on each group of frames that no rotation measurement
+/// connects to the others.
 template <int d>
-SPECSYNC_DETAIL_COLD Buffer<Brake<d>> loose_brakes(const QuadraticForm<d>& form,
-                                                   const Buffer<Brake<d>>& given = {}) {
-  const Network<d>& network = form.network();
-  DisjointSets sets = groups(network, Tie::rotation);
-  const int loose = sets.count() - (network.nodes() - network.frames());
-  auto brakes = Buffer<Brake<d>>::with_room(given.size() + loose);
-  for (const Brake<d>& brake : given) brakes.push_back(brake);
-  for (int i = 0; loose > 1 && i < network.frames(); ++i) {
-    const double stiffness = 1e-9 * form.scales().weakest + 1e-14 * form.scales().diagonal[i];
+SPECSYNC_DETAIL_COLD Buffer<GaugePrior<d>> with_weak_priors(
+    const QuadraticForm<d>& form, const Buffer<GaugePrior<d>>& given = {}) {
+  const IndexedGraph<d>& graph = form.graph();
+  DisjointSets sets = connected_sets(graph, JoinedBy::rotation);
+  const int groups = sets.count() - graph.landmarks();
+  auto priors = Buffer<GaugePrior<d>>::with_room(given.size() + groups);
+  for (const GaugePrior<d>& prior : given) priors.push_back(prior);
+  // Too weak to bend any edge, and yet above the roundoff of the frame's own block.
+  constexpr double of_weakest_edge = 1e-9;
+  constexpr double of_own_block = 1e-14;
+  for (int i = 0; groups > 1 && i < graph.frames(); ++i) {
+    const double weight =
+        of_weakest_edge * form.scales().weakest + of_own_block * form.scales().diagonal[i];
     if (sets.find(i) == i) {
-      brakes.push_back({i, decltype(Brake<d>::stiffness)::identity(stiffness)});
+      priors.push_back({i, decltype(GaugePrior<d>::hessian)::identity(weight)});
     }
   }
-  return brakes;
+  return priors;
 }
 
 }  // namespace specsync::detail

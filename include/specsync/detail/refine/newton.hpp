@@ -8,66 +8,68 @@
 
 namespace specsync::detail {
 
-/// The model of a metric over the nodes' twists: Gauss-Newton's far from a minimum, Newton's near
-/// it.
+/// The model of a cost function over the nodes' twists: Gauss-Newton's far from a minimum, Newton's
+/// near it.
 template <int d>
 class NewtonModel final : public LocalModel {
  public:
-  SPECSYNC_DETAIL_COLD NewtonModel(Problem<d>& problem, const Metric<d>& metric,
-                                   Placement<d>& point, double cost,
-                                   const Buffer<Brake<d>>& brakes = {})
+  SPECSYNC_DETAIL_COLD NewtonModel(Problem<d>& problem, const CostFunction<d>& objective,
+                                   Values<d>& point, double cost,
+                                   const Buffer<GaugePrior<d>>& priors = {})
       : problem_(problem),
-        network_(problem.network()),
-        metric_(metric),
+        graph_(problem.graph()),
+        objective_(objective),
         point_(point),
         cost_(cost),
-        brakes_(loose_brakes(problem, brakes)),
-        preconditioner_(problem, metric.is_isotropic(), brakes_) {}
+        priors_(with_weak_priors(problem, priors)),
+        preconditioner_(problem, objective.is_isotropic(), priors_) {}
 
   SPECSYNC_DETAIL_APART const Vector& expand(bool near_minimum) override {
-    // Where rounding is coarse, the forces of stiff edges are too noisy for Newton's terms.
-    const bool coarse = problem_.rounding() > 1e-3 * cost_;
+    // Where roundoff exceeds this share of the cost, the gradients of stiff edges are too noisy for
+    // Newton's terms.
+    constexpr double coarse_share = 1e-3;
+    const bool coarse = problem_.roundoff() > coarse_share * cost_;
     newton_ = near_minimum && !coarse;
-    if (springs_.empty()) {
-      springs_ = Buffer<Spring<d>>(network_.edges.size(), network_.arena());
-      gradient_ = Vector(Index{twist_stride<d>} * network_.nodes(), network_.arena());
+    if (linearized_.empty()) {
+      linearized_ = Buffer<LinearizedEdge<d>>(graph_.edges.size(), graph_.arena());
+      gradient_ = Vector(Index{twist_stride<d>} * graph_.nodes(), graph_.arena());
     }
-    metric_.linearize(network_.edges, point_, springs_.data());
-    gather_gradient(network_.edges, springs_, gradient_);
-    // A step may gain much by mending a few poses, which leaves a dear factor good for the rest.
-    const bool moved_far =
-        !near_minimum && (preconditioner_.is_cheap() || coarse || turned_ > 0.03);
-    const double work_of_update =
-        preconditioner_.update(springs_, moved_far, coarse && problem_.fragility() > 1e-2);
-    work += 3 + work_of_update;
+    objective_.linearize(graph_.edges, point_, linearized_.data());
+    gather_gradient(graph_.edges, linearized_, gradient_);
+    const double work_of_update = preconditioner_.update(
+        linearized_, std::exchange(accepted_angle_, 0), near_minimum, coarse);
+    work += work_of_a_sweep + work_of_update;
     is_well_preconditioned = preconditioner_.is_factor();
     const bool is_fresh = work_of_update > 0 && preconditioner_.is_factor();
-    if (is_fresh) turned_ = 0;
+
     is_exactly_preconditioned = is_fresh && !newton_ && !coarse;
-    max_steps = is_fresh ? 100 : preconditioner_.patience();
+    constexpr int steps_on_fresh_factor = 100;  // if it needs more, the model is poor
+    max_steps = is_fresh ? steps_on_fresh_factor : preconditioner_.patience();
     return gradient_;
   }
 
   SPECSYNC_DETAIL_APART void hessian(const double* in, double* out) override {
     std::fill_n(out, gradient_.size(), 0.0);
     vectorized_if<d == 3>([&] {
-      for (Index e = 0; e < springs_.size(); ++e) {
-        const Edge<d>& edge = network_.edges[e];
-        const Spring<d>& spring = springs_[e];
-        const Strain<d> strain = strain_of(edge, springs_[e], in);
-        const Twist<d> load = spring.stiffness * strain.twist();
-        Small<d> force = shift_of<d>(load);
-        Turn<d> from_moment = turn_of<d>(load) + cross(spring.from_arm, force);
-        Turn<d> to_moment = turn_of<d>(load);
-        if (newton_) add_geometric_stiffness(edge, spring, strain, force, from_moment, to_moment);
-        if (edge.shape == Shape::mounted) to_moment += cross(spring.to_arm, force);
-        twist_of<d>(force, to_moment).add_to(twist_at<d>(out, edge.to));
-        twist_of<d>(force, from_moment).subtract_from(twist_at<d>(out, edge.from));
+      for (Index e = 0; e < linearized_.size(); ++e) {
+        const Edge<d>& edge = graph_.edges[e];
+        const LinearizedEdge<d>& linear = linearized_[e];
+        const RelativeTwist<d> relative = relative_twist(edge, linearized_[e], in);
+        const Twist<d> image = linear.hessian * relative.twist();
+        Small<d> of_position = linear_part<d>(image);
+        RotationVector<d> of_from_angle =
+            angular_part<d>(image) + cross(linear.from_arm, of_position);
+        RotationVector<d> of_to_angle = angular_part<d>(image);
+        if (newton_)
+          add_second_order_terms(edge, linear, relative, of_position, of_from_angle, of_to_angle);
+        if (edge.shape == Shape::mounted) of_to_angle += cross(linear.to_arm, of_position);
+        twist_of<d>(of_position, of_to_angle).add_to(twist_at<d>(out, edge.to));
+        twist_of<d>(of_position, of_from_angle).subtract_from(twist_at<d>(out, edge.from));
       }
     });
-    for (const Brake<d>& brake : brakes_) {
-      (brake.stiffness * Turn<d>::at(twist_at<d>(in, brake.node) + d))
-          .add_to(twist_at<d>(out, brake.node) + d);
+    for (const GaugePrior<d>& prior : priors_) {
+      (prior.hessian * RotationVector<d>::at(twist_at<d>(in, prior.node) + d))
+          .add_to(twist_at<d>(out, prior.node) + d);
     }
   }
 
@@ -76,78 +78,83 @@ class NewtonModel final : public LocalModel {
     preconditioner_.apply(in, out);
   }
 
-  /// A turn carries far points along an arc, not a line. So the translations are fitted anew.
+  /// A rotation carries far points along an arc, not a line. So the translations are fitted anew.
   SPECSYNC_DETAIL_APART double try_step(const Vector& step) override {
     trial_ = point_;
-    double turns = 0;
-    for (int node = 0; node < network_.nodes(); ++node) {
+    double angles = 0;
+    for (int node = 0; node < graph_.nodes(); ++node) {
       const double* twist = twist_at<d>(step.data(), node);
       trial_.set_translation(node, point_.translation(node) + Small<d>::at(twist));
-      if (node < network_.frames()) {
-        trial_.set_rotation(node, cayley(Turn<d>::at(twist + d)) * point_.rotation(node));
-        turns += Turn<d>::at(twist + d).norm();
+      if (node < graph_.frames()) {
+        trial_.set_rotation(node, cayley(RotationVector<d>::at(twist + d)) * point_.rotation(node));
+        angles += RotationVector<d>::at(twist + d).norm();
       }
     }
-    trial_turn_ = turns / network_.frames();
-    if (metric_.is_isotropic()) return trial_cost_ = problem_.fit(trial_);
-    if (problem_.has_translations()) follow_strains(step);
-    return trial_cost_ = metric_.cost(network_.edges, trial_, nullptr);
+    trial_angle_ = angles / graph_.frames();
+    if (objective_.is_isotropic()) return trial_cost_ = problem_.fit(trial_);
+    if (problem_.has_translations()) follow_relative_twists(step);
+    return trial_cost_ = objective_.cost(graph_.edges, trial_, nullptr);
   }
 
   void accept() override {
     std::swap(point_, trial_);
     cost_ = trial_cost_;
-    turned_ += trial_turn_;
+    accepted_angle_ = trial_angle_;
   }
 
  private:
-  /// The gradient of the wrench (F, m) times the strain's second-order part. With the arms p and q,
+  /// What Newton's Hessian has beyond Gauss-Newton's: the derivative of the edge's gradient (F, m)
+  /// times the second-order part of its relative twist. With the lever arms p and q, that product
+  /// is
   ///
-  ///     F . (w_j x (w_j x q) / 2 - w_i x (w_i x p) / 2 - w_i x shift)  -  m . (w_i x w_j) / 2
-  SPECSYNC_DETAIL_INLINE static void add_geometric_stiffness(const Edge<d>& edge,
-                                                             const Spring<d>& spring,
-                                                             const Strain<d>& strain,
-                                                             Small<d>& force, Turn<d>& from_moment,
-                                                             Turn<d>& to_moment) {
-    const Small<d> pull = shift_of<d>(spring.wrench);
-    const Small<d> swung = cross(strain.from_turn, pull);
-    force += swung;
-    from_moment += cross(strain.shift + 0.5 * cross(strain.from_turn, spring.from_arm), pull) +
-                   0.5 * cross(spring.from_arm, swung);
+  ///     F . (w_j x (w_j x q) / 2 - w_i x (w_i x p) / 2 - w_i x u)  -  m . (w_i x w_j) / 2
+  ///
+  /// where u is the relative twist's linear part.
+  SPECSYNC_DETAIL_INLINE static void add_second_order_terms(
+      const Edge<d>& edge, const LinearizedEdge<d>& linear, const RelativeTwist<d>& relative,
+      Small<d>& of_position, RotationVector<d>& of_from_angle, RotationVector<d>& of_to_angle) {
+    const Small<d> slope = linear_part<d>(linear.gradient);
+    const Small<d> rotated_slope = cross(relative.from_angle, slope);
+    of_position += rotated_slope;
+    of_from_angle +=
+        cross(relative.translation + 0.5 * cross(relative.from_angle, linear.from_arm), slope) +
+        0.5 * cross(linear.from_arm, rotated_slope);
     if (edge.shape == Shape::mounted) {
-      to_moment += 0.5 * (cross(cross(strain.to_turn, spring.to_arm), pull) -
-                          cross(spring.to_arm, cross(strain.to_turn, pull)));
+      of_to_angle += 0.5 * (cross(cross(relative.to_angle, linear.to_arm), slope) -
+                            cross(linear.to_arm, cross(relative.to_angle, slope)));
     }
     if constexpr (d == 3) {
-      from_moment += 0.5 * cross(strain.to_turn, turn_of<d>(spring.wrench));
-      to_moment += 0.5 * cross(strain.from_turn, turn_of<d>(spring.wrench));
+      of_from_angle += 0.5 * cross(relative.to_angle, angular_part<d>(linear.gradient));
+      of_to_angle += 0.5 * cross(relative.from_angle, angular_part<d>(linear.gradient));
     }
   }
 
-  /// Moves the trial's translations so that each edge has the shift that the step meant it to have.
-  SPECSYNC_DETAIL_APART void follow_strains(const Vector& step) {
-    Vector misfits(d * springs_.size(), network_.arena());
-    for (Index e = 0; e < springs_.size(); ++e) {
-      const Edge<d>& edge = network_.edges[e];
-      const Strain<d> strain = strain_of(edge, springs_[e], step.data());
-      const Small<d> meant = cayley(strain.from_turn) * (springs_[e].from_arm + strain.shift);
-      (trial_.to_point(edge) - trial_.translation(edge.from) - meant).store(&misfits[e * d]);
+  /// Moves the trial's translations so that each edge has the relative position that the step meant
+  /// it to have.
+  SPECSYNC_DETAIL_APART void follow_relative_twists(const Vector& step) {
+    Vector residuals(d * linearized_.size(), graph_.arena());
+    for (Index e = 0; e < linearized_.size(); ++e) {
+      const Edge<d>& edge = graph_.edges[e];
+      const RelativeTwist<d> relative = relative_twist(edge, linearized_[e], step.data());
+      const Small<d> meant =
+          cayley(relative.from_angle) * (linearized_[e].from_arm + relative.translation);
+      (trial_.to_point(edge) - trial_.translation(edge.from) - meant).store(&residuals[e * d]);
     }
-    problem_.translation_solver().balance(misfits, trial_.translations);
+    problem_.translation_solver().minimize(residuals, trial_.translations);
   }
 
   Problem<d>& problem_;
-  const Network<d>& network_;
-  const Metric<d>& metric_;
-  Placement<d>& point_;
+  const IndexedGraph<d>& graph_;
+  const CostFunction<d>& objective_;
+  Values<d>& point_;
   double cost_;
-  Placement<d> trial_;
+  Values<d> trial_;
   double trial_cost_ = 0;
-  double trial_turn_ = 0;  ///< the mean over the frames
-  double turned_ = 0;      ///< the same, summed since the last factor
-  Buffer<Brake<d>> brakes_;
+  double trial_angle_ = 0;     ///< the mean over the frames
+  double accepted_angle_ = 0;  ///< the same, of a step that the preconditioner is yet to hear of
+  Buffer<GaugePrior<d>> priors_;
   NewtonPreconditioner<d> preconditioner_;
-  Buffer<Spring<d>> springs_;
+  Buffer<LinearizedEdge<d>> linearized_;
   Vector gradient_;
   bool newton_ = false;
 };
@@ -158,17 +165,17 @@ struct DescentPlan {
   DescentLimits limits;
   Monitor* monitor;
   Stage stage = Stage::refinement;
-  Buffer<Brake<d>> brakes = {};
+  Buffer<GaugePrior<d>> priors = {};
 };
 
-/// Moves a placement of that cost to a local minimum.
+/// Moves values of that cost to a local minimum.
 template <int d>
-SPECSYNC_DETAIL_COLD Descent descend(Problem<d>& problem, const Metric<d>& metric,
-                                     Placement<d>& placement, double cost,
-                                     const DescentPlan<d>& plan) {
+SPECSYNC_DETAIL_COLD Descent descend(Problem<d>& problem, const CostFunction<d>& objective,
+                                     Values<d>& values, double cost, const DescentPlan<d>& plan) {
+  if (!is_finite(cost)) throw NumericalError("the arithmetic overflowed");
   DescentLimits limits = plan.limits;
-  limits.negligible = problem.cost_of_storage(placement);
-  NewtonModel<d> model(problem, metric, placement, cost, plan.brakes);
+  limits.negligible = problem.representation_cost(values);
+  NewtonModel<d> model(problem, objective, values, cost, plan.priors);
   return trust_region(model, cost, limits, *plan.monitor, plan.stage);
 }
 

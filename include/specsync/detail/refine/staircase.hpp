@@ -4,7 +4,7 @@
 #include <cmath>
 #include <utility>
 
-#include "specsync/detail/estimate/rounding.hpp"
+#include "specsync/detail/estimate/block_projection.hpp"
 #include "specsync/detail/refine/certificate.hpp"
 #include "specsync/detail/refine/trust_region.hpp"
 
@@ -15,20 +15,23 @@ namespace specsync::detail {
 template <int d>
 class LiftedModel final : public LocalModel {
  public:
+  /// Tight relaxations are solved at a rank of d + 2 or less in practice, and each rank costs a
+  /// descent.
   static constexpr int max_rank = 6;
 
   SPECSYNC_DETAIL_COLD LiftedModel(Problem<d>& problem, const Vector& rotations)
       : problem_(problem),
         panel_(d * problem.size()),
         point_(rotations),
-        support_(problem.route() == Route::factored ? Support{} : support_of(problem.network())),
+        support_(problem.route() == Route::factored ? Support{} : support_of(problem.graph())),
         inverse_(problem,
-                 !support_.pattern && problem.fragility() > 1 && problem.affords_extended()
+                 !support_.pattern && problem.relative_roundoff() > 1 && problem.affords_extended()
                      ? Arithmetic::extended
                      : Arithmetic::standard,
                  support_.pattern ? &support_ : nullptr) {
     cost_ = cost_of(point_);
-    inverse_.factorize_from({1e-3 * cost_ / static_cast<double>(problem.size())});
+    constexpr double shift_share = 1e-3;  // of the mean eigenvalue that the point has met
+    inverse_.factorize_from({shift_share * cost_ / static_cast<double>(problem.size())});
   }
 
   const Vector& point() const { return point_; }
@@ -45,7 +48,8 @@ class LiftedModel final : public LocalModel {
     ++rank_;
     double largest = 0;
     for (const double entry : direction) largest = std::max(largest, std::abs(entry));
-    for (int attempt = 0; attempt < 20; ++attempt) {
+    constexpr int max_halvings = 20;  // a shorter step would gain less than roundoff
+    for (int attempt = 0; attempt < max_halvings; ++attempt) {
       axpby(0, step, attempt == 0 ? 2 / largest : 0.5, step);
       if (try_step(step) >= cost_) continue;
       accept();
@@ -55,7 +59,7 @@ class LiftedModel final : public LocalModel {
   }
 
   /// Projects onto the d principal directions of the rows, and then onto the rotations.
-  SPECSYNC_DETAIL_COLD Placement<d> rounded() const {
+  SPECSYNC_DETAIL_COLD Values<d> projected() const {
     const Index size = problem_.size();
     Dense rows(size, rank_);
     for (int k = 0; k < rank_; ++k) {
@@ -63,10 +67,10 @@ class LiftedModel final : public LocalModel {
     }
     const Dense lifted = rows.transposed();
     const Dense principal = SymmetricEigen(lifted * rows).vectors.part(0, 0, d, rank_) * lifted;
-    Placement<d> placement{Vector(panel_, problem_.arena()), {}};
-    copy_scaled(1, principal.data(), placement.rotations.data(), panel_);
-    round_blocks<d>(placement.rotations.data(), size / d, problem_.settings().threads);
-    return placement;
+    Values<d> values{Vector(panel_, problem_.arena()), {}};
+    copy_scaled(1, principal.data(), values.rotations.data(), panel_);
+    project_blocks<d>(values.rotations.data(), size / d, problem_.settings().threads);
+    return values;
   }
 
   SPECSYNC_DETAIL_COLD const Vector& expand(bool /*near_minimum*/) override {
@@ -89,7 +93,7 @@ class LiftedModel final : public LocalModel {
 
   SPECSYNC_DETAIL_COLD void precondition(const double* in, double* out) override {
     Vector rows = Vector::zeros(padded<d> * problem_.size(), problem_.arena());
-    for (Index at = 0; at < point_.size(); at += panel_, work += 3) {
+    for (Index at = 0; at < point_.size(); at += panel_, work += work_of_a_sweep) {
       copy_rows(d, problem_.size(), in + at, d, rows.data(), padded<d>);
       inverse_.solve_block(rows.data(), rows.data());
       copy_rows(d, problem_.size(), rows.data(), padded<d>, out + at, d);
@@ -105,7 +109,7 @@ class LiftedModel final : public LocalModel {
       (-1 * inverse_root(Small<d, d>::at(&roots[k]))).store(&roots[k]);
     }
     trial_ = Vector::zeros(point_.size(), problem_.arena());
-    for (Index at = 0; at < point_.size(); at += panel_, work += 3) {
+    for (Index at = 0; at < point_.size(); at += panel_, work += work_of_a_sweep) {
       subtract_times_blocks<d, d>(&moved[at], roots.data(), problem_.size() / d, &trial_[at]);
     }
     return trial_cost_ = cost_of(trial_);
@@ -139,10 +143,12 @@ class LiftedModel final : public LocalModel {
   /// An M with M^T gram M = I, by the Newton-Schulz iteration. No eigenvalue of gram is below 1.
   SPECSYNC_DETAIL_APART static Small<d, d> inverse_root(const Small<d, d>& gram) {
     auto root = Small<d, d>::identity(1 / std::sqrt(std::max(1.0, gram.trace() - (d - 1))));
-    for (int step = 0; step < 60; ++step) {
+    constexpr int max_steps = 60;  // each raises a small singular value by half: ten decades in all
+    constexpr double settled = 1e-16;  // a squared defect that the step has just squared again
+    for (int step = 0; step < max_steps; ++step) {
       const Small<d, d> defect = Small<d, d>::identity() - root.transposed() * gram * root;
       root += 0.5 * (root * defect);
-      if (defect.squared_norm() < 1e-16) break;
+      if (defect.squared_norm() < settled) break;
     }
     return root;
   }

@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <cmath>
+#include <memory>
 
 #include "specsync/detail/robust/weighted_fit.hpp"
 
@@ -14,13 +15,13 @@ namespace specsync::detail {
 /// Measurements that stand or fall together, each set under its lowest edge: those that are all
 /// kept or all rejected, and join the same two stretches of the trajectory.
 template <int d>
-SPECSYNC_DETAIL_COLD DisjointSets clusters_of(const Network<d>& network,
+SPECSYNC_DETAIL_COLD DisjointSets clusters_of(const IndexedGraph<d>& graph,
                                               const Buffer<Belief>& beliefs,
                                               const Buffer<bool>& trusted) {
   constexpr int reach = 3;
-  const auto near_end = [&](int e) { return std::min(network.edges[e].from, network.edges[e].to); };
-  const auto far_end = [&](int e) { return std::max(network.edges[e].from, network.edges[e].to); };
-  const auto m = static_cast<int>(network.edges.size());
+  const auto near_end = [&](int e) { return std::min(graph.edges[e].from, graph.edges[e].to); };
+  const auto far_end = [&](int e) { return std::max(graph.edges[e].from, graph.edges[e].to); };
+  const auto m = static_cast<int>(graph.edges.size());
   Buffer<Id> keys(m);
   for (int e = 0; e < m; ++e) {
     keys[e] =
@@ -30,14 +31,14 @@ SPECSYNC_DETAIL_COLD DisjointSets clusters_of(const Network<d>& network,
   DisjointSets sets(m);
   for (int a = 0; a < m && !trusted[order[a]]; ++a) {
     const int e = order[a];
-    const bool is_pose = far_end(e) < network.world();
+    const bool is_pose = far_end(e) < graph.poses();
     for (int b = a + 1; b < (is_pose ? m : std::min(m, a + 2)) && !trusted[order[b]]; ++b) {
       const int other = order[b];
-      if (far_end(other) - far_end(e) > (is_pose && far_end(other) < network.world() ? reach : 0)) {
+      if (far_end(other) - far_end(e) > (is_pose && far_end(other) < graph.poses() ? reach : 0)) {
         break;
       }
       const bool close =
-          network.is_world(far_end(e)) || std::abs(near_end(other) - near_end(e)) <= reach;
+          graph.is_world(far_end(e)) || std::abs(near_end(other) - near_end(e)) <= reach;
       if (close && beliefs[e].kept() == beliefs[other].kept()) sets.join(e, other);
     }
   }
@@ -58,22 +59,23 @@ class BurdenPredictor {
   static constexpr int size = pose_freedom<d>;
 
   SPECSYNC_DETAIL_COLD BurdenPredictor(const WeightedFit<d>& fit, const Hypothesis<d>& hypothesis)
-      : network_(fit.network()),
+      : graph_(fit.graph()),
         hypothesis_(hypothesis),
-        springs_(network_.edges.size(), network_.arena()),
-        costs_(springs_.size(), network_.arena()),
-        factor_(*hypothesis.pattern),
-        slot_(Buffer<int>::filled(network_.nodes(), Pattern::none)) {
-    fit.quadratic().linearize(network_.edges, hypothesis.placement, springs_.data());
-    fit.quadratic().cost(network_.edges, hypothesis.placement, costs_.data());
-    const Network<d> kept = fit.weighted(hypothesis);
-    auto used = Buffer<Spring<d>>::with_room(kept.edges.size(), network_.arena());
-    for (Index e = 0; e < springs_.size(); ++e) {
-      if (hypothesis.beliefs[e].share() > 0) used.push_back(springs_[e]);
+        linearized_(graph_.edges.size(), graph_.arena()),
+        costs_(linearized_.size(), graph_.arena()),
+        pattern_(covering_pattern(fit, hypothesis)),
+        factor_(*pattern_),
+        slot_(Buffer<int>::filled(graph_.nodes(), Pattern::none)) {
+    fit.quadratic().linearize(graph_.edges, hypothesis.values, linearized_.data());
+    fit.quadratic().cost(graph_.edges, hypothesis.values, costs_.data());
+    const IndexedGraph<d> kept = fit.weighted(hypothesis);
+    auto used = Buffer<LinearizedEdge<d>>::with_room(kept.edges.size(), graph_.arena());
+    for (Index e = 0; e < linearized_.size(); ++e) {
+      if (hypothesis.beliefs[e].share() > 0) used.push_back(linearized_[e]);
     }
-    const QuadraticForm<d> form(kept, hypothesis.pattern);
+    const QuadraticForm<d> form(kept, pattern_);
     const Gauge gauge = twist_gauge(form);
-    if (!factor_.factorize(kept.edges, used, loose_brakes(form), gauge)) {
+    if (!factor_.factorize(kept.edges, used, with_weak_priors(form), gauge)) {
       factor_.factorize_damped(kept.edges, used, {}, gauge);
     }
     move_to_minimum(kept.edges, used);
@@ -86,22 +88,23 @@ class BurdenPredictor {
   /// compliance Z = (J^T S)^T H^-1 (J^T S). The burden is what no rigid motion can mend, plus
   /// g^T (S - Z)^-1 g for a cluster that is kept, or g^T (S + Z)^-1 g for one that is not.
   SPECSYNC_DETAIL_COLD double burden(Adjacency::Neighbours members) {
-    const Placement<d>& at = hypothesis_.placement;
-    const Small<d> centre = at.to_point(network_.edges[*members.first]);
-    const auto leader = static_cast<double>(network_.edges[*members.first].to -
-                                            network_.edges[*members.first].from);
-    Load load{Buffer<int>::with_room(2 * members.size()), Vector(2 * members.size() * size * size)};
+    const Values<d>& at = hypothesis_.values;
+    const Small<d> centre = at.to_point(graph_.edges[*members.first]);
+    const auto leader =
+        static_cast<double>(graph_.edges[*members.first].to - graph_.edges[*members.first].from);
+    SparseColumns load{Buffer<int>::with_room(2 * members.size()),
+                       Vector(2 * members.size() * size * size)};
     PoseMatrix<d> stiffness{};
     Twist<d> wrench{};
     double cost = 0;
     for (const int e : members) {
-      const Edge<d>& edge = network_.edges[e];
-      const Spring<d>& spring = springs_[e];
+      const Edge<d>& edge = graph_.edges[e];
+      const LinearizedEdge<d>& spring = linearized_[e];
       const double sign = leader * (edge.to - edge.from) > 0 ? 1 : -1;
       const Small<d> arm = at.to_point(edge) - centre;
-      const PoseMatrix<d> response = carried(sign * spring.stiffness, arm).transposed();
+      const PoseMatrix<d> response = carried(sign * spring.hessian, arm).transposed();
       stiffness += sign * carried(response, arm);
-      wrench += sign * at_root<d>(spring.wrench, arm);
+      wrench += sign * adjoint_transport<d>(spring.gradient, arm);
       cost += costs_[e];
       for (const bool to : {true, false}) {
         carried((to ? 1 : -1) * response, to ? spring.to_arm : spring.from_arm)
@@ -135,6 +138,15 @@ class BurdenPredictor {
   }
 
  private:
+  /// The edges that keep the graph connected may have changed since the last solve.
+  SPECSYNC_DETAIL_COLD static std::shared_ptr<const Pattern> covering_pattern(
+      const WeightedFit<d>& fit, const Hypothesis<d>& hypothesis) {
+    for (const Belief& belief : hypothesis.beliefs) {
+      if (!belief.in_pattern && belief.share() > 0) return analyse(fit.weighted(hypothesis));
+    }
+    return hypothesis.pattern;
+  }
+
   SPECSYNC_DETAIL_APART static PoseMatrix<d> carried(const PoseMatrix<d>& matrix,
                                                      const Small<d>& arm) {
     return times_transport<d>(matrix, arm);
@@ -142,23 +154,24 @@ class BurdenPredictor {
 
   /// The formulas hold at a minimum, so the springs take one Gauss-Newton step.
   SPECSYNC_DETAIL_APART void move_to_minimum(const Buffer<Edge<d>>& edges,
-                                             const Buffer<Spring<d>>& used) {
-    Vector step(Index{twist_stride<d>} * network_.nodes(), network_.arena());
+                                             const Buffer<LinearizedEdge<d>>& used) {
+    Vector step(Index{twist_stride<d>} * graph_.nodes(), graph_.arena());
     gather_gradient(edges, used, step);
     factor_.solve(step.data());
-    for (Index e = 0; e < springs_.size(); ++e) {
-      Spring<d>& spring = springs_[e];
-      const Twist<d> strain = -1 * strain_of(network_.edges[e], spring, step.data()).twist();
-      const Twist<d> change = spring.stiffness * strain;
-      costs_[e] += strain.dot(2 * spring.wrench + change);
-      spring.wrench += change;
+    for (Index e = 0; e < linearized_.size(); ++e) {
+      LinearizedEdge<d>& spring = linearized_[e];
+      const Twist<d> strain = -1 * relative_twist(graph_.edges[e], spring, step.data()).twist();
+      const Twist<d> change = spring.hessian * strain;
+      costs_[e] += strain.dot(2 * spring.gradient + change);
+      spring.gradient += change;
     }
   }
 
-  const Network<d>& network_;
+  const IndexedGraph<d>& graph_;
   const Hypothesis<d>& hypothesis_;
-  Buffer<Spring<d>> springs_;
+  Buffer<LinearizedEdge<d>> linearized_;
   Vector costs_;
+  std::shared_ptr<const Pattern> pattern_;
   GaussNewtonFactor<d> factor_;
   Buffer<int> slot_;
 };

@@ -4,7 +4,7 @@
 #include <array>
 #include <cmath>
 
-#include "specsync/detail/model/network.hpp"
+#include "specsync/detail/model/linearization.hpp"
 
 namespace specsync::detail {
 
@@ -40,7 +40,7 @@ CostLaw isotropic_law(const Edge<d>& edge) {
   const bool shifts = edge.weights.tau > 0;
   // In the plane kappa is the angle's whole information, and |R - R'|^2 twice the squared angle.
   if (d == 2 && edge.weights.kappa > 0) return shifts ? CostLaw{3.04, 24.6} : CostLaw{0.91, 21.7};
-  return chi_squared_law((shifts ? d : 0) + (edge.weights.kappa > 0 ? turn_size<d> : 0));
+  return chi_squared_law((shifts ? d : 0) + (edge.weights.kappa > 0 ? rotation_freedom<d> : 0));
 }
 
 template <int d>

@@ -11,8 +11,8 @@ namespace specsync::detail {
 /// Whether the weights are the defaults, or those of identity matrices: they say nothing of the
 /// noise.
 template <int d>
-SPECSYNC_DETAIL_COLD bool is_unweighted(const Network<d>& network) {
-  for (const Edge<d>& edge : network.edges) {
+SPECSYNC_DETAIL_COLD bool is_unweighted(const IndexedGraph<d>& graph) {
+  for (const Edge<d>& edge : graph.edges) {
     const auto [kappa, tau] = edge.weights;
     if ((kappa != 0 && kappa != 1 && kappa != 0.5) || (tau != 0 && tau != 1)) return false;
   }
@@ -63,24 +63,24 @@ SPECSYNC_DETAIL_COLD NoiseEvidence noise_evidence(const Hypothesis<d>& hypothesi
 }
 
 template <int d>
-bool is_turned_beyond(double cosine, const Edge<d>& edge, const Placement<d>& at) {
+bool is_turned_beyond(double cosine, const Edge<d>& edge, const Values<d>& at) {
   return edge.cost(at.rotations.data(), nullptr) > 4 * (1 - cosine) * edge.weights.kappa;
 }
 
 /// Whether a fit is far worse than the weights claim, with most rotations within 30 degrees all the
 /// same.
 template <int d>
-SPECSYNC_DETAIL_COLD bool seems_overconfident(const Network<d>& network,
+SPECSYNC_DETAIL_COLD bool seems_overconfident(const IndexedGraph<d>& graph,
                                               const Hypothesis<d>& hypothesis,
                                               const Buffer<CostLaw>& laws) {
   // With few loops, false closures strain the odometry just as evenly.
-  if (2 * laws.size() < 3 * Index{network.nodes()}) return false;
+  if (2 * laws.size() < 3 * Index{graph.nodes()}) return false;
   Index beyond = 0;
   Index turned = 0;
   for (Index e = 0; e < laws.size(); ++e) beyond += hypothesis.costs[e] > laws[e].quantile ? 1 : 0;
   if (beyond < std::max<Index>(100, laws.size() / 2)) return false;
-  for (const Edge<d>& edge : network.edges) {
-    turned += is_turned_beyond(0.87, edge, hypothesis.placement) ? 1 : 0;
+  for (const Edge<d>& edge : graph.edges) {
+    turned += is_turned_beyond(0.87, edge, hypothesis.values) ? 1 : 0;
   }
   return 2 * turned < laws.size();
 }
@@ -102,7 +102,7 @@ class ScaleRule {
  public:
   template <int d>
   explicit ScaleRule(const Problem<d>& problem)
-      : unweighted_(is_unweighted(problem.network())),
+      : unweighted_(is_unweighted(problem.graph())),
         views_(!problem.has_translations()),
         floor_(std::min(1.0, 1e-9 * problem.unit())),
         ceiling_(3 * problem.unit() / chi_squared_law(6).quantile) {}

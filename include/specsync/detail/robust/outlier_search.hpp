@@ -11,7 +11,7 @@
 
 namespace specsync::detail {
 
-/// Minimizes the truncated cost of a connected network over which edges are true. Graduated
+/// Minimizes the truncated cost of a connected graph over which edges are true. Graduated
 /// non-convexity finds a first hypothesis, and a local search then flips whole clusters of edges.
 template <int d>
 class OutlierSearch {
@@ -19,7 +19,7 @@ class OutlierSearch {
   SPECSYNC_DETAIL_COLD OutlierSearch(Problem<d>& problem, Buffer<bool> trusted,
                                      std::optional<double> threshold, bool full_information)
       : problem_(problem),
-        edges_(problem.network().edges),
+        edges_(problem.graph().edges),
         monitor_(problem.monitor()),
         fit_(problem, full_information),
         trusted_(std::move(trusted)),
@@ -37,12 +37,12 @@ class OutlierSearch {
   double scale = 1;  ///< of the thresholds
 
   /// `estimate` is from all edges, with its translations.
-  SPECSYNC_DETAIL_COLD Hypothesis<d> run(const Placement<d>& estimate) {
+  SPECSYNC_DETAIL_COLD Hypothesis<d> run(const Values<d>& estimate) {
     Hypothesis<d> best{Buffer<Belief>::filled(edges_.size(), {}), Vector(edges_.size()), estimate,
                        problem_.pattern()};
     fit_.measure(best);
     if (worst_excess(best) > 1) fit_.solve(best, 3);
-    if (scales_itself_ && seems_overconfident(problem_.network(), best, laws_)) {
+    if (scales_itself_ && seems_overconfident(problem_.graph(), best, laws_)) {
       adopt_even_noise(best);
     }
     Hypothesis<d> start = best;
@@ -79,7 +79,7 @@ class OutlierSearch {
     for (Index e = 0; e < edges_.size(); ++e) {
       if (hypothesis.beliefs[e].kept()) sum += hypothesis.costs[e];
     }
-    DisjointSets clusters = clusters_of(problem_.network(), hypothesis.beliefs, trusted_);
+    DisjointSets clusters = clusters_of(problem_.graph(), hypothesis.beliefs, trusted_);
     for (const Flip& flip : priced(clusters)) {
       sum += hypothesis.beliefs[flip.cluster].kept() ? 0 : flip.price;
     }
@@ -121,7 +121,7 @@ class OutlierSearch {
     for (int round = 0; round < 2; ++round) {
       for (Index e = 0; e < edges_.size(); ++e) {
         trial.beliefs[e].weight =
-            !trusted_[e] && is_turned_beyond(0.5, edges_[e], trial.placement) ? 0 : 1;
+            !trusted_[e] && is_turned_beyond(0.5, edges_[e], trial.values) ? 0 : 1;
       }
       erect_scaffolding(trial);
       fit_.solve(trial, 3);
@@ -216,7 +216,7 @@ class OutlierSearch {
   /// True if no weight has changed.
   SPECSYNC_DETAIL_COLD bool reweigh(Hypothesis<d>& hypothesis, double mu) const {
     bool unchanged = true;
-    DisjointSets supported(problem_.network().nodes());
+    DisjointSets supported(problem_.graph().nodes());
     // Scaffolding fits by construction, so it comes last and counts only if other edges bear it
     // out.
     for (const bool scaffold : {false, true}) {
@@ -238,7 +238,7 @@ class OutlierSearch {
 
   /// Joins what the weights leave apart, by the edges that fit best.
   SPECSYNC_DETAIL_COLD void erect_scaffolding(Hypothesis<d>& hypothesis) const {
-    DisjointSets sets(problem_.network().nodes());
+    DisjointSets sets(problem_.graph().nodes());
     for (Index e = 0; e < edges_.size(); ++e) {
       hypothesis.beliefs[e].scaffold = false;
       if (hypothesis.beliefs[e].weight > 0) sets.join(edges_[e].from, edges_[e].to);
@@ -258,7 +258,7 @@ class OutlierSearch {
   }
 
   bool reseat(Hypothesis<d>& hypothesis) const {
-    const bool moved = reseat_outvoted<d>(problem_.network(), trusted_, hypothesis,
+    const bool moved = reseat_outvoted<d>(problem_.graph(), trusted_, hypothesis,
                                           [&](Index e) { return loss(e); });
     if (moved) fit_.measure(hypothesis);
     return moved;
@@ -269,7 +269,7 @@ class OutlierSearch {
   SPECSYNC_DETAIL_COLD void improve(Hypothesis<d>& best) {
     // A graph whose factor is heavy is too well joined to bend, and so are views with many edges.
     const bool dense =
-        !problem_.has_translations() && edges_.size() > 4 * Index{problem_.network().nodes()};
+        !problem_.has_translations() && edges_.size() > 4 * Index{problem_.graph().nodes()};
     if (dense || best.pattern->work() > 3e3 * static_cast<double>(edges_.size())) return;
     while (trials_left_ > 0) {
       if (scales_itself_) {
@@ -283,7 +283,7 @@ class OutlierSearch {
 
   /// Tries the most promising flips, each with a real solve, and takes the first that pays.
   SPECSYNC_DETAIL_COLD bool flip_once(Hypothesis<d>& best) {
-    DisjointSets clusters = clusters_of(problem_.network(), best.beliefs, trusted_);
+    DisjointSets clusters = clusters_of(problem_.graph(), best.beliefs, trusted_);
     const Buffer<Flip> flips = promising(best, clusters);
     if (flips.empty()) return false;
     const double to_beat = truncated_cost(best) - 1e-3 * flips[0].price;
@@ -332,7 +332,7 @@ class OutlierSearch {
     const double share = all_kept ? 1 : 0.25;
     Buffer<Flip> flips = priced(clusters);
     // A cluster that bends the map strains its own edges, and the odometry at both its ends.
-    Vector strain = Vector::zeros(problem_.network().nodes());
+    Vector strain = Vector::zeros(problem_.graph().nodes());
     for (int e = 0; e < edges_.size(); ++e) {
       for (const int node : {edges_[e].from, edges_[e].to}) {
         strain[node] += trusted_[e] ? hypothesis.costs[e] : 0;
@@ -352,7 +352,7 @@ class OutlierSearch {
     }
     int removals = all_kept ? 32 : 128;
     const Incidence members(static_cast<int>(edges_.size()) + 1, membership);
-    std::unique_ptr<BurdenPredictor<d>> predictor;
+    Owner<BurdenPredictor<d>> predictor;
     auto found = Buffer<Flip>::with_room(flips.size());
     auto ranks = Vector::with_room(flips.size());
     for (const int k : ascending_order(keys)) {
@@ -362,7 +362,7 @@ class OutlierSearch {
       if (belief.scaffold || (belief.kept() && (total < share * flip.price || removals-- <= 0))) {
         continue;
       }
-      if (!predictor) predictor = std::make_unique<BurdenPredictor<d>>(fit_, hypothesis);
+      if (!predictor) predictor.emplace(fit_, hypothesis);
       if (predictor->work > 1e6 + 20 * hypothesis.pattern->work()) break;
       flip.burden = predictor->burden(members[flip.cluster]);
       if (belief.kept() ? flip.burden < share * flip.price

@@ -9,39 +9,39 @@ namespace specsync::detail {
 /// agree with each other, are all rejected. This tries each node that has no trusted edge and has
 /// lost most of its others where each of them would put it. True if any has found a better seat.
 template <int d>
-SPECSYNC_DETAIL_COLD bool reseat_outvoted(const Network<d>& network, const Buffer<bool>& trusted,
+SPECSYNC_DETAIL_COLD bool reseat_outvoted(const IndexedGraph<d>& graph, const Buffer<bool>& trusted,
                                           Hypothesis<d>& hypothesis,
                                           Callback<TruncatedLoss(Index)> loss) {
-  auto support = Vector::zeros(network.nodes());
+  auto support = Vector::zeros(graph.nodes());
   bool outvoted = false;
-  for (Index e = 0; e < network.edges.size(); ++e) {
+  for (Index e = 0; e < graph.edges.size(); ++e) {
     const double vote = trusted[e] ? 1e9 : hypothesis.beliefs[e].weight - 0.5;
-    for (const int node : {network.edges[e].from, network.edges[e].to}) support[node] += vote;
+    for (const int node : {graph.edges[e].from, graph.edges[e].to}) support[node] += vote;
     outvoted = outvoted || vote < 0;
   }
   if (!outvoted) return false;
-  const Incidence touching(network.nodes(), links_of(network));
-  Placement<d>& placement = hypothesis.placement;
+  const Incidence touching(graph.nodes(), links_of(graph));
+  Values<d>& values = hypothesis.values;
   bool moved = false;
-  for (int node = 0; node < network.nodes(); ++node) {
-    if (support[node] >= 0 || network.is_world(node)) continue;
-    const bool is_frame = node < network.frames();
+  for (int node = 0; node < graph.nodes(); ++node) {
+    if (support[node] >= 0 || graph.is_world(node)) continue;
+    const bool is_frame = node < graph.frames();
     auto own = Buffer<Edge<d>>::with_room(touching[node].size());
-    for (const int e : touching[node]) own.push_back(network.edges[e]);
+    for (const int e : touching[node]) own.push_back(graph.edges[e]);
     Vector costs(own.size());
     const auto truncated_cost_at = [&](const Frame<d>& seat) {
-      if (is_frame) placement.set_rotation(node, seat.rotation);
-      placement.set_translation(node, seat.translation);
-      total_cost(own, placement, costs.data());
+      if (is_frame) values.set_rotation(node, seat.rotation);
+      values.set_translation(node, seat.translation);
+      total_cost(own, values, costs.data());
       double sum = 0;
       for (Index k = 0; k < own.size(); ++k) sum += loss(touching[node].first[k])(costs[k]);
       return sum;
     };
-    Frame<d> best{placement.rotation(is_frame ? node : 0), placement.translation(node)};
+    Frame<d> best{values.rotation(is_frame ? node : 0), values.translation(node)};
     double least = truncated_cost_at(best) - loss(*touching[node].first).threshold / 4;
     for (Index k = 0; k < own.size(); k += own.size() / 24 + 1) {
-      if (is_frame && !own[k].ties_rotations()) continue;
-      const Frame<d> seat = placement.predicted(own[k], node);
+      if (is_frame && !own[k].constrains_rotation()) continue;
+      const Frame<d> seat = values.predicted(own[k], node);
       const double cost = truncated_cost_at(seat);
       if (cost >= least) continue;
       least = cost;

@@ -23,8 +23,8 @@ struct Belief {
 template <int d>
 struct Hypothesis {
   Buffer<Belief> beliefs;
-  Vector costs;  ///< unweighted, at the placement
-  Placement<d> placement;
+  Vector costs;  ///< unweighted, at the values
+  Values<d> values;
   std::shared_ptr<const Pattern> pattern;
 };
 
@@ -33,58 +33,57 @@ template <int d>
 class WeightedFit {
  public:
   SPECSYNC_DETAIL_COLD WeightedFit(const Problem<d>& problem, bool full_information)
-      : network_(problem.network()),
+      : graph_(problem.graph()),
         settings_(problem.settings()),
         full_information_(full_information),
-        quadratic_(network_, full_information ? Matrices::whole : Matrices::scalar) {}
+        quadratic_(graph_, full_information ? Matrices::whole : Matrices::scalar) {}
 
-  const Network<d>& network() const { return network_; }
+  const IndexedGraph<d>& graph() const { return graph_; }
 
   /// A chi2 that agrees with the metric to second order, and is the metric under full information.
   const ChiSquared<d>& quadratic() const { return quadratic_; }
 
   void measure(Hypothesis<d>& hypothesis) const {
-    metric().cost(network_.edges, hypothesis.placement, hypothesis.costs.data());
+    metric().cost(graph_.edges, hypothesis.values, hypothesis.costs.data());
   }
 
   /// The edges with a share, their weights scaled by it.
-  SPECSYNC_DETAIL_COLD Network<d> weighted(const Hypothesis<d>& hypothesis) const {
-    Network<d> network = network_;
-    network.edges.shrink_to(0);
-    for (Index e = 0; e < network_.edges.size(); ++e) {
+  SPECSYNC_DETAIL_COLD IndexedGraph<d> weighted(const Hypothesis<d>& hypothesis) const {
+    IndexedGraph<d> graph = graph_;
+    graph.edges.shrink_to(0);
+    for (Index e = 0; e < graph_.edges.size(); ++e) {
       const double share = hypothesis.beliefs[e].share();
       if (share == 0) continue;
-      Edge<d> edge = network_.edges[e];
+      Edge<d> edge = graph_.edges[e];
       edge.weights = {share * edge.weights.kappa, share * edge.weights.tau};
-      network.edges.push_back(edge);
+      graph.edges.push_back(edge);
     }
-    return network;
+    return graph;
   }
 
-  /// Polishes the placement, or a fresh start if that is better. The latter needs no guess.
+  /// Polishes the values, or a fresh start if that is better. The latter needs no guess.
   SPECSYNC_DETAIL_COLD void solve(Hypothesis<d>& hypothesis, int iterations) {
-    const Network<d> network = weighted(hypothesis);
-    renew_pattern(hypothesis, network);
+    const IndexedGraph<d> graph = weighted(hypothesis);
+    renew_pattern(hypothesis, graph);
     set_shares(&hypothesis);
-    Problem<d> problem(network, hypothesis.pattern, settings_);
-    Placement<d> fresh =
+    Problem<d> problem(graph, hypothesis.pattern, settings_);
+    Values<d> fresh =
         initialize(problem.route() == Route::factored ? Method::chordal : Method::rotation_only,
                    problem)
-            .placement;
-    const auto cost_of = [&](Placement<d>& placement, bool fits) {
-      const double isotropic = fits ? problem.fit(placement) : 0;
-      return full_information_ ? quadratic_.cost(network.edges, placement, nullptr) : isotropic;
+            .values;
+    const auto cost_of = [&](Values<d>& values, bool fits) {
+      const double isotropic = fits ? problem.fit(values) : 0;
+      return full_information_ ? quadratic_.cost(graph.edges, values, nullptr) : isotropic;
     };
     const double fresh_cost = cost_of(fresh, true);
-    const double cost = cost_of(hypothesis.placement, !full_information_);
-    if (fresh_cost < cost) hypothesis.placement = std::move(fresh);
-    if (full_information_) quadratic_.hold_open_axes(network, hypothesis.placement);
+    const double cost = cost_of(hypothesis.values, !full_information_);
+    if (fresh_cost < cost) hypothesis.values = std::move(fresh);
+    if (full_information_) quadratic_.hold_open_axes(graph, hypothesis.values);
     // A heavy factor is paid for only while fresh starts prove to be far from their minimum.
-    const bool heavy =
-        hypothesis.pattern->work() > 500.0 * static_cast<double>(network.edges.size());
+    const bool heavy = hypothesis.pattern->work() > 500.0 * static_cast<double>(graph.edges.size());
     if (heavy && starts_are_near_ && iterations < 3 && !full_information_) iterations = 0;
     Monitor silent;
-    const Descent descent = descend<d>(problem, metric(), hypothesis.placement,
+    const Descent descent = descend<d>(problem, metric(), hypothesis.values,
                                        std::min(cost, fresh_cost), {{iterations, 1e-3}, &silent});
     if (iterations > 0) starts_are_near_ = fresh_cost < 1.2 * descent.cost;
     quadratic_.release_axes();
@@ -93,19 +92,19 @@ class WeightedFit {
   }
 
  private:
-  const Metric<d>& metric() const {
-    return full_information_ ? static_cast<const Metric<d>&>(quadratic_) : isotropic_;
+  const CostFunction<d>& metric() const {
+    return full_information_ ? static_cast<const CostFunction<d>&>(quadratic_) : isotropic_;
   }
 
   void set_shares(const Hypothesis<d>* hypothesis) {
-    for (Index e = 0; full_information_ && e < network_.edges.size(); ++e) {
-      quadratic_.set_share(network_.edges[e],
+    for (Index e = 0; full_information_ && e < graph_.edges.size(); ++e) {
+      quadratic_.set_share(graph_.edges[e],
                            hypothesis != nullptr ? hypothesis->beliefs[e].share() : 1);
     }
   }
 
   /// False closures are long-range, so even a few of them cause much of the fill.
-  static void renew_pattern(Hypothesis<d>& hypothesis, const Network<d>& network) {
+  static void renew_pattern(Hypothesis<d>& hypothesis, const IndexedGraph<d>& graph) {
     Index idle = 0;
     bool covered = true;
     for (const Belief& belief : hypothesis.beliefs) {
@@ -113,15 +112,15 @@ class WeightedFit {
       covered = covered && (belief.in_pattern || belief.share() == 0);
     }
     if (covered && 500 * idle <= hypothesis.beliefs.size()) return;
-    hypothesis.pattern = analyse(network);
+    hypothesis.pattern = analyse(graph);
     for (Belief& belief : hypothesis.beliefs) belief.in_pattern = belief.share() > 0;
   }
 
-  const Network<d>& network_;
+  const IndexedGraph<d>& graph_;
   Settings settings_;
   bool full_information_;
   bool starts_are_near_ = false;
-  IsotropicMetric<d> isotropic_;
+  IsotropicCost<d> isotropic_;
   ChiSquared<d> quadratic_;
 };
 

@@ -8,7 +8,7 @@
 
 #include "specsync/covariances.hpp"
 #include "specsync/detail/model/chi_squared.hpp"
-#include "specsync/detail/model/lowering.hpp"
+#include "specsync/detail/model/indexing.hpp"
 #include "specsync/detail/refine/gauss_newton_factor.hpp"
 
 namespace specsync::detail {
@@ -30,27 +30,29 @@ class ComponentMarginals {
   static constexpr int size = pose_freedom<d>;
 
   /// Throws NumericalError if the matrix is too near singular for doubles, and too heavy for more.
-  SPECSYNC_DETAIL_COLD ComponentMarginals(const Network<d>& network, Placement<d> placement)
-      : at(std::move(placement)), pattern_(analyse(network, 0)), factor_(*pattern_) {
-    Buffer<Spring<d>> springs(network.edges.size());
-    ChiSquared<d> chi2(network);
-    open_axes_ = chi2.hold_open_axes(network, at, 0);
-    chi2.linearize(network.edges, at, springs.data());
-    for (const Spring<d>& spring : springs) {
-      has_translations_ =
-          has_translations_ || spring.stiffness.template part<d, d>(0, 0).trace() > 0;
+  SPECSYNC_DETAIL_COLD ComponentMarginals(const IndexedGraph<d>& graph, Values<d> values)
+      : at(std::move(values)), pattern_(analyse(graph, 0)), factor_(*pattern_) {
+    Buffer<LinearizedEdge<d>> linearized(graph.edges.size());
+    ChiSquared<d> chi2(graph);
+    open_axes_ = chi2.hold_open_axes(graph, at, 0);
+    chi2.linearize(graph.edges, at, linearized.data());
+    for (const LinearizedEdge<d>& linear : linearized) {
+      has_translations_ = has_translations_ || linear.hessian.template part<d, d>(0, 0).trace() > 0;
     }
-    Gauge gauge{Buffer<std::uint8_t>::zeros(network.nodes()), unknowns_from(0, d)};
-    hold_absent_unknowns(network, has_translations_, gauge);
-    gauge.hold(pattern_->order()[network.nodes() - 1], unknowns_from(0, size));
+    Gauge gauge{Buffer<std::uint8_t>::zeros(graph.nodes()), unknowns_from(0, d)};
+    hold_absent_unknowns(graph, has_translations_, gauge);
+    gauge.hold(pattern_->order()[graph.nodes() - 1], unknowns_from(0, size));
     double error = huge;
-    if (factor_.factorize(network.edges, springs, {}, gauge)) {
+    if (factor_.factorize(graph.edges, linearized, {}, gauge)) {
       finite_ = inverse_diagonal(*factor_.standard());
-      error = rounding_of(network, springs);
+      error = relative_roundoff(graph, linearized);
     }
     const bool affordable = ExtendedCholesky::is_affordable(*pattern_, size);
-    if (error < (affordable ? 1e-4 : 1e-2)) return;
-    if (!affordable || !factor_.factorize_extended(network.edges, springs, {}, gauge)) {
+    // Four digits are wanted, and two will do where double-double would take too long.
+    constexpr double wanted_error = 1e-4;
+    constexpr double tolerable_error = 1e-2;
+    if (error < (affordable ? wanted_error : tolerable_error)) return;
+    if (!affordable || !factor_.factorize_extended(graph.edges, linearized, {}, gauge)) {
       throw NumericalError(
           "the information is singular or nearly so, and the graph too densely joined to find "
           "where");
@@ -58,6 +60,9 @@ class ComponentMarginals {
     finite_ = factor_.extended()->inverse_diagonal(ExtendedCholesky::Part::inverse);
     if (factor_.extended()->is_singular()) {
       free_ = factor_.extended()->inverse_diagonal(ExtendedCholesky::Part::null_space);
+    }
+    if (!all_finite(finite_.data(), finite_.size()) || !all_finite(free_.data(), free_.size())) {
+      throw NumericalError("a variance is too large for a double");
     }
   }
 
@@ -69,9 +74,9 @@ class ComponentMarginals {
                       free_.empty() ? Dense(size, size) : Dense(size, size, &free_[first])});
   }
 
-  /// Of the strain between two nodes, at the point x.
-  SPECSYNC_DETAIL_COLD Marginal of_strain(int from, int to, const Small<d>& x) const {
-    Load load{Buffer<int>(2), Vector(2 * size * size)};
+  /// Of the relative twist of two nodes, at the point x.
+  SPECSYNC_DETAIL_COLD Marginal of_relative_twist(int from, int to, const Small<d>& x) const {
+    SparseColumns load{Buffer<int>(2), Vector(2 * size * size)};
     for (const int end : {0, 1}) {
       load.nodes[end] = end == 0 ? from : to;
       const auto sign = PoseMatrix<d>::identity(end == 0 ? -1 : 1);
@@ -88,7 +93,7 @@ class ComponentMarginals {
     return completed({inverse_form(*factor_.standard(), load, slot, work), Dense(size, size)});
   }
 
-  Placement<d> at;
+  Values<d> at;
 
  private:
   Marginal completed(Marginal marginal) const {
@@ -97,19 +102,20 @@ class ComponentMarginals {
     return marginal;
   }
 
-  /// The share by which rounding can change the inverse: epsilon times the sum of H_kk Z_kk.
-  SPECSYNC_DETAIL_COLD double rounding_of(const Network<d>& network,
-                                          const Buffer<Spring<d>>& springs) const {
+  /// The share by which roundoff can change the inverse: epsilon times the sum of H_kk Z_kk.
+  SPECSYNC_DETAIL_COLD double relative_roundoff(const IndexedGraph<d>& graph,
+                                                const Buffer<LinearizedEdge<d>>& linearized) const {
     double sum = 0;
-    for (Index e = 0; e < springs.size(); ++e) {
-      const PoseMatrix<d>& stiffness = springs[e].stiffness;
-      const double pull = stiffness.template part<d, d>(0, 0).trace();
+    for (Index e = 0; e < linearized.size(); ++e) {
+      const PoseMatrix<d>& hessian = linearized[e].hessian;
+      const double of_position = hessian.template part<d, d>(0, 0).trace();
       for (const bool from : {true, false}) {
         const double* variances =
-            &finite_[Index{from ? network.edges[e].from : network.edges[e].to} * size * size];
-        const double lever = pull * (from ? springs[e].from_arm : springs[e].to_arm).squared_norm();
+            &finite_[Index{from ? graph.edges[e].from : graph.edges[e].to} * size * size];
+        const double lever =
+            of_position * (from ? linearized[e].from_arm : linearized[e].to_arm).squared_norm();
         for (int k = 0; k < size; ++k) {
-          sum += (stiffness(k, k) + (k < d ? 0 : lever)) * std::abs(variances[k * (size + 1)]);
+          sum += (hessian(k, k) + (k < d ? 0 : lever)) * std::abs(variances[k * (size + 1)]);
         }
       }
     }
@@ -129,32 +135,35 @@ class Marginals final : public Covariances<d> {
  public:
   static constexpr int size = pose_freedom<d>;
 
-  SPECSYNC_DETAIL_COLD explicit Marginals(const Result<d>& result)
+  SPECSYNC_DETAIL_COLD Marginals(const Result<d>& result, std::size_t components)
       : ids_(result.ids),
         landmark_ids_(result.landmark_ids),
         poses_(Buffer<Place>::filled(ids_.size(), {})),
         landmarks_(Buffer<Place>::filled(landmark_ids_.size(), {})),
-        frames_(ids_.size()) {
+        frames_(ids_.size()),
+        components_(components) {
     for (Index i = 0; i < frames_.size(); ++i) {
       frames_[i] = {Small<d, d>::at(result.rotations.data() + i * d * d),
                     Small<d>::at(result.translations.data() + i * d)};
     }
   }
 
-  /// The network's buffers must be on the heap. Returns whether some direction is unconstrained.
-  SPECSYNC_DETAIL_COLD bool add(const Network<d>& network, Placement<d> placement) {
-    const auto number = static_cast<int>(components_.size());
-    components_.push_back(std::make_unique<ComponentMarginals<d>>(network, std::move(placement)));
-    for (int node = 0; node < network.nodes(); ++node) {
-      if (node < network.world()) poses_[place_of(network.ids[node], ids_)] = {number, node};
-      if (node >= network.frames()) {
-        landmarks_[place_of(network.landmark_ids[node - network.frames()], landmark_ids_)] = {
-            number, node};
+  /// The graph's buffers must be on the heap.
+  SPECSYNC_DETAIL_COLD void set_component(int number, const IndexedGraph<d>& graph,
+                                          Values<d> values) {
+    components_[number].emplace(graph, std::move(values));
+    for (int node = 0; node < graph.nodes(); ++node) {
+      if (node < graph.poses()) poses_[place_of(graph.ids()[node], ids_)] = {number, node};
+      if (node >= graph.frames()) {
+        landmarks_[place_of(graph.ids()[node], landmark_ids_)] = {number, node};
       }
     }
-    if (network.has_world) world_ = {number, network.world()};
-    return components_.back()->is_singular();
+    if (graph.has_world()) world_ = {number, graph.world()};
+    is_singular_ = is_singular_ || components_[number]->is_singular();
   }
+
+  /// Whether some direction is unconstrained.
+  bool is_singular() const { return is_singular_; }
 
   SPECSYNC_DETAIL_COLD Covariance<size> pose(Id id) const override {
     const int i = required_place(id, ids_, "pose");
@@ -181,7 +190,7 @@ class Marginals final : public Covariances<d> {
       const Small<d> x = is_fixed ? component.at.translation(a.node) + frames_[i].translation -
                                         frames_[place_of(from, ids_)].translation
                                   : component.at.translation(b.node);
-      marginal = component.of_strain(a.node, b.node, x);
+      marginal = component.of_relative_twist(a.node, b.node, x);
     }
     return in_axes_of<size>(frames_[i].rotation, marginal);
   }
@@ -202,13 +211,17 @@ class Marginals final : public Covariances<d> {
   SPECSYNC_DETAIL_COLD static Covariance<count> in_axes_of(const Small<d, d>& rotation,
                                                            const Marginal& marginal) {
     const PoseMatrix<d> finite =
-        in_turned_axes<d>(rotation.transposed(), PoseMatrix<d>::at(marginal.finite.data()));
+        in_rotated_axes<d>(rotation.transposed(), PoseMatrix<d>::at(marginal.finite.data()));
     const PoseMatrix<d> free =
-        in_turned_axes<d>(rotation.transposed(), PoseMatrix<d>::at(marginal.free.data()));
+        in_rotated_axes<d>(rotation.transposed(), PoseMatrix<d>::at(marginal.free.data()));
+    // An axis is free if the null vectors, which have entries near 1, have more than roundoff on
+    // it.
+    constexpr double relative_floor = 1e-14;
+    constexpr double absolute_floor = 1e-18;
     Covariance<count> covariance;
     for (int a = 0; a < count; ++a) {
-      covariance.unconstrained[a] =
-          free(a, a) > 1e-14 * free.trace() + 1e-18 || (marginal.open_axes >> a & 1U) != 0;
+      covariance.unconstrained[a] = free(a, a) > relative_floor * free.trace() + absolute_floor ||
+                                    (marginal.open_axes >> a & 1U) != 0;
       for (int b = 0; b <= a; ++b) {
         const bool open = covariance.unconstrained[a] || covariance.unconstrained[b];
         covariance.matrix(a, b) = covariance.matrix(b, a) = open ? 0 : finite(a, b);
@@ -224,43 +237,43 @@ class Marginals final : public Covariances<d> {
   Buffer<Place> landmarks_;
   Buffer<Frame<d>> frames_;
   Place world_;
-  std::vector<std::unique_ptr<ComponentMarginals<d>>> components_;
+  bool is_singular_ = false;
+  std::vector<Owner<ComponentMarginals<d>>> components_;
 };
 
-/// At a result's poses, for the measurements that it kept. Sets `singular` if a direction is free.
+/// At a result's poses, for the measurements that it kept.
 template <int d>
-SPECSYNC_DETAIL_COLD std::shared_ptr<const Covariances<d>> marginals_of(const PoseGraph<d>& graph,
-                                                                        const IdIndex& poses,
-                                                                        Terms terms,
-                                                                        const Result<d>& result,
-                                                                        bool& singular) {
-  Network<d> whole = make_network(graph, poses, terms, Weightless::keep);
-  auto rejected = Buffer<bool>::zeros(graph.size() + graph.observations().size());
+SPECSYNC_DETAIL_COLD std::shared_ptr<const Marginals<d>> marginals_of(const PoseGraph<d>& input,
+                                                                      const IdIndex& poses,
+                                                                      Terms terms,
+                                                                      const Result<d>& result) {
+  IndexedGraph<d> whole = index_graph(input, poses, terms, Weightless::keep);
+  auto rejected = Buffer<bool>::zeros(input.size() + input.observations().size());
   for (const std::size_t index : result.rejected) rejected[index] = true;
   for (const std::size_t index : result.rejected_observations) {
-    rejected[graph.size() + index] = true;
+    rejected[input.size() + index] = true;
   }
   Index kept = 0;
   for (const Edge<d>& edge : whole.edges) {
     if (!rejected[edge.source]) whole.edges[kept++] = edge;
   }
   whole.edges.shrink_to(kept);
-  auto marginals = std::make_shared<Marginals<d>>(result);
-  for (const Network<d>& network : split_components(std::move(whole))) {
-    auto placement = Placement<d>::at_rest(network);
-    for (int i = 0; i < network.world(); ++i) {
-      const Index place = poses[network.ids[i]];
-      placement.set_frame(i,
-                          {Small<d, d>::at(result.rotations.data() + place * d * d),
-                           Small<d>::at(result.translations.data() + place * d) - network.origin});
+  const std::vector<IndexedGraph<d>> parts = split_components(std::move(whole));
+  auto marginals = std::make_shared<Marginals<d>>(result, parts.size());
+  int number = 0;
+  for (const IndexedGraph<d>& graph : parts) {
+    auto values = Values<d>::identity(graph);
+    for (int i = 0; i < graph.poses(); ++i) {
+      const Index place = poses[graph.ids()[i]];
+      values.set_frame(i, {Small<d, d>::at(result.rotations.data() + place * d * d),
+                           Small<d>::at(result.translations.data() + place * d) - graph.origin});
     }
-    for (int node = network.frames(); node < network.nodes(); ++node) {
-      const Index place =
-          place_of(network.landmark_ids[node - network.frames()], result.landmark_ids);
-      placement.set_translation(node,
-                                Small<d>::at(result.landmarks.data() + place * d) - network.origin);
+    for (int node = graph.frames(); node < graph.nodes(); ++node) {
+      const Index place = place_of(graph.ids()[node], result.landmark_ids);
+      values.set_translation(node,
+                             Small<d>::at(result.landmarks.data() + place * d) - graph.origin);
     }
-    singular = marginals->add(network, std::move(placement)) || singular;
+    marginals->set_component(number++, graph, std::move(values));
   }
   return marginals;
 }

@@ -3,8 +3,8 @@
 #include <algorithm>
 #include <cmath>
 
+#include "specsync/detail/base/nearest_rotation.hpp"
 #include "specsync/detail/base/parallel.hpp"
-#include "specsync/detail/base/so_d.hpp"
 
 // From n blocks of d x d, side by side, to rotations.
 
@@ -49,17 +49,12 @@ bool is_reflected(const double* blocks, Index n) {
 enum class Mirror { if_nearer, never };
 
 template <int d>
-SPECSYNC_DETAIL_APART void round_blocks(double* blocks, Index n, int threads,
-                                        Mirror mirror = Mirror::if_nearer) {
+SPECSYNC_DETAIL_APART void project_blocks(double* blocks, Index n, int threads,
+                                          Mirror mirror = Mirror::if_nearer) {
   const double sign = mirror == Mirror::if_nearer && is_reflected<d>(blocks, n) ? -1 : 1;
   for_each_chunk(n, threads, [&](const Chunk& chunk) {
-    for (Index i = chunk.begin; i < chunk.end; ++i) {
-      Small<d, d> block = block_at<d>(blocks, i);
-      for (int col = 0; col < d; ++col) block(d - 1, col) *= sign;
-      if constexpr (d == 2) block = nearest_rotation(block);
-      block.store(blocks + i * d * d);
-    }
-    if constexpr (d == 3) round_to_rotations(blocks + chunk.begin * d * d, chunk.end - chunk.begin);
+    for (Index col = chunk.begin * d; col < chunk.end * d; ++col) blocks[col * d + d - 1] *= sign;
+    project_to_rotations<d>(blocks + chunk.begin * d * d, chunk.end - chunk.begin);
   });
 }
 

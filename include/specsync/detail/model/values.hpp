@@ -1,0 +1,81 @@
+#pragma once
+
+#include "specsync/detail/model/indexed_graph.hpp"
+
+namespace specsync::detail {
+
+/// A value for each node of a graph.
+template <int d>
+struct Values {
+  Vector rotations;     ///< d x d for each frame
+  Vector translations;  ///< d for each node
+
+  bool empty() const { return rotations.empty() && translations.empty(); }
+  bool is_finite() const {
+    return all_finite(rotations.data(), rotations.size()) &&
+           all_finite(translations.data(), translations.size());
+  }
+
+  /// All at the identity.
+  SPECSYNC_DETAIL_COLD static Values identity(const IndexedGraph<d>& graph) {
+    Values values{Vector::zeros(Index{graph.frames()} * d * d, graph.arena()),
+                  Vector::zeros(Index{graph.nodes()} * d, graph.arena())};
+    for (Index k = 0; k < Index{graph.frames()} * d; ++k) values.rotations[k * d + k % d] = 1;
+    return values;
+  }
+
+  Small<d, d> rotation(int node) const { return Small<d, d>::at(&rotations[Index{node} * d * d]); }
+  Small<d> translation(int node) const { return Small<d>::at(&translations[Index{node} * d]); }
+  Frame<d> frame(int node) const { return {rotation(node), translation(node)}; }
+
+  void set_rotation(int node, const Small<d, d>& value) {
+    value.store(&rotations[Index{node} * d * d]);
+  }
+  void set_translation(int node, const Small<d>& value) {
+    value.store(&translations[Index{node} * d]);
+  }
+  void set_frame(int node, const Frame<d>& value) {
+    set_rotation(node, value.rotation);
+    set_translation(node, value.translation);
+  }
+
+  /// Moves one node rigidly.
+  SPECSYNC_DETAIL_APART void move(int node, const Frame<d>& motion) {
+    if (Index{node} * d * d < rotations.size()) {
+      set_rotation(node, motion.rotation * rotation(node));
+    }
+    set_translation(node, motion * translation(node));
+  }
+
+  /// Where an edge with a whole rotation puts one of its ends, given the other.
+  SPECSYNC_DETAIL_APART Frame<d> predicted(const Edge<d>& edge, int end) const {
+    const Frame<d> step{edge.rotation(), edge.from_arm() - edge.rotation() * edge.to_arm()};
+    return end == edge.to ? frame(edge.from) * step : frame(edge.to) * step.inverse();
+  }
+
+  /// The two points that an edge's translation says are one.
+  Small<d> from_point(const Edge<d>& edge) const { return frame(edge.from) * edge.from_arm(); }
+  Small<d> to_point(const Edge<d>& edge) const {
+    return edge.shape == Shape::mounted ? frame(edge.to) * edge.to_arm() : translation(edge.to);
+  }
+};
+
+/// The sum of the edges' costs. Each goes to `costs` too, if that is not null.
+template <int d>
+SPECSYNC_DETAIL_FLAT double total_cost(const Buffer<Edge<d>>& edges, const double* rotations,
+                                       const double* translations, double* costs = nullptr) {
+  double sum = 0;
+  for (const Edge<d>& edge : edges) {
+    const double cost = edge.cost(rotations, translations);
+    if (costs != nullptr) *costs++ = cost;
+    sum += cost;
+  }
+  return sum;
+}
+
+template <int d>
+double total_cost(const Buffer<Edge<d>>& edges, const Values<d>& values, double* costs = nullptr) {
+  return total_cost(edges, values.rotations.data(), values.translations.data(), costs);
+}
+
+}  // namespace specsync::detail

@@ -1,0 +1,213 @@
+#pragma once
+
+#include <algorithm>
+#include <optional>
+#include <string>
+#include <utility>
+
+#include "specsync/detail/bounds/bounds.hpp"
+#include "specsync/detail/pipeline/free_directions.hpp"
+#include "specsync/detail/pipeline/warnings.hpp"
+#include "specsync/detail/refine/optimum_search.hpp"
+
+// The results of the stages of spectral_init(), and the Solution that takes them.
+
+namespace specsync::detail {
+
+template <int d>
+struct Initialization {
+  Estimate<d> estimate;
+  FreeDirections<d> free = {};
+};
+
+template <int d>
+struct LocalMinimum {
+  Values<d> values;
+  Descent descent = {};
+  double initial_cost = 0;
+  Values<d> runner_up = {};  ///< a start that it did not descend from, if there is one
+};
+
+template <int d>
+struct Chi2Minimum {
+  Values<d> values;
+  Descent descent = {};
+  double initial_cost = 0;  ///< isotropic, and before any refinement
+};
+
+template <int d>
+struct BoundsReport {
+  std::optional<Bounds> bounds = std::nullopt;
+  Spectrum<d> spectrum = {};  ///< the d + 1 smallest pairs of Q
+  std::size_t withheld = 0;   ///< eigenvalues that did not converge
+};
+
+/// What the values that are returned cost.
+struct Fit {
+  double cost = 0;      ///< isotropic
+  double constant = 0;  ///< the same, of the edges between fixed vertices
+  std::optional<double> chi2 = std::nullopt;
+};
+
+struct Diagnosis {
+  Fit fit;
+  WarningLog warnings = {};
+};
+
+/// What is left after a stage has failed, or the caller has cancelled.
+template <int d>
+struct Fallback {
+  Values<d> values;  ///< empty if those so far will do
+  Fit fit = {};
+};
+
+/// What is known of one component. A stage only reads it, and returns a result of its own. That is
+/// taken here once the stage has succeeded, so a failure leaves all as it was.
+template <int d>
+class Solution {
+ public:
+  SPECSYNC_DETAIL_COLD Solution(const IndexedGraph<d>& graph, const Options<d>& options)
+      : options_(options), frames_(graph.frames()) {
+    const bool descends = options.goal != Goal::initialization || options.full_information;
+    if (descends) summary.convergence = Convergence::cut_short;
+    if (!graph.edges.empty()) return;
+    values = Values<d>::identity(graph);  // which is as good as any
+    summary.certified = options.goal == Goal::certified_optimum;
+    if (descends) summary.convergence = Convergence::converged;
+  }
+  SPECSYNC_DETAIL_COLD ~Solution() = default;
+
+  Values<d> values;     ///< the best so far; the translations may be missing before a descent
+  Values<d> runner_up;  ///< a start that is yet to be tried, if there is one
+  bool has_localized = false;
+  FreeDirections<d> free;
+  Descent descent;                     ///< on the isotropic cost, that led to the values
+  std::optional<double> initial_cost;  ///< once a descent has left it
+  Fit fit;
+  Component summary;  ///< without its ids and costs
+  WarningLog warnings;
+
+  /// Whether the caller's translations are used, and not fitted to the rotations.
+  bool keeps_given_translations() const {
+    return options_.full_information && summary.start == Start::given;
+  }
+
+  SPECSYNC_DETAIL_COLD void take(Initialization<d>&& result) {
+    Estimate<d>& estimate = result.estimate;
+    has_localized = estimate.has_localized();
+    values = std::move(estimate.values);
+    runner_up = std::move(estimate.runner_up);
+    free = std::move(result.free);
+    summary.start = estimate.start;
+    summary.lower_bound = estimate.lower_bound;
+    summary.smallest_singular_value = estimate.smallest_singular_value;
+    list_eigenvalues(estimate.spectrum);
+    if (!estimate.spectrum.lost_to_roundoff) return;
+    warn_of_roundoff(
+        warnings, RoundoffHarm::eigenvectors,
+        "rounding may have spoiled the eigenvectors: the weights span too many orders of "
+        "magnitude for double precision, and the graph is too densely joined for more");
+  }
+
+  SPECSYNC_DETAIL_COLD void take(Values<d>&& result) {
+    if (!result.empty()) values = std::move(result);
+  }
+
+  SPECSYNC_DETAIL_COLD void take(LocalMinimum<d>&& result) {
+    take(std::move(result.values));
+    if (!result.runner_up.empty()) runner_up = std::move(result.runner_up);
+    initial_cost = result.initial_cost;
+    summary.iterations += result.descent.iterations;
+    take_descent(result.descent);
+  }
+
+  SPECSYNC_DETAIL_COLD void take(Optimum<d>&& result) {
+    take(std::move(result.values));
+    summary.iterations += result.iterations;
+    take_descent(result.descent);
+    summary.certified = result.certified;
+    summary.certificate_is_probable = result.is_probable;
+    raise_lower_bound(result.lower_bound);
+    if (!result.lost_to_roundoff) return;
+    warn_of_roundoff(
+        warnings, RoundoffHarm::certificate,
+        "the certificate is withheld, since rounding could exceed its tolerance: the weights "
+        "span too many orders of magnitude, or the cost is too near zero");
+  }
+
+  SPECSYNC_DETAIL_COLD void take(Chi2Minimum<d>&& result) {
+    take(std::move(result.values));
+    initial_cost = result.initial_cost;
+    summary.iterations += result.descent.iterations;
+    summary.convergence = result.descent.convergence;
+  }
+
+  SPECSYNC_DETAIL_COLD void take(BoundsReport<d>&& result) {
+    summary.bounds = std::move(result.bounds);
+    warnings.add(WarningKind::bound_withheld, result.withheld, "a bound is left out",
+                 {", since its eigenvalue did not converge in eigen.max_products = ",
+                  options_.eigen.max_products, " products"});
+    if (result.spectrum.lost_to_roundoff) {
+      warn_of_roundoff(
+          warnings, RoundoffHarm::bounds,
+          "the bounds are weakened by rounding: the weights span too many orders of magnitude");
+    }
+    if (!result.spectrum.converged()) return;
+    list_eigenvalues(result.spectrum);
+    raise_lower_bound(result.spectrum.relaxation_value(frames_));
+  }
+
+  SPECSYNC_DETAIL_COLD void take(Diagnosis&& result) {
+    take_fit(result.fit);
+    warnings.add(result.warnings);
+  }
+
+  SPECSYNC_DETAIL_COLD void take(Fallback<d>&& result) {
+    if (!result.values.empty()) {
+      withdraw_claims_on_values();
+      if (summary.convergence != Convergence::no_descent)
+        summary.convergence = Convergence::cut_short;
+    }
+    take(std::move(result.values));
+    take_fit(result.fit);
+  }
+
+ private:
+  void take_descent(const Descent& latest) {
+    descent = latest;
+    if (!options_.full_information) summary.convergence = latest.convergence;
+  }
+
+  /// Every bound has its allowance for roundoff, so one above the cost shows a fault.
+  SPECSYNC_DETAIL_COLD void take_fit(const Fit& final_fit) {
+    fit = final_fit;
+    if (!summary.lower_bound || *summary.lower_bound <= fit.cost) return;
+    warn_of_roundoff(
+        warnings, RoundoffHarm::poses, "the lower bound ",
+        {*summary.lower_bound, " is above the cost ", fit.cost,
+         ", so an eigenpair was missed or rounding exceeded its allowance; no bound or "
+         "certificate is given, and the poses are in doubt"});
+    summary.lower_bound.reset();
+    withdraw_claims_on_values();
+  }
+
+  SPECSYNC_DETAIL_COLD void withdraw_claims_on_values() {
+    summary.bounds.reset();
+    summary.certified = summary.certificate_is_probable = false;
+  }
+
+  SPECSYNC_DETAIL_COLD void list_eigenvalues(const Spectrum<d>& spectrum) {
+    const Buffer<int> order = ascending_order(spectrum.values);
+    summary.eigenvalues = std::vector<double>(order.size());
+    for (Index k = 0; k < order.size(); ++k) summary.eigenvalues[k] = spectrum.values[order[k]];
+  }
+
+  void raise_lower_bound(std::optional<double> bound) {
+    if (bound) summary.lower_bound = std::max(*bound, summary.lower_bound.value_or(0));
+  }
+
+  const Options<d>& options_;
+  int frames_;
+};
+
+}  // namespace specsync::detail
