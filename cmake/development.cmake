@@ -21,6 +21,7 @@ if(SPECSYNC_SANITIZE)
   target_compile_options(specsync_compiled PUBLIC -fsanitize=address,undefined -fno-sanitize-recover=all)
   target_link_options(specsync_compiled PUBLIC -fsanitize=address,undefined)
   target_compile_definitions(specsync_compiled PUBLIC SPECSYNC_DETAIL_TEST_KERNELS)
+  target_compile_options(specsync_compiled PRIVATE -O1)  # whatever the build type
 endif()
 if(SPECSYNC_OPENMP)
   find_package(OpenMP QUIET COMPONENTS CXX)
@@ -29,6 +30,13 @@ if(SPECSYNC_OPENMP)
     target_compile_definitions(specsync_compiled PUBLIC EIGEN_DONT_PARALLELIZE)
   endif()
 endif()
+
+# For a target that spends its time in specsync_compiled, and would take long to optimize fully.
+function(specsync_optimize_lightly target)
+  if(NOT SPECSYNC_SANITIZE)
+    target_compile_options(${target} PRIVATE $<$<CXX_COMPILER_ID:GNU,Clang>:-O1>)
+  endif()
+endfunction()
 
 if(SPECSYNC_BUILD_EXAMPLES)  # the program writes JSON, and its tests read it
   find_package(nlohmann_json QUIET)

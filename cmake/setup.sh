@@ -3,6 +3,8 @@
 root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 build=${SPECSYNC_BUILD_DIR:-$root/build}
 example_packages=(g++ make cmake libeigen3-dev libspectra-dev libcli11-dev nlohmann-json3-dev)
+test_packages=("${example_packages[@]}" libgtest-dev libgmock-dev)
+portable_packages=(libeigen3-dev libspectra-dev clang g++-aarch64-linux-gnu qemu-user g++-mingw-w64-x86-64-posix)
 
 # install_packages DEBIAN_PACKAGE...
 install_packages() {

@@ -14,6 +14,7 @@ endfunction()
 specsync_add_example(spectral_init program/main.cpp nlohmann_json::nlohmann_json)
 foreach(name minimal gps_fusion extend_map stages make_cube cube_sweeps paper_table outlier_sweep)
   specsync_add_example(${name} ${name}.cpp)
+  specsync_optimize_lightly(specsync_${name})
 endforeach()
 
 find_package(Ceres 2.1 QUIET)

@@ -6,44 +6,41 @@ endif()
 find_package(Threads REQUIRED)
 include(GoogleTest)
 
+add_executable(specsync_unit_tests
+               pose_graph_test.cpp geometry_test.cpp data_matrix_test.cpp simulation_test.cpp
+               bounds_test.cpp workspace_test.cpp linalg_test.cpp indexed_graph_test.cpp
+               spectral_init_test.cpp refinement_test.cpp robust_test.cpp rounding_test.cpp
+               whole_graph_test.cpp full_information_test.cpp failure_test.cpp warnings_test.cpp
+               reader_test.cpp writer_test.cpp whole_file_test.cpp datasets_test.cpp)
+target_link_libraries(specsync_unit_tests PRIVATE specsync_compiled GTest::gmock GTest::gtest_main
+                      Threads::Threads)
+specsync_optimize_lightly(specsync_unit_tests)
 # Eigen and GoogleTest take most of a test file's compile time, so the files share them.
-function(specsync_add_tests name)
-  add_executable(${name} ${ARGN})
-  set_target_properties(${name} PROPERTIES UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE 0)
-  target_link_libraries(${name} PRIVATE specsync_compiled GTest::gmock GTest::gtest_main Threads::Threads)
-  # The library under test is optimized; the tests' own code need not be.
-  target_compile_options(${name} PRIVATE $<$<CXX_COMPILER_ID:GNU,Clang>:-O1>)
-  gtest_discover_tests(${name} DISCOVERY_TIMEOUT 60)
-endfunction()
-
-specsync_add_tests(specsync_stage_tests pose_graph_test.cpp geometry_test.cpp data_matrix_test.cpp
-                   simulation_test.cpp bounds_test.cpp workspace_test.cpp linalg_test.cpp
-                   indexed_graph_test.cpp)
-specsync_add_tests(specsync_solver_tests spectral_init_test.cpp refinement_test.cpp robust_test.cpp
-                   rounding_test.cpp whole_graph_test.cpp full_information_test.cpp failure_test.cpp
-                   warnings_test.cpp)
-specsync_add_tests(specsync_file_tests reader_test.cpp writer_test.cpp whole_file_test.cpp
-                   datasets_test.cpp)
+if(NOT DEFINED CMAKE_UNITY_BUILD)
+  set_target_properties(specsync_unit_tests PROPERTIES UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE 0)
+endif()
+gtest_discover_tests(specsync_unit_tests DISCOVERY_TIMEOUT 60)
 
 if(SPECSYNC_BUILD_EXAMPLES)
-  target_sources(specsync_file_tests PRIVATE program_test.cpp dead_reckoning_test.cpp)
-  target_include_directories(specsync_file_tests PRIVATE ${PROJECT_SOURCE_DIR}/examples)
-  target_link_libraries(specsync_file_tests PRIVATE nlohmann_json::nlohmann_json)
-  target_compile_definitions(specsync_file_tests PRIVATE
+  target_sources(specsync_unit_tests PRIVATE program_test.cpp dead_reckoning_test.cpp)
+  target_include_directories(specsync_unit_tests PRIVATE ${PROJECT_SOURCE_DIR}/examples)
+  target_link_libraries(specsync_unit_tests PRIVATE nlohmann_json::nlohmann_json)
+  target_compile_definitions(specsync_unit_tests PRIVATE
                              SPECSYNC_PROGRAMS="$<TARGET_FILE_DIR:specsync_spectral_init>")
-  add_dependencies(specsync_file_tests specsync_spectral_init specsync_minimal specsync_make_cube
-                   specsync_paper_table specsync_outlier_sweep specsync_gps_fusion specsync_extend_map
-                   specsync_stages)
 endif()
-
-add_custom_target(specsync_tests DEPENDS specsync_stage_tests specsync_solver_tests specsync_file_tests)
 
 if(TARGET specsync_ceres_handoff)
   find_package(Ceres QUIET)
-  specsync_add_tests(specsync_ceres_tests ceres_test.cpp)
-  target_include_directories(specsync_ceres_tests PRIVATE ${PROJECT_SOURCE_DIR}/examples)
-  target_link_libraries(specsync_ceres_tests PRIVATE Ceres::ceres)
-  add_dependencies(specsync_tests specsync_ceres_tests)
+  target_sources(specsync_unit_tests PRIVATE ceres_test.cpp)
+  target_link_libraries(specsync_unit_tests PRIVATE Ceres::ceres)
+endif()
+
+# The tests and the programs that they run, which can then be compiled side by side.
+add_custom_target(specsync_tests DEPENDS specsync_unit_tests)
+if(SPECSYNC_BUILD_EXAMPLES)
+  add_dependencies(specsync_tests specsync_spectral_init specsync_minimal
+                   specsync_make_cube specsync_paper_table specsync_outlier_sweep specsync_gps_fusion
+                   specsync_extend_map specsync_stages)
 endif()
 
 if(CMAKE_CXX_COMPILER_ID STREQUAL "Clang")

@@ -83,7 +83,8 @@ TYPED_TEST(Guarantees, TheOneFromTheDataMatchesTheDenseOracleAndHolds) {
     const Bound bound = bounds_for(scene).distance_to_optimum;
     if (!bound.informative()) continue;
     ++informative;
-    // The allowances for the eigenvalues' errors only add to it. The oracle has the root of its own.
+    // The allowances for the eigenvalues' errors only add to it. The oracle has the root of its
+    // own.
     EXPECT_GE(bound.value, expected - 1e-5);
     EXPECT_LE(bound.value, 1.05 * expected + 1e-4);
     const Result<d> optimum =

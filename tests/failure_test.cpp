@@ -127,8 +127,9 @@ TEST(Extremes, RingsWithAbsurdWeightsEndInSoundPosesAndNoFalseClaim) {
     double reach = 0;
     double roundoff = 0;
     for (const RingEdge& step : ring) reach += step.length;
-    for (const RingEdge& step : ring)
+    for (const RingEdge& step : ring) {
       roundoff += 1e-28 * (step.weights.kappa + step.weights.tau * reach * reach);
+    }
     for (const Route route : {Route::automatic, Route::matrix_free}) {
       for (const Goal goal : {Goal::local_minimum, Goal::certified_optimum}) {
         Options<2> options = with<2>(Method::spectral, goal);

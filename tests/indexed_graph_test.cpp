@@ -32,8 +32,9 @@ detail::IndexedGraph<d> grown_backwards(const detail::IndexedGraph<d>& batch) {
     EXPECT_TRUE(grown.kind(after) == batch.kind(before) &&
                 grown.ids()[after] == batch.ids()[before]);
   }
-  for (Eigen::Index e = 0; e < grown.edges.size(); ++e)
+  for (Eigen::Index e = 0; e < grown.edges.size(); ++e) {
     EXPECT_EQ(grown.edges[e].measurement, addresses[e]);
+  }
   return grown;
 }
 
@@ -86,8 +87,9 @@ TYPED_TEST(IndexedGraphs, GrowInAnyOrderAndOutliveTheirInput) {
 TEST(IndexedGraph, OfABatchCopiesNoPlainMeasurement) {
   const PoseGraph<2> graph = noisy_scene<2>(Shape::cycle, 5, 1).graph;
   const auto indexed = detail::index_graph(graph, detail::index_poses(graph), Terms::all);
-  for (const auto& edge : indexed.edges)
+  for (const auto& edge : indexed.edges) {
     EXPECT_EQ(edge.measurement, &graph.measurements()[edge.source]);
+  }
 }
 
 }  // namespace

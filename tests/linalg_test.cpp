@@ -171,6 +171,16 @@ TEST(SpectraLanczos, ShowsThatTheRestLiesBelowABarOnlyIfItDoes) {
   }
 }
 
+#if defined(SPECSYNC_DETAIL_TEST_KERNELS) && defined(SPECSYNC_DETAIL_DISPATCH)
+TEST(Kernels, AreThoseThatTheEnvironmentNames) {
+  const char* named = std::getenv("SPECSYNC_KERNELS");
+  const std::string kernels = named != nullptr ? named : "avx512";
+  if (!__builtin_cpu_supports("avx512vl")) GTEST_SKIP() << "this processor cannot run them all";
+  EXPECT_EQ(detail::has_avx2(), kernels != "portable");
+  EXPECT_EQ(detail::has_avx512(), kernels == "avx512");
+}
+#endif
+
 TEST(Sorting, IsStableAndSurvivesNaNs) {
   const std::vector<double> keys{2, -1, 0.0, NAN, -0.0, 2, -3};
   detail::Vector buffer(static_cast<Eigen::Index>(keys.size()));

@@ -8,6 +8,6 @@ if [[ -n $1 ]]; then
   SPECSYNC_DATASETS=$(cd "$1" && pwd)
   export SPECSYNC_DATASETS
 fi
-install_packages "${example_packages[@]}" libgtest-dev libgmock-dev
+install_packages "${test_packages[@]}"
 build_target specsync_tests -DSPECSYNC_BUILD_TESTS=ON -DSPECSYNC_BUILD_EXAMPLES=ON
 ctest --test-dir "$build" --output-on-failure --no-tests=error --parallel 2

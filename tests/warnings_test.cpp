@@ -20,8 +20,9 @@ TEST(Warnings, GiveEachCauseOnceAndTheGravestFirst) {
   log.add(WarningKind::rounding, 1, "mild", {}, 0);
   log.add(WarningKind::localized, 2, "other");
   log.add(WarningKind::rounding, 0, "absent", {}, 9);
-  for (const int gravity : {1, 3, 2})
+  for (const int gravity : {1, 3, 2}) {
     log.add(WarningKind::rounding, 1, "grave ", {gravity}, gravity);
+  }
   const std::vector<Warning> warnings = log.list();
   ASSERT_EQ(warnings.size(), 2U);
   EXPECT_EQ(warnings[0].message, "grave 3; also, mild");

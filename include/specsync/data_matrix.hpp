@@ -112,8 +112,9 @@ void DataMatrix<d>::require_own_order(const Stack<d>& rotations) const {
   std::copy(fixed + area, rotations.data() + rotations.size(),
             std::copy(rotations.data(), fixed, reordered.data()));
   if (!(2 * form_->cost(reordered.data()) + form_->scales().roundoff <
-        form_->cost(rotations.data())))
+        form_->cost(rotations.data()))) {
     return;
+  }
   throw InputError(detail::text(
       "the rotations have a block for the fixed pose ", id,
       ", as a result's do, but the data matrix has none; pass rotations_of(result.poses())"));

@@ -83,8 +83,9 @@ class PoseGraph {
   /// The same, with that matrix in place of its own.
   template <class Given, std::enable_if_t<std::is_base_of_v<Observation<d>, Given>, bool> = true>
   void add(const Given& observation, const Information<d>& information) {
-    if (is_plain(observation))
+    if (is_plain(observation)) {
       return add(static_cast<const Measurement<d>&>(observation), information);
+    }
     add_observation({observation, observation.kind, observation.lever, information});
   }
 

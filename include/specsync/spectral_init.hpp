@@ -40,8 +40,9 @@ SPECSYNC_DETAIL_COLD Result<d> spectral_init(const PoseGraph<d>& graph,
           solution.take(detail::refine(problem, solution, options.refine));
           solution.take(detail::seek_global_optimum(problem, solution, options));
         }
-        if (options.full_information)
+        if (options.full_information) {
           solution.take(detail::minimize_chi2(problem, solution, options));
+        }
         if (detail::wants_bounds(options.bounds)) {
           solution.take(detail::evaluate_bounds(problem, solution, options.bounds));
         }

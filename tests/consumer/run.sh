@@ -42,6 +42,8 @@ fi
 consume installed -DCMAKE_PREFIX_PATH="$work/prefix" -DINSTANTIATE_ONCE=ON -DLINK_AS_AMENT=ON
 rm -r "$work/prefix" "$work/package"
 consume archive -DCMAKE_PREFIX_PATH="$work/unpacked" -DCMAKE_CXX_STANDARD=20 -DCOMPILED=ON
-consume own_eigen "${fetch[@]}" -DCOMPILED=ON -DOWN_EIGEN="$eigen" -DCMAKE_DISABLE_FIND_PACKAGE_Eigen3=ON
+# The last two differ only in where Eigen and Spectra come from, so they reuse that solver.
+fetch+=(-DSOLVER="$work/archive/libspecsync_compiled.a")
+consume own_eigen "${fetch[@]}" -DOWN_EIGEN="$eigen" -DCMAKE_DISABLE_FIND_PACKAGE_Eigen3=ON
 consume downloads "${fetch[@]}" -DCMAKE_DISABLE_FIND_PACKAGE_Eigen3=ON -DCMAKE_DISABLE_FIND_PACKAGE_Spectra=ON \
   -DFETCHCONTENT_SOURCE_DIR_SPECSYNC_EIGEN="$eigen" -DFETCHCONTENT_SOURCE_DIR_SPECSYNC_SPECTRA="$work/spectra"

@@ -132,8 +132,9 @@ class Case {
       case 1:
       case 2: {
         const Rotation<d> rotation = noisy(truth[pose]).linear();
-        if (kind == 1)
+        if (kind == 1) {
           return graph.add_rotation_prior(pose, rotation, information<pose_freedom<d> - d>());
+        }
         return graph.add_direction_prior(pose, up, rotation.transpose() * up, information<d>());
       }
       case 3:
@@ -227,20 +228,23 @@ std::string fault_of(const Case<d>& given) {
   } catch (const InputError&) {
     return "";
   }
-  if (!result.translations.allFinite() || !result.landmarks.allFinite())
+  if (!result.translations.allFinite() || !result.landmarks.allFinite()) {
     return "a position is not finite";
+  }
   for (const Id id : result.ids) {
     const Rotation<d> rotation = result.pose(id).linear();
-    if (!rotation.allFinite() || !rotation.isUnitary(1e-8) || rotation.determinant() < 0)
+    if (!rotation.allFinite() || !rotation.isUnitary(1e-8) || rotation.determinant() < 0) {
       return "a pose has no rotation";
+    }
   }
   if (result.ok() == !result.message.empty()) return "the status and the message disagree";
   if (!result.ok()) return "";
   if (!std::isfinite(result.cost + result.chi2.value_or(0))) return "a cost is not finite";
   if (!(result.lower_bound.value_or(0) <= result.cost)) return "the lower bound is above the cost";
   if (refutes_certificate(given, result)) return "the certificate is false";
-  if (given.options.covariances != (result.covariances != nullptr))
+  if (given.options.covariances != (result.covariances != nullptr)) {
     return "covariances are missing";
+  }
   for (std::size_t k = 0; result.covariances && k < result.ids.size(); ++k) {
     if (result.covariances->pose(result.ids[k]).matrix.hasNaN() ||
         result.covariances->relative(result.ids[0], result.ids[k]).matrix.hasNaN()) {

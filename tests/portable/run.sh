@@ -2,7 +2,7 @@
 # Builds main.cpp with other toolchains from Debian's packages, and runs it where that is possible.
 set -euo pipefail
 source "$(dirname "$0")/../../cmake/setup.sh"
-install_packages libeigen3-dev libspectra-dev clang g++-aarch64-linux-gnu qemu-user g++-mingw-w64-x86-64-posix
+install_packages "${portable_packages[@]}"
 work=$build/portable
 mkdir -p "$work/include"
 cd "$work"
@@ -30,7 +30,7 @@ with_libcxx() {
     apt-get download -qq "${packages[@]}" || { apt-get update -qq && apt-get download -qq "${packages[@]}"; }
     for package in *.deb; do dpkg-deb -x "$package" libcxx; done
   fi
-  clang++ "${flags[@]}" -nostdinc++ -nostdlib++ -isystem "$llvm/include/c++/v1" "$main" -o with_libcxx \
+  clang++ "${flags[@]}" -DSPECSYNC_NO_DISPATCH -nostdinc++ -nostdlib++ -isystem "$llvm/include/c++/v1" "$main" -o with_libcxx \
     -L"$llvm/lib" -l:libc++.so.1 -l:libc++abi.so.1 -Wl,-rpath-link,"$llvm/lib"
   LD_LIBRARY_PATH=$llvm/lib ./with_libcxx
 }

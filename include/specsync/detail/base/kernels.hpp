@@ -142,8 +142,9 @@ inline void multiply(double* out, const double* left, const double* right) {
   for (std::ptrdiff_t col = 0; col < cols; ++col) {
     // NOLINTNEXTLINE(modernize-use-auto)
     Lanes* const place = reinterpret_cast<Lanes*>(out + col * rows + row);
-    constexpr std::ptrdiff_t step = form == Right::plain ? 1 : right_stride;
-    const double* const factors = right + (form == Right::plain ? col * right_stride : col);
+    constexpr bool plain = form == Right::plain;
+    const std::ptrdiff_t step = plain ? std::ptrdiff_t{1} : right_stride;
+    const double* const factors = right + (plain ? col * right_stride : col);
     Lanes sum = columns[0] * factors[0];
     if constexpr (store == Store::add) sum = *place + sum;
     if constexpr (store == Store::subtract) sum = *place - sum;

@@ -304,8 +304,9 @@ class BlockCholesky {
       wait(std::exchange(source, next), p, turn);
     }
 
-    if (gauge.translation_invariant != 0)
+    if (gauge.translation_invariant != 0) {
       restore_row_sums(target, length, gauge.translation_invariant);
+    }
     if (!invert_cholesky_factor(target, gauge.held[pattern_.order()[k]])) return false;
     const auto inverse = Small<height, size>::at(target);
     for (int q = 1; q < length; ++q) {

@@ -147,8 +147,9 @@ class ChiSquared final : public CostFunction<d> {
       const Twist<d> error = error_of(edge, at);
       double cost = error.dot(information(edge) * error);
       if (const AxisPrior* prior = prior_of(edge)) {
-        for (int k = 0; k < size; ++k)
+        for (int k = 0; k < size; ++k) {
           cost += prior->weights[k] * square(error[k] - prior->error[k]);
+        }
       }
       cost = std::max(cost * entries_[edge.source - first_].share, 0.0);  // which keeps a NaN
       if (costs != nullptr) *costs++ = cost;

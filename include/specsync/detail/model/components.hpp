@@ -68,8 +68,9 @@ SPECSYNC_DETAIL_COLD std::vector<IndexedGraph<d>> split_components(IndexedGraph<
   const Buffer<int> by_id = ascending_order(whole.ids());
   for (const NodeKind kind : {NodeKind::pose, NodeKind::world, NodeKind::landmark}) {
     for (const int node : by_id) {
-      if (whole.kind(node) == kind)
+      if (whole.kind(node) == kind) {
         renumbered[node] = part_at(node).add_node(kind, whole.ids()[node]);
+      }
     }
   }
   for (Edge<d> edge : whole.edges) {

@@ -67,8 +67,10 @@ SPECSYNC_DETAIL_COLD void warn_of_suspects(WarningLog& warnings, const IndexedGr
     // An error of 60 degrees costs 2 kappa.
     const bool rotated = costs[e] > 2 * edge.weights.kappa && edge.constrains_rotation() &&
                          edge.cost(at.rotations.data(), nullptr) > 2 * edge.weights.kappa;
-    if (edge.has_surrogate_weight || (!rotated && costs[e] < std::max(gross * usual, implausible)))
+    if (edge.has_surrogate_weight ||
+        (!rotated && costs[e] < std::max(gross * usual, implausible))) {
       continue;
+    }
     if (count++ == 0 || costs[e] > costs[worst]) worst = e;
   }
   if (count == 0 || graph.edges.size() < graph.nodes()) return;

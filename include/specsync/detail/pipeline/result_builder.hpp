@@ -32,8 +32,9 @@ class ResultBuilder {
     add_values(graph, std::move(solution.values));
     warnings.add(solution.warnings);
     if (!problem.scales().all_positive || graph.has_world()) {
-      for (const JoinedBy by : {JoinedBy::rotation, JoinedBy::translation})
+      for (const JoinedBy by : {JoinedBy::rotation, JoinedBy::translation}) {
         list_undetermined(graph, by);
+      }
     }
     Component& component = solution.summary;
     const Fit& fit = solution.fit;

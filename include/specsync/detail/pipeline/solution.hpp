@@ -165,8 +165,9 @@ class Solution {
   SPECSYNC_DETAIL_COLD void take(Fallback<d>&& result) {
     if (!result.values.empty()) {
       withdraw_claims_on_values();
-      if (summary.convergence != Convergence::no_descent)
+      if (summary.convergence != Convergence::no_descent) {
         summary.convergence = Convergence::cut_short;
+      }
     }
     take(std::move(result.values));
     take_fit(result.fit);

@@ -206,13 +206,15 @@ SPECSYNC_DETAIL_COLD Diagnosis diagnose(const Problem<d>& problem, const Solutio
     if (options.goal != Goal::initialization) {
       warn_if_unconverged(warnings, so_far.descent.convergence, "refinement", 0);
     }
-    if (options.full_information)
+    if (options.full_information) {
       warn_if_unconverged(warnings, summary.convergence, "the descent on chi2", 2);
+    }
   }
   const bool refined = summary.convergence != Convergence::no_descent;
   const bool is_chained = options.method == Method::odometry && !refined;  // it fits no closure
-  if (!options.robust.enabled && !is_chained)
+  if (!options.robust.enabled && !is_chained) {
     warn_of_suspects(warnings, graph, so_far.values, costs);
+  }
   constexpr double far_ratio = 3;          // a sound estimate is within about twice its bound
   constexpr double roundoff_margin = 1e3;  // so that exact data, whose bound is 0, pass
   if (so_far.has_localized && !summary.certified && !options.full_information) {

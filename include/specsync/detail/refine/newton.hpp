@@ -60,8 +60,9 @@ class NewtonModel final : public LocalModel {
         RotationVector<d> of_from_angle =
             angular_part<d>(image) + cross(linear.from_arm, of_position);
         RotationVector<d> of_to_angle = angular_part<d>(image);
-        if (newton_)
+        if (newton_) {
           add_second_order_terms(edge, linear, relative, of_position, of_from_angle, of_to_angle);
+        }
         if (edge.shape == Shape::mounted) of_to_angle += cross(linear.to_arm, of_position);
         twist_of<d>(of_position, of_to_angle).add_to(twist_at<d>(out, edge.to));
         twist_of<d>(of_position, of_from_angle).subtract_from(twist_at<d>(out, edge.from));

@@ -131,8 +131,9 @@ class OptimumSearch {
     // A map is no larger than its edges end to end. Positions that have strayed beyond that must
     // not excuse their own cost.
     double length = 0;
-    for (const Edge<d>& edge : problem_.graph().edges)
+    for (const Edge<d>& edge : problem_.graph().edges) {
       length += edge.from_arm().norm() + edge.to_arm().norm();
+    }
     return is_within(length);
   }
 
