@@ -30,9 +30,15 @@ class ShiftInvert {
   SPECSYNC_DETAIL_COLD Spectrum<d> run() {
     factorize(Arithmetic::standard);
     RitzPairs pairs = iterate();
-    if (is_lost_to_roundoff(pairs) && problem_.affords_extended()) {
+    // The dense method does not iterate, so only roundoff can make it fail.
+    const auto dense_has_failed = [&] { return is_tiny(size_, count_) && !pairs.converged(); };
+    if ((is_lost_to_roundoff(pairs) || dense_has_failed()) && problem_.affords_extended()) {
       factorize(Arithmetic::extended);
       pairs = iterate();
+    }
+    if (dense_has_failed()) {
+      throw NumericalError(
+          "the weights span too many orders of magnitude to find the eigenvectors");
     }
     for (int shifts = 0; !pairs.converged() && products_ < options_.max_products && may_close_in_;
          ++shifts) {

@@ -16,6 +16,16 @@ SPECSYNC_DETAIL_APART void require_finite(const Values<d>& values) {
   if (!values.is_finite()) throw NumericalError("the arithmetic overflowed");
 }
 
+/// With all translations at zero, no rotations cost more than four times Scales::total. Fitted
+/// translations that do worse show that their solve has broken down.
+template <int d>
+SPECSYNC_DETAIL_COLD void require_fitted(double cost, const Problem<d>& problem) {
+  constexpr double ceiling = 8;  // twice that, for the roundoff
+  if (cost <= ceiling * problem.scales().total + tiny) return;
+  throw NumericalError(
+      "the weights tau span too many orders of magnitude to solve for the translations");
+}
+
 /// The values so far, with translations that belong to their rotations.
 template <int d>
 SPECSYNC_DETAIL_COLD Values<d> completed_values(const Problem<d>& problem,
@@ -107,12 +117,14 @@ SPECSYNC_DETAIL_COLD Chi2Minimum<d> minimize_chi2(Problem<d>& problem, const Sol
                                                   const Options<d>& options) {
   const IndexedGraph<d>& graph = problem.graph();
   Chi2Minimum<d> result{so_far.values};
-  result.initial_cost =
-      so_far.initial_cost ? *so_far.initial_cost : total_cost(graph.edges, so_far.values);
+  const double cost =
+      so_far.initial_cost ? so_far.descent.cost : total_cost(graph.edges, so_far.values);
+  if (!so_far.keeps_given_translations()) require_fitted(cost, problem);
+  result.initial_cost = so_far.initial_cost.value_or(cost);
   // Far from the isotropic optimum, a rough descent on that cost is the safer guide.
   constexpr double near_ratio = 2;
   constexpr double rough_tolerance = 1e-2;
-  const bool is_near = result.initial_cost < near_ratio * so_far.summary.lower_bound.value_or(0);
+  const bool is_near = cost < near_ratio * so_far.summary.lower_bound.value_or(0);
   int rough_iterations = 0;
   if (options.goal == Goal::initialization && !options.start && !is_near) {
     RefineOptions rough = options.refine;
@@ -166,18 +178,12 @@ SPECSYNC_DETAIL_COLD Fit fit_of(const IndexedGraph<d>& graph, const Values<d>& v
   return fit;
 }
 
-/// With all translations at zero, no rotations cost more than four times Scales::total. Fitted
-/// translations that do worse show that their solve has broken down.
 template <int d>
 SPECSYNC_DETAIL_COLD void require_sound(const Fit& fit, const Problem<d>& problem) {
   if (!is_finite(fit.cost + fit.constant + fit.chi2.value_or(0))) {
     throw NumericalError("the arithmetic overflowed");
   }
-  constexpr double ceiling = 8;  // twice that, for the roundoff
-  if (!fit.chi2 && fit.cost > ceiling * problem.scales().total + tiny) {
-    throw NumericalError(
-        "the weights tau span too many orders of magnitude to solve for the translations");
-  }
+  if (!fit.chi2) require_fitted(fit.cost, problem);
 }
 
 SPECSYNC_DETAIL_COLD inline void warn_if_unconverged(WarningLog& warnings, Convergence convergence,
