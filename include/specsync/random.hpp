@@ -20,7 +20,7 @@ class Random {
   /// Uniform on [0, 1).
   double uniform() { return static_cast<double>(engine_() >> 11U) * 0x1p-53; }
 
-  /// Standard normal, by Marsaglia's polar method.
+  /// Standard normal, by Marsaglia's polar method. It accepts three draws in four.
   double normal() {
     while (true) {
       const double x = 2 * uniform() - 1;
@@ -44,7 +44,8 @@ class Random {
 /// An exact sample of the Langevin density exp(kappa tr R) on SO(d); kappa = 0 is uniform.
 ///
 /// In unit quaternions (w, v), or half angles in the plane, the density is exp(-4 kappa |v|^2).
-/// It is sampled by rejection from a normalized Gaussian that is narrower in v.
+/// It is sampled by rejection from a normalized Gaussian that is narrower in v. At any kappa it
+/// accepts two draws in five or more.
 template <int d>
 SPECSYNC_DETAIL_COLD Rotation<d> sample_langevin(double kappa, Random& random) {
   static_assert(d == 2 || d == 3, "specsync works in the plane (d = 2) and in space (d = 3) only");

@@ -19,8 +19,7 @@ namespace specsync {
 /// result. Calls share no state, so they may run concurrently. The graph must not change during
 /// one.
 template <int d>
-SPECSYNC_DETAIL_COLD Result<d> spectral_init(const PoseGraph<d>& graph,
-                                             const Options<d>& options = {}) {
+Result<d> spectral_init(const PoseGraph<d>& graph, const Options<d>& options = {}) {
   detail::validate(graph, options);
   detail::Call<d> call(graph, options);
   while (call.has_next()) {

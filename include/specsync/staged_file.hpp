@@ -79,7 +79,8 @@ class StagedFile {
   /// To the file that a link names, which need not exist yet, or to a descriptor.
   void follow_links() {
     namespace fs = std::filesystem;
-    for (int links = 0; links < 40; ++links) {
+    constexpr int max_links = 40;  // Linux's own limit
+    for (int links = 0; links < max_links; ++links) {
       std::error_code error;
       const std::string number = target_.filename().string();
       int descriptor = 0;

@@ -35,8 +35,8 @@ SPECSYNC_DETAIL_COLD double distance_to_optimum(const Problem<d>& problem, const
          reach(problem.cost(y.data())) + reach(cost);
 }
 
-/// Evaluates the guarantees for a connected graph. What does not converge is left at the value
-/// that says nothing.
+/// Evaluates the guarantees for a connected graph. What does not converge is left at the value that
+/// says nothing.
 template <int d>
 class BoundEvaluator {
  public:

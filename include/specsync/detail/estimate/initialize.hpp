@@ -7,8 +7,8 @@
 
 namespace specsync::detail {
 
-/// Priors may leave one of the world's axes unconstrained, and an eigenvector then localizes on
-/// it. So the method's estimate competes with the other cheap starts. A lower bound from its
+/// Priors may leave one of the world's axes unconstrained, and an eigenvector then localizes on it.
+/// So the method's estimate competes with the other cheap starts. A lower bound from its
 /// eigenvalues holds whichever wins.
 template <int d>
 SPECSYNC_DETAIL_COLD Estimate<d> best_of_cheap_starts(Method method, Problem<d>& problem,

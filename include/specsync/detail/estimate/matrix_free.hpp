@@ -46,8 +46,8 @@ class MatrixFreeEigensolver {
     constexpr double stiff_ratio = 1e3;  // a few stiff edges must not set the scale
     const double typical = std::min(problem_.scales().total / problem_.graph().frames(),
                                     stiff_ratio * problem_.unit());
-    constexpr double shift_share =
-        1e-5;  // makes the pencil definite, and keeps its eigenvalues apart
+    // Makes the pencil definite, and keeps its eigenvalues apart.
+    constexpr double shift_share = 1e-5;
     double shift = shift_share * typical;
     for (Index k = 0; multipliers_ != nullptr && k < d * problem_.size(); ++k) {
       shift = std::max(shift, 2 * d * std::abs(multipliers_[k]));

@@ -49,12 +49,12 @@ SPECSYNC_DETAIL_COLD void mount_from(Observation<d>& observation, const Frame<d>
 /// The same for the end that is observed.
 template <int d>
 SPECSYNC_DETAIL_COLD void mount_to(Observation<d>& observation, const Frame<d>& body_T_sensor) {
-  const Small<d, d>& turn = body_T_sensor.rotation;
-  times_transposed(from_eigen(observation.rotation), turn).store(observation.rotation.data());
+  const Small<d, d>& rotation = body_T_sensor.rotation;
+  times_transposed(from_eigen(observation.rotation), rotation).store(observation.rotation.data());
   const Small<d> arm = from_eigen(observation.lever);
   const bool direction = observation.kind == ObservationKind::direction_prior;
-  (direction ? turn * arm : body_T_sensor * arm).store(observation.lever.data());
-  in_rotated_axes<d>(turn, from_eigen(observation.information))
+  (direction ? rotation * arm : body_T_sensor * arm).store(observation.lever.data());
+  in_rotated_axes<d>(rotation, from_eigen(observation.information))
       .store(observation.information.data());
 }
 

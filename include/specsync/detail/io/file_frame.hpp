@@ -93,7 +93,7 @@ class FileFrame {
       if (!is_of_landmark(seen.kind)) continue;
       const Translation<d> position =
           is_prior(seen.kind) ? seen.translation : poses.at(seen.from) * seen.translation;
-      const double weight = (components.rejected_observations[k] ? 0 : seen.weights.tau) + 1e-200;
+      const double weight = (components.rejected_observations[k] ? 0 : seen.weights.tau) + tiny;
       Translation<d>& mean = landmarks.emplace(seen.to, position).first->second;
       mean += weight / (totals[seen.to] += weight) * (position - mean);
     }

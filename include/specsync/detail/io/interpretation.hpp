@@ -17,7 +17,8 @@ inline Vocabulary vocabulary_of(const ReadOptions& options) {
 
 inline std::optional<Eigen::Matrix3d> rotation_of(const Eigen::Vector4d& xyzw) {
   const double largest = xyzw.cwiseAbs().maxCoeff();
-  if (largest < 1e-8) return std::nullopt;
+  constexpr double vanished = 1e-8;  // a zero that a float has blurred
+  if (largest < vanished) return std::nullopt;
   return Eigen::Quaterniond((xyzw / largest).normalized()).toRotationMatrix();
 }
 

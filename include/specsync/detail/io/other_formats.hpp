@@ -17,7 +17,8 @@ inline std::string first_filled_line(std::string_view text) {
   for (std::size_t at = 0; at < text.size();) {
     const std::string_view line = text.substr(at, text.find('\n', at) - at);
     at += line.size() + 1;
-    std::string plain = make_plain(line.substr(0, 4096)).text;
+    constexpr std::size_t telling_bytes = 4096;  // more than any record of these formats
+    std::string plain = make_plain(line.substr(0, telling_bytes)).text;
     if (!FieldCursor(plain).done()) return plain;
   }
   return {};
@@ -59,8 +60,9 @@ struct EpipolarGeometry {
       return value >= 0 && value < 0x1p53 && value == std::floor(value);
     };
     const Small<3, 3> defect = times_transposed(matrix(), matrix()) - Small<3, 3>::identity();
-    return cursor.done() && is_id(numbers[0]) && is_id(numbers[1]) && defect.norm() < 1e-2 &&
-           determinant(matrix()) > 0;
+    constexpr double three_digits = 1e-2;  // the defect of a rotation that is printed so
+    return cursor.done() && is_id(numbers[0]) && is_id(numbers[1]) &&
+           defect.norm() < three_digits && determinant(matrix()) > 0;
   }
 
   Small<3, 3> matrix() const { return Small<3, 3>::at(&numbers[2]).transposed(); }

@@ -48,7 +48,8 @@ class GraphReader {
   GraphFile<d> read(Source source = Source::poses) {
     source_ = source;
     // A guess that is too high costs nothing: untouched pages are never mapped.
-    file_.graph.reserve(std::min(file_.text.size() / (d == 2 ? 64 : 128), max_measurements));
+    constexpr std::size_t bytes_per_edge = d == 2 ? 64 : 128;
+    file_.graph.reserve(std::min(file_.text.size() / bytes_per_edge, max_measurements));
     for (RecordScanner scanner(file_.text, file_.name, vocabulary_of(file_.options));
          scanner.next();) {
       take(scanner.record());
@@ -224,7 +225,8 @@ class GraphReader {
       const auto pose = pose_of<d>(record);
       const auto first = declared().poses.find(record.ids[0]);
       if (!pose || first == declared().poses.end()) continue;
-      note_if((pose->matrix() - first->second.matrix()).norm() > 1e-4,
+      constexpr double same_pose = 1e-4;  // as it is printed with fewer digits
+      note_if((pose->matrix() - first->second.matrix()).norm() > same_pose,
               WarningKind::conflicting_vertex, record);
     }
   }

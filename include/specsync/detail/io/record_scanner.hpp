@@ -47,7 +47,8 @@ class Plainness {
   bool holds_for(std::string_view line) {
     if (line.data() < stretch_.data() ||
         line.data() + line.size() > stretch_.data() + stretch_.size()) {
-      stretch_ = text_.substr(line.data() - text_.data(), std::max<std::size_t>(line.size(), 4096));
+      constexpr std::size_t page = 4096;  // many lines share one test, and stay in the cache
+      stretch_ = text_.substr(line.data() - text_.data(), std::max(line.size(), page));
       stretch_is_plain_ = is_plain(stretch_);
     }
     return stretch_is_plain_ || is_plain(line);

@@ -122,7 +122,8 @@ Covariance<d> turned(const Rotation<d>& turn, Covariance<d> covariance) {
   for (int a = 0; a < d; ++a) {
     covariance.unconstrained[a] = false;
     for (int k = 0; k < d; ++k) {
-      covariance.unconstrained[a] |= open[k] && std::abs(turn(a, k)) > 1e-9;
+      constexpr double aligned = 1e-9;  // axes that are square to each other, but for roundoff
+      covariance.unconstrained[a] |= open[k] && std::abs(turn(a, k)) > aligned;
     }
     if (!covariance.unconstrained[a]) continue;
     covariance.matrix.row(a).setZero();

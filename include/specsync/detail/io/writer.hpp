@@ -26,7 +26,8 @@ class GraphRewriter {
         written_(components_.poses.size() + components_.landmarks.size()) {}
 
   std::string run() {
-    out_.reserve(file_.text.size() + 64 * d * frame_.poses.size());
+    constexpr std::size_t bytes_per_vertex = 64 * d;  // with all their digits
+    out_.reserve(file_.text.size() + bytes_per_vertex * frame_.poses.size());
     for (RecordScanner scanner(file_.text, file_.name, vocabulary_of(file_.options));
          scanner.next();) {
       const Record& record = scanner.record();

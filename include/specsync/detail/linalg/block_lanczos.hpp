@@ -120,8 +120,8 @@ class BlockLanczos {
     return false;
   }
 
-  /// x A / value for each Ritz vector x. That is one more step at no cost, since the residual is
-  /// at hand, and it damps the rough error to which a cost is most sensitive.
+  /// x A / value for each Ritz vector x. That is one more step at no cost, since the residual is at
+  /// hand, and it damps the rough error to which a cost is most sensitive.
   Vector purified(const SymmetricEigen& ritz, int count) {
     const Index order = ritz.vectors.cols();
     Dense extended(width, order + width);

@@ -4,8 +4,8 @@
 
 #include "specsync/detail/graph/mounting.hpp"
 
-// The one kind of term that the solvers know. With the measured rotation Z, the lever arms a
-// and b, and the projector P, an edge from i to j costs
+// The one kind of term that the solvers know. With the measured rotation Z, the lever arms a and b,
+// and the projector P, an edge from i to j costs
 //
 //     kappa |(R_j - R_i Z) P|_F^2  +  tau |t_j + R_j b - t_i - R_i a|^2
 //

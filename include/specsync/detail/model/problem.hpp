@@ -65,8 +65,7 @@ class Problem : public QuadraticForm<d> {
   double relative_roundoff() const { return roundoff() * this->scales().resistance; }
 
   /// The cost that storing poses in doubles leaves behind, however exact the data. No position
-  /// counts
-  /// as farther out than `reach`.
+  /// counts as farther out than `reach`.
   SPECSYNC_DETAIL_COLD double representation_cost(const Values<d>& values,
                                                   double reach = std::sqrt(huge)) const {
     double sum = this->scales().total;
@@ -77,8 +76,8 @@ class Problem : public QuadraticForm<d> {
     return square(residual_error) * sum;
   }
 
-  /// How many steps to spend before falling back: if the route was our choice, a few times what
-  /// the factor would have cost.
+  /// How many steps to spend before falling back: if the route was our choice, a few times what the
+  /// factor would have cost.
   int matrix_free_budget() const {
     const double limit = settings_.eigen.max_products;
     if (settings_.eigen.route == Route::matrix_free) return static_cast<int>(limit);

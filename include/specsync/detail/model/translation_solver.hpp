@@ -47,8 +47,8 @@ class TranslationSolver {
   SPECSYNC_DETAIL_COLD TranslationSolver(const IndexedGraph<d>& graph, const Pattern& pattern,
                                          const Scales& scales, bool may_iterate)
       : graph_(graph), pattern_(pattern), target_(energy_share * scales.arm_energy) {
-    // The relative error of a solve, by the condition number. Each pass of iterative refinement on
-    // the edges' residuals gains some seven digits.
+    // The relative error of a solve, which grows with the spread of tau and as n^1.5. Each pass of
+    // iterative refinement on the edges' residuals gains some seven digits.
     const double error = epsilon * scales.tau_spread * std::pow(graph.nodes(), 1.5);
     constexpr double needs_two_passes = 1e-5;
     constexpr double needs_three_passes = 1e2;

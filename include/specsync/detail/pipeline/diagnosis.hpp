@@ -138,8 +138,8 @@ SPECSYNC_DETAIL_COLD void warn_of_lost_information(WarningLog& warnings, const P
                                                    Terms terms) {
   const std::size_t total = input.size() + input.observations().size();
   constexpr std::size_t sample_size = 64;  // gives the share to about a tenth
-  constexpr double lopsided_ratio =
-      1000;                          // of an axis to its scalar weight: thirty times as precise
+  // Of an axis to its scalar weight: thirty times as precise.
+  constexpr double lopsided_ratio = 1000;
   constexpr std::size_t one_in = 4;  // fewer lopsided measurements hardly move a map
   const std::size_t stride = (total / sample_size) | 1U;  // odd, since kinds often alternate
   std::size_t lost = 0;

@@ -92,6 +92,9 @@ class Solution {
     return options_.full_information && summary.start == Start::given;
   }
 
+  /// Whether the translations are to be the best for the rotations, under the isotropic cost.
+  bool has_fitted_translations() const { return !keeps_given_translations() && !minimizes_chi2_; }
+
   SPECSYNC_DETAIL_COLD void take(Initialization<d>&& result) {
     Estimate<d>& estimate = result.estimate;
     has_localized = estimate.has_localized();
@@ -140,6 +143,7 @@ class Solution {
     initial_cost = result.initial_cost;
     summary.iterations += result.descent.iterations;
     summary.convergence = result.descent.convergence;
+    minimizes_chi2_ = true;
   }
 
   SPECSYNC_DETAIL_COLD void take(BoundsReport<d>&& result) {
@@ -209,6 +213,7 @@ class Solution {
 
   const Options<d>& options_;
   int frames_;
+  bool minimizes_chi2_ = false;
 };
 
 }  // namespace specsync::detail

@@ -119,7 +119,7 @@ SPECSYNC_DETAIL_COLD Chi2Minimum<d> minimize_chi2(Problem<d>& problem, const Sol
   Chi2Minimum<d> result{so_far.values};
   const double cost =
       so_far.initial_cost ? so_far.descent.cost : total_cost(graph.edges, so_far.values);
-  if (!so_far.keeps_given_translations()) require_fitted(cost, problem);
+  if (so_far.has_fitted_translations()) require_fitted(cost, problem);
   result.initial_cost = so_far.initial_cost.value_or(cost);
   // Far from the isotropic optimum, a rough descent on that cost is the safer guide.
   constexpr double near_ratio = 2;
@@ -179,20 +179,21 @@ SPECSYNC_DETAIL_COLD Fit fit_of(const IndexedGraph<d>& graph, const Values<d>& v
 }
 
 template <int d>
-SPECSYNC_DETAIL_COLD void require_sound(const Fit& fit, const Problem<d>& problem) {
+SPECSYNC_DETAIL_COLD void require_sound(const Fit& fit, const Problem<d>& problem,
+                                        const Solution<d>& so_far) {
   if (!is_finite(fit.cost + fit.constant + fit.chi2.value_or(0))) {
     throw NumericalError("the arithmetic overflowed");
   }
-  if (!fit.chi2) require_fitted(fit.cost, problem);
+  if (so_far.has_fitted_translations()) require_fitted(fit.cost, problem);
 }
 
 SPECSYNC_DETAIL_COLD inline void warn_if_unconverged(WarningLog& warnings, Convergence convergence,
-                                                     const char* descent, double gravity) {
+                                                     const char* descent, bool gave_the_poses) {
   const bool at_limit = convergence == Convergence::iteration_limit;
   warnings.add(
       WarningKind::iteration_limit, convergence == Convergence::converged ? 0 : 1, descent,
       {at_limit ? " reached its iteration limit" : " was cut short", " before it converged"},
-      gravity + (at_limit ? 0 : 1));
+      gave_the_poses ? 1 : 0);
 }
 
 /// Costs the final values, and says what the caller should know of them.
@@ -202,7 +203,7 @@ SPECSYNC_DETAIL_COLD Diagnosis diagnose(const Problem<d>& problem, const Solutio
   const IndexedGraph<d>& graph = problem.graph();
   Vector costs(graph.edges.size(), graph.arena());
   Diagnosis result{fit_of(graph, so_far.values, options, costs.data())};
-  require_sound(result.fit, problem);
+  require_sound(result.fit, problem, so_far);
   const double cost = result.fit.cost;
   if (graph.edges.empty()) return result;
 
@@ -210,10 +211,11 @@ SPECSYNC_DETAIL_COLD Diagnosis diagnose(const Problem<d>& problem, const Solutio
   const Component& summary = so_far.summary;
   if (!problem.monitor().cancelled()) {
     if (options.goal != Goal::initialization) {
-      warn_if_unconverged(warnings, so_far.descent.convergence, "refinement", 0);
+      warn_if_unconverged(warnings, so_far.descent.convergence, "refinement",
+                          !options.full_information);
     }
     if (options.full_information) {
-      warn_if_unconverged(warnings, summary.convergence, "the descent on chi2", 2);
+      warn_if_unconverged(warnings, summary.convergence, "the descent on chi2", true);
     }
   }
   const bool refined = summary.convergence != Convergence::no_descent;
@@ -258,7 +260,7 @@ SPECSYNC_DETAIL_COLD Fallback<d> fall_back(const Problem<d>& problem, const Solu
     const Values<d>& values = result.values.empty() ? so_far.values : result.values;
     require_finite(values);
     result.fit = fit_of(graph, values, options);
-    require_sound(result.fit, problem);
+    require_sound(result.fit, problem, so_far);
     return result;
   } catch (const NumericalError&) {
     // Chaining the measurements needs no solve.

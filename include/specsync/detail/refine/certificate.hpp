@@ -51,8 +51,8 @@ class Certifier {
     multipliers_ = symmetric_blocks<d>(point.data(), gradient.data(), problem.size(),
                                        point.size() / panel, problem.arena());
     sum_up();
-    constexpr double usable_share =
-        0.01;  // with less of the slack left, the point is not stationary
+    // With less of the slack left, the point is not stationary.
+    constexpr double usable_share = 0.01;
     can_hold_ = trace_ - target >= usable_share * least_slack;
     slack_ = can_hold_ ? trace_ - target : least_slack;
   }

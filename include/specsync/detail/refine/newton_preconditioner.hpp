@@ -41,9 +41,7 @@ class NewtonPreconditioner {
                                      bool near_minimum, bool roundoff_is_coarse) {
     angle_since_factor_ += mean_angle;
     if (support_.pattern && uses_ < price_) {
-      if (!factor_) {
-        factor_.emplace(*support_.pattern, support_.couples.data());
-      }
+      if (!factor_) factor_.emplace(*support_.pattern, support_.couples.data());
       Gauge gauge{Buffer<std::uint8_t>::zeros(graph_.nodes())};
       hold_absent_unknowns(graph_, problem_.has_translations(), gauge);
       if (graph_.has_world() && !priors_.empty()) {
@@ -111,7 +109,8 @@ class NewtonPreconditioner {
 
   /// Far from a minimum, a factor that costs fewer steps than this is renewed at every point.
   static constexpr double cheap_price = 15;
-  /// A dearer one is reused while the mean change of the rotations is under this, in radians.
+  /// A more expensive one is reused while the mean change of the rotations is under this, in
+  /// radians.
   static constexpr double stale_angle = 0.03;
   /// The relative error of a factor beyond which it preconditions too poorly.
   static constexpr double tolerable_roundoff = 1e-2;

@@ -74,7 +74,8 @@ SPECSYNC_DETAIL_COLD inline Descent trust_region(LocalModel& model, double cost,
   constexpr double most_forcing = 1e-2;
   // They leave this share of a negligible decrease, and less where the preconditioner may hide
   // some.
-  const auto leftover_share = [&] { return model.is_well_preconditioned ? 0.1 : 1e-3; };
+  constexpr double leftover_share = 0.1;
+  constexpr double cautious_share = 1e-3;
 
   Descent descent{cost};
   bool converged = cost <= limits.negligible;
@@ -90,7 +91,9 @@ SPECSYNC_DETAIL_COLD inline Descent trust_region(LocalModel& model, double cost,
     const auto target = [&](double rz) {
       // Solving more exactly as the gradient shrinks makes the convergence superlinear.
       const double forcing = std::clamp(rz / descent.cost, least_forcing, most_forcing);
-      leftover = std::max(forcing * rz, leftover_share() * negligible);
+      leftover =
+          std::max(forcing * rz,
+                   (model.is_well_preconditioned ? leftover_share : cautious_share) * negligible);
       return leftover;
     };
     const auto hessian = [&](const double* in, double* out) { model.hessian(in, out); };

@@ -85,8 +85,8 @@ class BurdenPredictor {
   double work = 0;
 
   /// It takes the cluster as one rigid spring with the stiffness S and the wrench g, against the
-  /// compliance Z = (J^T S)^T H^-1 (J^T S). The burden is what no rigid motion can mend, plus
-  /// g^T (S - Z)^-1 g for a cluster that is kept, or g^T (S + Z)^-1 g for one that is not.
+  /// compliance Z = (J^T S)^T H^-1 (J^T S). The burden is what no rigid motion can mend, plus g^T
+  /// (S - Z)^-1 g for a cluster that is kept, or g^T (S + Z)^-1 g for one that is not.
   SPECSYNC_DETAIL_COLD double burden(Adjacency::Neighbours members) {
     const Values<d>& at = hypothesis_.values;
     const Small<d> centre = at.to_point(graph_.edges[*members.first]);
