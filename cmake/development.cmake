@@ -9,6 +9,8 @@ set(CMAKE_EXPORT_COMPILE_COMMANDS ON)
 set_target_properties(specsync_compiled PROPERTIES CXX_EXTENSIONS OFF EXPORT_COMPILE_COMMANDS ON)
 
 # They all link specsync_compiled, and take their flags from it.
+target_sources(specsync_compiled PRIVATE ${CMAKE_CURRENT_LIST_DIR}/reader.cpp)
+target_compile_definitions(specsync_compiled PUBLIC SPECSYNC_DETAIL_EXTERN_READER)
 if(CMAKE_CXX_COMPILER_ID MATCHES "GNU|Clang")
   target_compile_options(specsync_compiled PUBLIC -Wall -Wextra -Wpedantic)
 endif()

@@ -15,6 +15,12 @@ add_executable(specsync_unit_tests
 target_link_libraries(specsync_unit_tests PRIVATE specsync_compiled GTest::gmock GTest::gtest_main
                       Threads::Threads)
 specsync_optimize_lightly(specsync_unit_tests)
+# Of two copies of an inline function the linker keeps the first, which should be the library's: the
+# tests' own is less optimized, and not what users run.
+if(CMAKE_SYSTEM_NAME STREQUAL "Linux")
+  target_link_options(specsync_unit_tests PRIVATE
+                      "LINKER:--whole-archive,$<TARGET_FILE:specsync_compiled>,--no-whole-archive")
+endif()
 # Eigen and GoogleTest take most of a test file's compile time, so the files share them.
 if(NOT DEFINED CMAKE_UNITY_BUILD)
   set_target_properties(specsync_unit_tests PROPERTIES UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE 0)

@@ -29,13 +29,13 @@ inline AnyGraphFile parse_graph(std::string bytes, const std::string& name,
     std::string text = detail::decode(std::move(bytes), name);
     detail::refuse_other_formats(text, name);
     if (detail::is_epipolar_list(text)) {
-      return detail::GraphReader<3>(detail::epipolar_list_as_g2o(text, name), name, {})
-          .read(detail::Source::rotations);
+      return detail::read_records<3>(detail::epipolar_list_as_g2o(text, name), name, {},
+                                     detail::Source::rotations);
     }
     if (detail::dimension_of(text, name) == 2) {
-      return detail::GraphReader<2>(std::move(text), name, options).read();
+      return detail::read_records<2>(std::move(text), name, options, detail::Source::poses);
     }
-    return detail::GraphReader<3>(std::move(text), name, options).read();
+    return detail::read_records<3>(std::move(text), name, options, detail::Source::poses);
   } catch (const std::bad_alloc&) {
     throw FileError(name + ": there is not enough memory to read it");
   }

@@ -3,6 +3,7 @@
 #include "specsync/detail/base/push_macros.hpp"
 
 #include "specsync/detail/pipeline/call.hpp"
+#include "specsync/detail/pipeline/conclusion.hpp"
 #include "specsync/options.hpp"
 #include "specsync/pose_graph.hpp"
 #include "specsync/result.hpp"

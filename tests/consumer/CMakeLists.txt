@@ -26,7 +26,7 @@ else()
   find_package(specsync 0.1 REQUIRED)
 endif()
 
-add_executable(consumer ${MAIN} second_unit.cpp)
+add_executable(consumer ${MAIN})
 if(COMPILED)
   target_link_libraries(consumer PRIVATE specsync::compiled)
 elseif(LINK_AS_AMENT)
@@ -38,6 +38,8 @@ target_compile_options(consumer PRIVATE -Wall -Wextra -Wpedantic -Wshadow -Wconv
 if(SOLVER)  # a library that another way has compiled
   target_compile_definitions(consumer PRIVATE SPECSYNC_EXTERN_TEMPLATES)
   target_link_libraries(consumer PRIVATE ${SOLVER})
+else()
+  target_sources(consumer PRIVATE second_unit.cpp)
 endif()
 if(INSTANTIATE_ONCE)
   target_compile_definitions(consumer PRIVATE SPECSYNC_EXTERN_TEMPLATES INSTANTIATE_ONCE)

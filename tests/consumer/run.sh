@@ -6,6 +6,7 @@ work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
 
 sed -n '/^```cpp/,/^```$/{/^```$/q;/^```/!p}' "$root/README.md" >"$work/main.cpp"
+cp "$work/main.cpp" "$work/readme.cpp"
 printf '#include <specsync/io.hpp>\n#include <specsync/simulation.hpp>\n' >>"$work/main.cpp"
 
 # consume NAME CMAKE_OPTION...
@@ -43,7 +44,7 @@ consume installed -DCMAKE_PREFIX_PATH="$work/prefix" -DINSTANTIATE_ONCE=ON -DLIN
 rm -r "$work/prefix" "$work/package"
 consume archive -DCMAKE_PREFIX_PATH="$work/unpacked" -DCMAKE_CXX_STANDARD=20 -DCOMPILED=ON
 # The last two differ only in where Eigen and Spectra come from, so they reuse that solver.
-fetch+=(-DSOLVER="$work/archive/libspecsync_compiled.a")
+fetch+=(-DSOLVER="$work/archive/libspecsync_compiled.a" -DMAIN="$work/readme.cpp")
 consume own_eigen "${fetch[@]}" -DOWN_EIGEN="$eigen" -DCMAKE_DISABLE_FIND_PACKAGE_Eigen3=ON
 consume downloads "${fetch[@]}" -DCMAKE_DISABLE_FIND_PACKAGE_Eigen3=ON -DCMAKE_DISABLE_FIND_PACKAGE_Spectra=ON \
   -DFETCHCONTENT_SOURCE_DIR_SPECSYNC_EIGEN="$eigen" -DFETCHCONTENT_SOURCE_DIR_SPECSYNC_SPECTRA="$work/spectra"

@@ -45,7 +45,7 @@ class GraphReader {
       : file_{{}, {}, {}, name, std::move(text), options},
         interpreter_(file_.text, file_.name, options) {}
 
-  GraphFile<d> read(Source source = Source::poses) {
+  GraphFile<d> read(Source source) {
     source_ = source;
     // A guess that is too high costs nothing: untouched pages are never mapped.
     constexpr std::size_t bytes_per_edge = d == 2 ? 64 : 128;
@@ -277,5 +277,19 @@ class GraphReader {
   std::vector<Damage> damage_;
   std::optional<Vertices<d>> declared_;
 };
+
+template <int d>
+GraphFile<d> read_records(std::string text, const std::string& name, const ReadOptions& options,
+                          Source source) {
+  return GraphReader<d>(std::move(text), name, options).read(source);
+}
+
+// The tests and examples share one compiled reader.
+#ifdef SPECSYNC_DETAIL_EXTERN_READER
+extern template GraphFile<2> read_records(std::string, const std::string&, const ReadOptions&,
+                                          Source);
+extern template GraphFile<3> read_records(std::string, const std::string&, const ReadOptions&,
+                                          Source);
+#endif
 
 }  // namespace specsync::detail

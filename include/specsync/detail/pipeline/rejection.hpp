@@ -1,5 +1,6 @@
 #pragma once
 
+#include "specsync/detail/pipeline/diagnosis.hpp"
 #include "specsync/detail/pipeline/stages.hpp"
 #include "specsync/detail/robust/outlier_search.hpp"
 

@@ -62,7 +62,7 @@ class ResultBuilder {
     for (const RejectedEdge& edge : rejection.rejected) rejected_.append(edge);
   }
 
-  /// The message is that of the first failure, which is in the largest component that has one.
+  /// The message is that of the first failure.
   SPECSYNC_DETAIL_COLD void fail(const std::string& message) {
     if (result.ok()) result.message = message;
     result.status = Status::numerical_failure;
@@ -213,7 +213,8 @@ class ResultBuilder {
     warnings.add(
         WarningKind::probable_certificate, result.certificate_is_probable ? 1 : 0,
         "the optimum is probable and not proved: the certificate rests on an iterative eigenvalue, "
-        "which no factorization backs; --route factored (eigen.route) asks for one at any cost");
+        "which no factorization backs; on the matrix-free route, --route factored (eigen.route) "
+        "asks for one");
   }
 
   const PoseGraph<d>& input_;
