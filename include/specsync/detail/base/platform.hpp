@@ -23,7 +23,12 @@
 #define SPECSYNC_DETAIL_APART __attribute__((noinline))
 #define SPECSYNC_DETAIL_FLAT __attribute__((flatten, noinline))
 #define SPECSYNC_DETAIL_UNROLL _Pragma("GCC unroll 8")
+// GCC's costlier passes gain nothing there, and take a tenth of the compile time.
+#if !defined(__clang__) && __GNUC__ >= 12 && defined(__OPTIMIZE__) && !defined(__OPTIMIZE_SIZE__)
+#define SPECSYNC_DETAIL_COLD __attribute__((cold, noinline, optimize("O1")))
+#else
 #define SPECSYNC_DETAIL_COLD __attribute__((cold, noinline))
+#endif
 #else
 #define SPECSYNC_DETAIL_INLINE inline
 #define SPECSYNC_DETAIL_APART
