@@ -32,7 +32,11 @@ jobs:
         with:
           repository: david-m-rosen/SE-Sync
           ref: 9b631b6b82d8aa7d32ab846412ae1c070412b7b6
-          sparse-checkout: data
+          sparse-checkout-cone-mode: false
+          sparse-checkout: |
+            /data/*.g2o
+            !/data/grid3D.g2o
+            !/data/rim.g2o
           path: build/benchmarks
       - if: matrix.benchmarks
         run: echo "SPECSYNC_DATASETS=$PWD/build/benchmarks/data" >>"$GITHUB_ENV"
