@@ -76,10 +76,13 @@ TEST_F(Program, FinishesAWholeGraphAndNeverCallsChi2Certified) {
   scratch.write("more", "EDGE_SE3_PRIORXYZ 0 0 0 0 1 0 0 1 0 1\nPOINT3 3 3 1 2 3\n");
   const auto json = report(
       "cat cube.g2o more | spectral_init - --certify --full-information --covariances sigma "
-      "--trajectory tum --plot plot.svg");
+      "--covariance-frame world --trajectory tum --plot plot.svg");
   EXPECT_TRUE(json["landmarks"] == 1 && json["priors"] == 1 && json["fixed"] == 0 &&
               json["poses"] == 64);
   EXPECT_TRUE(json["certified"] == false && json["start_certified"] == true && json["chi2"] > 0);
+  EXPECT_DOUBLE_EQ(
+      json["chi2_per_degree_of_freedom"].get<double>() * json["degrees_of_freedom"].get<double>(),
+      json["chi2"].get<double>());
   EXPECT_THAT(scratch.read("sigma"), HasSubstr("\nLANDMARK 64 "));
   EXPECT_THAT(scratch.read("tum"), HasSubstr("\n63 "));
   EXPECT_THAT(scratch.read("plot.svg"), HasSubstr("landmarks (1)"));
@@ -100,8 +103,9 @@ TEST_F(Program, TheSummaryMarksABoundThatSaysNothing) {
 TEST_F(Program, FailsWithStatusTwoAndWritesNothing) {
   for (const char* arguments :
        {"missing.g2o", "cube.g2o --method magic", "cube.g2o --threads -1", "cube.g2o --threshold 3",
-        "cube.g2o --plot none/plot.svg", "cube.g2o --plot cube.g2o", "cube.g2o --truth out",
-        "cube.g2o --covariances ./new.g2o", "cube.g2o --trajectory cube.g2o"}) {
+        "cube.g2o --covariance-frame world", "cube.g2o --plot none/plot.svg",
+        "cube.g2o --plot cube.g2o", "cube.g2o --truth out", "cube.g2o --covariances ./new.g2o",
+        "cube.g2o --trajectory cube.g2o"}) {
     EXPECT_EQ(run(std::string("spectral_init -o new.g2o ") + arguments), 2) << arguments;
     EXPECT_NE(scratch.read("err"), "");
     EXPECT_EQ(scratch.files(), 3);

@@ -236,7 +236,8 @@ TEST(Entry, RefusesAnEmptyGraphAndBadOptionsByName) {
       {"robust.trusted is 2", [](Options<2>& o) { o.robust.trusted = {2}; }},
       {"bounds.noise_samples is -1", [](Options<2>& o) { o.bounds.noise_samples = -1; }},
       {"bounds.truth has no pose 0", [](Options<2>& o) { o.bounds.truth.emplace(); }},
-      {"start has no pose 0", [](Options<2>& o) { o.start.emplace(); }}};
+      {"covariance_frame is 7",
+       [](Options<2>& o) { o.covariance_frame = static_cast<CovarianceFrame>(7); }}};
   for (const auto& fault : faults) {
     Options<2> options;
     fault.second(options);

@@ -154,4 +154,10 @@ inline const Warning* find_warning(const std::vector<Warning>& warnings, Warning
   return nullptr;
 }
 
+template <int d>
+std::string message_of(const Result<d>& result, WarningKind kind) {
+  const Warning* warning = find_warning(result.warnings, kind);
+  return warning != nullptr ? warning->message : "none";
+}
+
 }  // namespace specsync::testing

@@ -9,12 +9,6 @@ using ::testing::AllOf;
 using ::testing::HasSubstr;
 using ::testing::StartsWith;
 
-template <int d>
-std::string message_of(const Result<d>& result, WarningKind kind) {
-  const Warning* warning = find_warning(result.warnings, kind);
-  return warning != nullptr ? warning->message : "none";
-}
-
 TEST(Warnings, GiveEachCauseOnceAndTheGravestFirst) {
   detail::WarningLog log;
   log.add(WarningKind::rounding, 1, "mild", {}, 0);

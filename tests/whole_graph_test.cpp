@@ -1,4 +1,4 @@
-#include "whole_support.hpp"
+#include "drive_support.hpp"
 
 namespace specsync::testing {
 namespace {
@@ -121,7 +121,6 @@ PoseGraph<3> straight_drive() {
 }
 
 TEST(FreeDirections, FollowTheConventionWithAWarning) {
-  const Eigen::Vector3d utm(690'000, 5'330'000, 500);
   const Eigen::Matrix3d one = Eigen::Matrix3d::Identity();
   for (const Goal goal : {Goal::initialization, Goal::certified_optimum}) {
     const auto first_pose = [&](const PoseGraph<3>& graph, const char* words) {
@@ -149,8 +148,11 @@ TEST(FreeDirections, FollowTheConventionWithAWarning) {
       road.add_position_prior(
           i, utm - Eigen::Vector3d(static_cast<double>(i), 0, 0) + random.normal_vector<3>(), one);
     }
-    const Pose<3> start = first_pose(road, "upright");
-    EXPECT_GT(start.linear()(2, 2), 0.999);
+    const Pose<3> start = first_pose(road, "hardly determine the map's turn about the axis (1, ");
+    // A descent goes wherever the noise leads, since no convention may raise the cost.
+    if (goal == Goal::initialization) {
+      EXPECT_GT(start.linear()(2, 2), 0.999);
+    }
     EXPECT_LT(start.linear()(0, 0), -0.999);
   }
 }

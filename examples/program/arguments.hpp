@@ -22,6 +22,7 @@ struct Arguments {
   std::string covariances;
   std::string trajectory;
   specsync::TrajectoryFormat trajectory_format = specsync::TrajectoryFormat::tum;
+  specsync::CovarianceFrame covariance_frame = specsync::CovarianceFrame::body;
   specsync::ReadOptions reading;
   specsync::Method method = specsync::Method::spectral;
   specsync::EigenOptions eigen;
@@ -92,8 +93,13 @@ inline void declare_flags(CLI::App& app, Arguments& to) {
   add_choice(app, "--trajectory-format", to.trajectory_format,
              {{"tum", TrajectoryFormat::tum}, {"kitti", TrajectoryFormat::kitti}}, "Of that file")
       ->needs(trajectory);
-  app.add_option("--covariances", to.covariances, "Write each pose's and landmark's covariance")
-      ->type_name("FILE");
+  CLI::Option* covariances =
+      app.add_option("--covariances", to.covariances, "Write each pose's and landmark's covariance")
+          ->type_name("FILE");
+  add_choice(app, "--covariance-frame", to.covariance_frame,
+             {{"body", CovarianceFrame::body}, {"world", CovarianceFrame::world}},
+             "The axes of the poses' covariances (ROS: world)")
+      ->needs(covariances);
   app.add_option("--plot", to.plot, "Draw the trajectory before and after")->type_name("FILE.svg");
   app.add_flag("--json", to.json, "Print one JSON object instead of the summary");
 

@@ -80,6 +80,8 @@ void print_json(std::ostream& out, const Report<d>& report) {
   }
   if (result.chi2) {
     json["chi2"] = *result.chi2;
+    json["degrees_of_freedom"] = result.degrees_of_freedom;
+    json["chi2_per_degree_of_freedom"] = or_null(result.chi2_per_degree_of_freedom());
     json["start_certified"] = result.start_certified;
   }
   if (arguments.robust.enabled) {

@@ -42,6 +42,7 @@ specsync::Result<d> solve(const specsync::PoseGraph<d>& graph, const Arguments& 
   options.threads = arguments.threads;
   options.full_information = arguments.full_information;
   options.covariances = !arguments.covariances.empty();
+  options.covariance_frame = arguments.covariance_frame;
   options.progress = [&](const specsync::Progress& progress) {
     status.show(describe(progress));
     return true;

@@ -141,9 +141,20 @@ std::vector<Ellipse> ellipses_of(const specsync::Result<d>& result, const Camera
   for (std::size_t k = 0; result.covariances && k < result.ids.size();
        k += result.ids.size() / 40 + 1) {
     const specsync::Pose<d>& pose = poses.at(result.ids[k]);
-    const auto [matrix, unconstrained] = result.covariances->pose(result.ids[k]);
-    if (std::count(unconstrained.begin(), unconstrained.begin() + d, true) > 0) continue;
-    const Camera<d> view = camera * pose.linear();
+    auto [matrix, unconstrained] = result.covariances->pose(result.ids[k]);
+    specsync::Rotation<d> axes = pose.linear();
+    if (result.covariance_frame == specsync::CovarianceFrame::world) {
+      axes *= result.pose(result.ids[k]).linear().transpose();
+    }
+    const Camera<d> view = camera * axes;
+    bool is_finite = true;
+    for (int axis = 0; axis < d; ++axis) {
+      if (!unconstrained[axis]) continue;
+      constexpr double unseen = 0.1;  // nearly end on, as the height is from above
+      is_finite = is_finite && view.col(axis).norm() < unseen;
+      matrix(axis, axis) = 0;
+    }
+    if (!is_finite) continue;
     ellipses.push_back({camera * pose.translation(),
                         view * matrix.template topLeftCorner<d, d>() * view.transpose()});
   }

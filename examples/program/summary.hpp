@@ -115,6 +115,10 @@ void print_summary(std::ostream& out, const Report<d>& report) {
     print_row(out, "chi2", digits, *result.chi2, ", ", describe(result.convergence),
               result.converged() ? "" : ",", " under the full information");
   }
+  if (const auto ratio = result.chi2_per_degree_of_freedom()) {
+    print_row(out, "", std::setprecision(3), *ratio, " for each of ", result.degrees_of_freedom,
+              " degrees of freedom, where noise alone gives 1");
+  }
   const bool refined = arguments.goal() != specsync::Goal::initialization || result.chi2;
   print_row(
       out, "cost", digits, result.cost, result.chi2 ? " (isotropic)" : "",

@@ -17,20 +17,22 @@ struct Covariance {
 };
 
 /// The blocks of (J^T W J)^-1 at a result's poses. They are relative to the priors and fixed
-/// vertices, else to the component's lowest id. Calls may run concurrently, and throw InputError
-/// for an unknown id.
+/// vertices, or to the lowest id where none of those gives a position. Calls may run concurrently,
+/// and throw InputError for an unknown id.
 template <int d>
 class Covariances {
  public:
   virtual ~Covariances() = default;
 
-  /// Of the step in T exp(translation, rotation), in the body's frame.
+  /// Of the step in T exp(translation, rotation), in the body's frame; or in the world's axes, if
+  /// Options::covariance_frame says so.
   virtual Covariance<pose_freedom<d>> pose(Id id) const = 0;
 
   /// In the frame of the poses.
   virtual Covariance<d> landmark(Id id) const = 0;
 
-  /// Of the same step on inverse(T_from) T_to. It is what gates a loop closure between the two.
+  /// Of the body-frame step on inverse(T_from) T_to. It is what gates a loop closure between the
+  /// two.
   virtual Covariance<pose_freedom<d>> relative(Id from, Id to) const = 0;
 };
 

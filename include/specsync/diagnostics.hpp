@@ -57,7 +57,7 @@ enum class WarningKind {
   suspect_closures,         ///< the residuals point to false measurements
   nothing_trusted,          ///< outlier rejection found no odometry
   weakly_attached,          ///< a vertex hangs by one measurement, and the others disagree with it
-  free_direction,           ///< the priors leave a rigid motion open
+  free_direction,           ///< the priors leave a rigid motion open, or nearly so
   partial_information,      ///< measurements that leave axes open were needed to join the graph
   information_lost,         ///< the scalar weights are far from the information matrices
   unconstrained_direction,  ///< a covariance is infinite
@@ -69,7 +69,9 @@ enum class WarningKind {
   euler_information,
   unreadable_record,
   // From the solver.
-  probable_certificate,  ///< the optimum is probable, and not proved
+  probable_certificate,    ///< the optimum is probable, and not proved
+  measurements_left_out,   ///< scalar weights cannot stand for them, so nothing is certified
+  covariance_off_minimum,  ///< the covariances are at poses that are no minimum of chi2
 };
 
 /// Everything of one kind that the caller should know of. The message gives each of its causes, the

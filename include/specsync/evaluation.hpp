@@ -54,8 +54,7 @@ Costs cost(const PoseGraph<d>& graph, const PoseMap<d>& poses,
 template <int d>
 Costs chi2(const PoseGraph<d>& graph, const PoseMap<d>& poses,
            const LandmarkMap<d>& landmarks = {}) {
-  const auto indexed =
-      detail::index_graph(graph, detail::index_poses(graph), Terms::all, detail::Weightless::keep);
+  const auto indexed = detail::index_graph(graph, detail::index_poses(graph), Terms::all);
   return detail::costs_under(detail::ChiSquared<d>(indexed), indexed, poses, landmarks);
 }
 

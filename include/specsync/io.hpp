@@ -4,6 +4,7 @@
 
 #include <filesystem>
 #include <new>
+#include <optional>
 #include <string>
 #include <utility>
 #include <vector>
@@ -124,7 +125,8 @@ std::vector<Warning> output_warnings(const GraphFile<d>& file) {
 }
 
 /// One line for each vertex: POSE or LANDMARK, its id in the written graph, and the upper triangle
-/// of its covariance. Landmarks' are in the file's frame. The result must have covariances.
+/// of its covariance. Those in the world's axes are in the written graph's. The result must have
+/// covariances.
 template <int d>
 std::string format_covariances(const GraphFile<d>& file, const Result<d>& result,
                                const WriteOptions& options = {}) {
@@ -132,15 +134,21 @@ std::string format_covariances(const GraphFile<d>& file, const Result<d>& result
     throw InputError("the result has no covariances; set Options::covariances");
   }
   std::string text;
-  for (const Id id : result.ids) {
-    detail::append_covariance(text, "POSE", id, result.covariances->pose(id));
+  const bool in_world = result.covariance_frame == CovarianceFrame::world;
+  std::optional<detail::FileFrame<d>> frame;
+  if (in_world || !result.landmark_ids.empty()) {
+    frame.emplace(detail::frame_of(file, result, options));
   }
-  if (result.landmark_ids.empty()) return text;
-  const detail::FileFrame<d> frame = detail::frame_of(file, result, options);
+  for (const Id id : result.ids) {
+    const Covariance<pose_freedom<d>> covariance = result.covariances->pose(id);
+    detail::append_covariance(
+        text, "POSE", id,
+        in_world ? detail::turned<d>(frame->turn_of_pose(id), covariance) : covariance);
+  }
   for (const Id id : result.landmark_ids) {
     detail::append_covariance(
-        text, "LANDMARK", frame.written_id(id),
-        detail::turned<d>(frame.turn_of_landmark(id), result.covariances->landmark(id)));
+        text, "LANDMARK", frame->written_id(id),
+        detail::turned<d>(frame->turn_of_landmark(id), result.covariances->landmark(id)));
   }
   return text;
 }

@@ -110,6 +110,12 @@ struct Progress {
   int products = 0;            ///< of the eigensolver, while it runs
 };
 
+/// The axes of a pose's covariance, whose order is translation and then rotation.
+enum class CovarianceFrame {
+  body,   ///< of the step (u, w) in t + R u and R exp(w)
+  world,  ///< of the step (u, w) in t + u and exp(w) R, as ROS has it
+};
+
 /// The defaults give exactly the paper's estimator.
 template <int d>
 struct Options {
@@ -117,7 +123,9 @@ struct Options {
   Objective objective = Objective::poses;
   Goal goal = Goal::initialization;
   /// The caller's own poses, in place of the method's estimate. Poses that it lacks are chained on
-  /// to the others. The translations matter only to full_information without refinement.
+  /// to the others, and a component that it lacks gets the method's. The translations matter only
+  /// to a descent on chi2. Where there are priors or fixed vertices it competes with
+  /// Start::aligned, unless refine.escape_local_minima is off.
   std::optional<PoseMap<d>> start = std::nullopt;
   EigenOptions eigen = {};
   RefineOptions refine = {};
@@ -131,6 +139,7 @@ struct Options {
   bool full_information = false;
   /// Gives the covariances at the returned poses, under the whole information matrices.
   bool covariances = false;
+  CovarianceFrame covariance_frame = CovarianceFrame::body;
 };
 
 }  // namespace specsync

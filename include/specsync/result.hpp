@@ -132,6 +132,17 @@ struct Result {
   /// factorization backs. The optimum is then probable, and not proved.
   bool certificate_is_probable = false;
 
+  /// With chi2: the measured numbers, less the unknowns that they determine.
+  std::size_t degrees_of_freedom = 0;
+  CovarianceFrame covariance_frame = CovarianceFrame::body;  ///< of covariances->pose()
+
+  /// Near 1 if the measurements are true and their information is right. Nothing without chi2, or
+  /// if no measurement is redundant.
+  std::optional<double> chi2_per_degree_of_freedom() const {
+    if (!chi2 || degrees_of_freedom == 0) return std::nullopt;
+    return *chi2 / static_cast<double>(degrees_of_freedom);
+  }
+
   /// Whether the poses are usable. A descent may still have stopped short: see converged().
   bool ok() const { return status == Status::success; }
   bool converged() const { return convergence == Convergence::converged; }

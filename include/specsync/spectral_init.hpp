@@ -26,7 +26,7 @@ Result<d> spectral_init(const PoseGraph<d>& graph, const Options<d>& options = {
   while (call.has_next()) {
     const detail::IndexedGraph<d> component = call.next();
     detail::Problem<d> problem = call.problem_of(component);
-    detail::Solution<d> solution(component, options);
+    detail::Solution<d> solution(problem, options);
     try {
       if (!component.edges.empty()) {
         solution.take(detail::estimate_rotations(problem, options));
@@ -34,13 +34,13 @@ Result<d> spectral_init(const PoseGraph<d>& graph, const Options<d>& options = {
             call.take(detail::reject_outliers(problem, solution, options, call.listed()))) {
           continue;
         }
-        if (options.goal == Goal::initialization) {
-          solution.take(detail::recover_translations(problem, solution));
-        } else {
+        if (detail::seeks_isotropic_optimum(problem, options)) {
           solution.take(detail::refine(problem, solution, options.refine));
           solution.take(detail::seek_global_optimum(problem, solution, options));
+        } else {
+          solution.take(detail::recover_translations(problem, solution, options));
         }
-        if (options.full_information) {
+        if (detail::final_matrices(problem, options) != detail::Matrices::scalar) {
           solution.take(detail::minimize_chi2(problem, solution, options));
         }
         if (detail::wants_bounds(options.bounds)) {

@@ -92,4 +92,12 @@ SPECSYNC_DETAIL_APART inline bool factor_in_place(double* matrix, int n) {
   return true;
 }
 
+/// x <- L^-1 x, for such a factor.
+SPECSYNC_DETAIL_APART inline void substitute_forward(const double* factor, int n, double* x) {
+  for (int col = 0; col < n; ++col) {
+    x[col] /= factor[col * n + col];
+    for (int row = col + 1; row < n; ++row) x[row] -= factor[col * n + row] * x[col];
+  }
+}
+
 }  // namespace specsync::detail

@@ -7,6 +7,13 @@
 
 namespace specsync::detail {
 
+/// Whether Start::world_held applies.
+template <int d>
+bool has_linear_start(Method method, const Problem<d>& problem) {
+  return problem.graph().has_world() && method != Method::odometry &&
+         problem.route() == Route::factored;
+}
+
 /// Priors may leave one of the world's axes unconstrained, and an eigenvector then localizes on it.
 /// So the method's estimate competes with the other cheap starts. A lower bound from its
 /// eigenvalues holds whichever wins.
@@ -24,8 +31,7 @@ SPECSYNC_DETAIL_COLD Estimate<d> best_of_cheap_starts(Method method, Problem<d>&
       } else if (start == Start::method && (connected || method == Method::spectral)) {
         best = estimate_by(method, problem);
         values = std::move(best.values);
-      } else if (start == Start::world_held && graph.has_world() && method != Method::odometry &&
-                 problem.route() == Route::factored) {
+      } else if (start == Start::world_held && has_linear_start(method, problem)) {
         values = linear_estimate(problem, graph.world());
       } else {
         continue;
@@ -57,7 +63,7 @@ SPECSYNC_DETAIL_COLD Estimate<d> initialize(Method method, Problem<d>& problem) 
                                          : best_of_cheap_starts(method, problem, connected);
 }
 
-/// The caller's poses, with those that it lacks chained on.
+/// The caller's poses, with those that it lacks chained on. Empty if it has none of the graph's.
 template <int d>
 SPECSYNC_DETAIL_COLD Estimate<d> given_estimate(const IndexedGraph<d>& graph,
                                                 const PoseMap<d>& poses) {
@@ -65,11 +71,8 @@ SPECSYNC_DETAIL_COLD Estimate<d> given_estimate(const IndexedGraph<d>& graph,
   Estimate<d> estimate{values_of(graph, poses, "start", &known)};
   estimate.start = Start::given;
   const auto missing = std::count(known.begin(), known.begin() + graph.poses(), false);
+  if (missing == graph.poses()) return {};
   if (missing == 0) return estimate;
-  if (missing == graph.poses()) {
-    throw InputError(
-        text("start has no pose ", graph.ids()[0], ", nor any other of its component"));
-  }
   if (graph.has_world()) known[graph.world()] = true;
   chain_from(known, graph, estimate.values);
   place_landmarks(graph, estimate.values);

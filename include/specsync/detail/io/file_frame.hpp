@@ -51,6 +51,11 @@ class FileFrame {
     return found == renumbered.end() ? landmark : found->second;
   }
 
+  Rotation<d> turn_of_pose(Id id) {
+    const auto motion = motions_.find(components.of_pose(id));
+    return (motion == motions_.end() ? Pose<d>::Identity() : motion->second).linear();
+  }
+
   Rotation<d> turn_of_landmark(Id id) const { return landmark_motions_.at(id).linear(); }
 
   WriteOptions options;

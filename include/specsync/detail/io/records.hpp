@@ -113,21 +113,25 @@ void append_covariance(std::string& out, const char* tag, Id id,
   append_triangle(out, covariance.matrix, size);
 }
 
-/// A point's covariance in turned axes. An axis is unconstrained if it leans on one that was.
-template <int d>
-Covariance<d> turned(const Rotation<d>& turn, Covariance<d> covariance) {
-  const std::array<bool, d> open = covariance.unconstrained;
-  for (int k = 0; k < d; ++k) covariance.matrix(k, k) = open[k] ? 0 : covariance.matrix(k, k);
-  covariance.matrix = turn * covariance.matrix * turn.transpose();
-  for (int a = 0; a < d; ++a) {
+/// The covariance of a point or a pose in turned axes. An axis is unconstrained if it leans on one
+/// that was.
+template <int d, int size>
+Covariance<size> turned(const Rotation<d>& rotation, Covariance<size> covariance) {
+  auto turn = Small<size, size>::identity();
+  for (int first = 0; first + d <= size; first += d) {
+    turn.set_part(first, first, from_eigen(rotation));
+  }
+  const std::array<bool, size> open = covariance.unconstrained;
+  for (int k = 0; k < size; ++k) covariance.matrix(k, k) = open[k] ? 0 : covariance.matrix(k, k);
+  covariance.matrix = to_eigen(times_transposed(turn * from_eigen(covariance.matrix), turn));
+  for (int a = 0; a < size; ++a) {
     covariance.unconstrained[a] = false;
-    for (int k = 0; k < d; ++k) {
+    for (int k = 0; k < size; ++k) {
       constexpr double aligned = 1e-9;  // axes that are square to each other, but for roundoff
       covariance.unconstrained[a] |= open[k] && std::abs(turn(a, k)) > aligned;
     }
     if (!covariance.unconstrained[a]) continue;
-    covariance.matrix.row(a).setZero();
-    covariance.matrix.col(a).setZero();
+    for (int k = 0; k < size; ++k) covariance.matrix(a, k) = covariance.matrix(k, a) = 0;
     set_infinite(covariance.matrix(a, a));
   }
   return covariance;

@@ -1,7 +1,7 @@
 #pragma once
 
 #include <algorithm>
-#include <array>
+
 #include <limits>
 
 #include "specsync/detail/base/symmetric_eigen.hpp"
@@ -59,16 +59,49 @@ SPECSYNC_DETAIL_APART Small<size, size> semidefinite(const Small<size, size>& ma
   return eigen.values[size - 1] < 0 ? trial : matrix;
 }
 
-/// The information as it was given, or what the scalar weights make of it.
-enum class Matrices { whole, scalar };
+/// Which edges have their information as it was given. The others have what their scalar weights
+/// make of it.
+enum class Matrices {
+  whole,           ///< all
+  where_partial,   ///< those with a surrogate weight, and those that are left out
+  where_left_out,  ///< only the latter
+  scalar,          ///< none
+};
+
+template <int d>
+bool uses_whole_matrix(const Edge<d>& edge, Matrices matrices) {
+  if (matrices == Matrices::where_partial) return edge.weighting != Weighting::scalar;
+  if (matrices == Matrices::where_left_out) return edge.weighting == Weighting::left_out;
+  return matrices == Matrices::whole;
+}
+
+/// The matrix under which chi2 agrees with the isotropic cost to second order.
+template <int d>
+SPECSYNC_DETAIL_APART PoseMatrix<d> scalar_information(const Edge<d>& edge) {
+  const auto [kappa, tau] = edge.weights;
+  auto matrix = PoseMatrix<d>::identity(edge.shape == Shape::direction ? 0 : 2 * kappa);
+  matrix.set_part(0, 0, Small<d, d>::identity(edge.shape == Shape::direction ? kappa : tau));
+  return matrix;
+}
+
+template <int d>
+PoseMatrix<d> information_under(Matrices matrices, const IndexedGraph<d>& graph,
+                                const Edge<d>& edge) {
+  return uses_whole_matrix(edge, matrices) ? graph.information(edge) : scalar_information(edge);
+}
+
+template <int d>
+SPECSYNC_DETAIL_APART double chi2_of(const Edge<d>& edge, const PoseMatrix<d>& information,
+                                     const Values<d>& at) {
+  const Twist<d> error = error_of(edge, at);
+  return error.dot(information * error);
+}
 
 /// The sum of e^T W e for the edges of one graph.
 template <int d>
 class ChiSquared final : public CostFunction<d> {
  public:
   static constexpr int size = pose_freedom<d>;
-  /// Far above the roundoff of a factor, and too little to slow a descent.
-  static constexpr double slight_damping = 1e-9;
 
   SPECSYNC_DETAIL_COLD explicit ChiSquared(const IndexedGraph<d>& graph,
                                            Matrices matrices = Matrices::whole)
@@ -88,70 +121,40 @@ class ChiSquared final : public CostFunction<d> {
     PoseMatrix<d> previous{};
     for (const auto* edges : {&graph.edges, &graph.constants}) {
       for (const Edge<d>& edge : *edges) {
-        const PoseMatrix<d> given =
-            matrices == Matrices::whole ? graph.information(edge) : scalar_information(edge);
+        const PoseMatrix<d> given = information_under(matrices, graph, edge);
         if (matrices_.empty() ||
             !std::equal(given.values, given.values + size * size, previous.values)) {
           matrices_.push_back(semidefinite(given));
         }
         previous = given;
-        entries_[edge.source - first_] = {static_cast<int>(matrices_.size()) - 1, none, 1};
+        entries_[edge.source - first_] = {static_cast<int>(matrices_.size()) - 1, 1, nullptr};
       }
     }
   }
 
   bool is_isotropic() const override { return false; }
 
+  double share(const Edge<d>& edge) const { return entries_[edge.source - first_].share; }
+
   /// Scales an edge's information.
   void set_share(const Edge<d>& edge, double share) {
     entries_[edge.source - first_].share = share;
   }
 
-  /// Holds the axes that no measurement informs where they are at `start`, by priors that are no
-  /// part of chi2. Otherwise a planar robot's map would warp out of its plane to lower the cost.
-  /// The other unmeasured axes of edges with surrogate weights get the share `damping` of that
-  /// weight, so that the steps stay finite. Returns the mask of the axes that are held.
-  SPECSYNC_DETAIL_COLD unsigned hold_open_axes(const IndexedGraph<d>& graph, const Values<d>& start,
-                                               double damping = slight_damping) {
-    unsigned held = 0;
-    Index surrogates = 0;
-    for (const Edge<d>& edge : graph.edges) surrogates += edge.has_surrogate_weight ? 1 : 0;
-    if (surrogates == 0) return held;
-    std::array<bool, size> informed{};
-    for (const Edge<d>& edge : graph.edges) {
-      for (int k = 0; k < size; ++k) {
-        informed[k] |= edge.shape == Shape::direction ? k >= d : information(edge)(k, k) > 0;
-      }
-    }
-    axis_priors_ = Buffer<AxisPrior>::with_room(surrogates);
-    for (const Edge<d>& edge : graph.edges) {
-      if (!edge.has_surrogate_weight || edge.shape == Shape::direction) continue;
-      AxisPrior prior{error_of(edge, start), {}, {}};
-      for (int k = 0; k < size; ++k) {
-        const double weight = k < d ? edge.weights.tau : edge.weights.kappa;
-        prior.weights[k] = informed[k] ? 0 : weight;
-        prior.damping[k] = damping * weight;
-        held |= prior.weights[k] > 0 ? 1U << k : 0;
-      }
-      entries_[edge.source - first_].prior = static_cast<int>(axis_priors_.size());
-      axis_priors_.push_back(prior);
-    }
-    return held;
+  /// Adds a second measurement of the edge's ends, which must outlive this. Null removes it.
+  void set_hold(const Edge<d>& edge, const Observation<d>* hold) {
+    entries_[edge.source - first_].hold = hold;
   }
-
-  void release_axes() { axis_priors_ = {}; }
 
   double cost(const Buffer<Edge<d>>& edges, const Values<d>& at, double* costs) const override {
     double sum = 0;
     for (const Edge<d>& edge : edges) {
-      const Twist<d> error = error_of(edge, at);
-      double cost = error.dot(information(edge) * error);
-      if (const AxisPrior* prior = prior_of(edge)) {
-        for (int k = 0; k < size; ++k) {
-          cost += prior->weights[k] * square(error[k] - prior->error[k]);
-        }
+      const Entry& entry = entries_[edge.source - first_];
+      double cost = chi2_of(edge, matrices_[entry.matrix], at);
+      if (entry.hold != nullptr) {
+        cost += chi2_of(held(edge), from_eigen(entry.hold->information), at);
       }
-      cost = std::max(cost * entries_[edge.source - first_].share, 0.0);  // which keeps a NaN
+      cost = std::max(cost * entry.share, 0.0);  // which keeps a NaN
       if (costs != nullptr) *costs++ = cost;
       sum += cost;
     }
@@ -161,20 +164,11 @@ class ChiSquared final : public CostFunction<d> {
   void linearize(const Buffer<Edge<d>>& edges, const Values<d>& at,
                  LinearizedEdge<d>* linearized) const override {
     for (const Edge<d>& edge : edges) {
-      const Twist<d> error = error_of(edge, at);
-      PoseMatrix<d> weights = information(edge);
-      Twist<d> weighted = weights * error;
-      if (const AxisPrior* prior = prior_of(edge)) {
-        for (int k = 0; k < size; ++k) {
-          weighted[k] += prior->weights[k] * (error[k] - prior->error[k]);
-          weights(k, k) += prior->weights[k] + prior->damping[k];
-        }
-      }
-      const PoseMatrix<d> jacobian = jacobian_of(edge, at, error);
-      const PoseMatrix<d> adjoint = entries_[edge.source - first_].share * jacobian.transposed();
-      linearized->attach(edge, at);
-      linearized->gradient = adjoint * weighted;
-      (linearized++)->hessian = adjoint * weights * jacobian;
+      const Entry& entry = entries_[edge.source - first_];
+      LinearizedEdge<d>& linear = *linearized++;
+      linear.attach(edge, at);
+      linearize_edge(edge, matrices_[entry.matrix], entry.share, at, linear);
+      if (edge.weighting != Weighting::scalar || entry.hold != nullptr) add_holds(edge, at, linear);
     }
   }
 
@@ -182,37 +176,49 @@ class ChiSquared final : public CostFunction<d> {
     return matrices_[entries_[edge.source - first_].matrix];
   }
 
- private:
-  static constexpr int none = -1;
+  /// Added to the Hessian of a relative measurement that leaves axes open, as a share of its
+  /// weights. It keeps the steps finite where neither the others nor a hold constrain such an axis.
+  double damping = 0;
 
+ private:
   struct Entry {
     int matrix;
-    int prior;
     double share;
+    const Observation<d>* hold;
   };
 
-  struct AxisPrior {
-    Twist<d> error;
-    Twist<d> weights;
-    Twist<d> damping;
-  };
-
-  static PoseMatrix<d> scalar_information(const Edge<d>& edge) {
-    const auto [kappa, tau] = edge.weights;
-    auto matrix = PoseMatrix<d>::identity(edge.shape == Shape::direction ? 0 : 2 * kappa);
-    matrix.set_part(0, 0, Small<d, d>::identity(edge.shape == Shape::direction ? kappa : tau));
-    return matrix;
+  Edge<d> held(Edge<d> edge) const {
+    edge.measurement = entries_[edge.source - first_].hold;
+    edge.is_observation = true;
+    return edge;
   }
 
-  const AxisPrior* prior_of(const Edge<d>& edge) const {
-    const int index = axis_priors_.empty() ? none : entries_[edge.source - first_].prior;
-    return index == none ? nullptr : &axis_priors_[index];
+  SPECSYNC_DETAIL_APART static void linearize_edge(const Edge<d>& edge,
+                                                   const PoseMatrix<d>& weights, double share,
+                                                   const Values<d>& at, LinearizedEdge<d>& linear) {
+    const Twist<d> error = error_of(edge, at);
+    const PoseMatrix<d> jacobian = jacobian_of(edge, at, error);
+    const PoseMatrix<d> adjoint = share * jacobian.transposed();
+    linear.gradient = adjoint * (weights * error);
+    linear.hessian = adjoint * weights * jacobian;
+  }
+
+  SPECSYNC_DETAIL_COLD void add_holds(const Edge<d>& edge, const Values<d>& at,
+                                      LinearizedEdge<d>& linear) const {
+    for (int k = 0; k < size && !is_prior(edge.kind()); ++k) {
+      linear.hessian(k, k) += damping * (k < d ? edge.weights.tau : edge.weights.kappa);
+    }
+    const Entry& entry = entries_[edge.source - first_];
+    if (entry.hold == nullptr) return;
+    LinearizedEdge<d> hold;
+    linearize_edge(held(edge), from_eigen(entry.hold->information), entry.share, at, hold);
+    linear.gradient += hold.gradient;
+    linear.hessian += hold.hessian;
   }
 
   Buffer<PoseMatrix<d>> matrices_;
   int first_;
   Buffer<Entry> entries_;  ///< by source, from first_ on
-  Buffer<AxisPrior> axis_priors_;
 };
 
 }  // namespace specsync::detail

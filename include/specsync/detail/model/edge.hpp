@@ -22,6 +22,13 @@ enum class Shape : std::uint8_t {
   point,      ///< j is a landmark, and has no rotation
 };
 
+/// How well an edge's two scalar weights stand for its information matrix.
+enum class Weighting : std::uint8_t {
+  scalar,     ///< as the paper has it
+  surrogate,  ///< it leaves axes open, and they too take the weight of the others
+  left_out,   ///< the weights miss what it measures, as of GPS without height
+};
+
 /// The measured values are most of a graph's memory, so an edge only points to them. IndexedGraph
 /// says where they lie.
 template <int d>
@@ -33,7 +40,7 @@ struct Edge {
   int source;  ///< its index among the graph's measurements, followed by its observations
   Shape shape = Shape::rigid;
   bool odometry = false;
-  bool has_surrogate_weight = false;  ///< in place of the 0 that an unmeasured axis gives
+  Weighting weighting = Weighting::scalar;
   bool is_observation = false;  ///< whether the measurement is one; true unless the shape is rigid
 
   const Observation<d>& observation() const {

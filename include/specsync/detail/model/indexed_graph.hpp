@@ -126,10 +126,14 @@ class IndexedGraph {
                             ids_.begin());
   }
 
+  SPECSYNC_DETAIL_APART PoseMatrix<d> given_information(const Edge<d>& edge) const {
+    return from_eigen(edge.is_observation ? edge.observation().information
+                                          : input->information(edge.source));
+  }
+
   /// In rotation averaging, without the translations' part.
   SPECSYNC_DETAIL_APART PoseMatrix<d> information(const Edge<d>& edge) const {
-    auto matrix = from_eigen(edge.is_observation ? edge.observation().information
-                                                 : input->information(edge.source));
+    auto matrix = given_information(edge);
     if (terms != Terms::rotation || edge.shape == Shape::direction) return matrix;
     PoseMatrix<d> rest{};
     rest.set_part(d, d, matrix.template part<rotation_freedom<d>, rotation_freedom<d>>(d, d));

@@ -9,9 +9,6 @@
 
 namespace specsync::detail {
 
-/// Whether edges without a scalar weight stay, for the sake of their information matrices.
-enum class Weightless { drop, keep };
-
 /// A copy of an edge's measurement that can be changed.
 template <int d>
 SPECSYNC_DETAIL_COLD Observation<d> observation_of(const Edge<d>& edge, const PoseGraph<d>* input) {
@@ -166,28 +163,12 @@ class WholeGraphIndexer {
   Buffer<int> landmark_nodes_;
 };
 
-/// Removes the edges that have nothing to say. Their nodes stay.
-template <int d>
-SPECSYNC_DETAIL_COLD void drop_empty_edges(IndexedGraph<d>& graph, Weightless weightless) {
-  for (Buffer<Edge<d>>* edges : {&graph.edges, &graph.constants}) {
-    Index kept = 0;
-    for (const Edge<d>& edge : *edges) {
-      if (edge.weights.kappa > 0 || edge.weights.tau > 0 ||
-          (weightless == Weightless::keep &&
-           mean_of_informed(graph.information(edge), 0, pose_freedom<d>) != 0)) {
-        (*edges)[kept++] = edge;
-      }
-    }
-    edges->shrink_to(kept);
-  }
-}
-
 /// The input as a sorted graph, with the weights of the other terms set to zero. The edges point
 /// into the input wherever they can, so that a call does not copy its measurements.
 template <int d>
 SPECSYNC_DETAIL_APART IndexedGraph<d> index_graph(const PoseGraph<d>& input, const IdIndex& poses,
                                                   Terms terms,
-                                                  Weightless weightless = Weightless::drop,
+
                                                   Arena* arena = nullptr) {
   IndexedGraph<d> graph;
   graph.input = &input;
@@ -209,7 +190,7 @@ SPECSYNC_DETAIL_APART IndexedGraph<d> index_graph(const PoseGraph<d>& input, con
     WholeGraphIndexer<d>(graph, poses).run();
   }
 
-  bool lacks_weights = false;
+  bool lacks_weights = graph.has_world();
   for (Buffer<Edge<d>>* edges : {&graph.edges, &graph.constants}) {
     for (Edge<d>& edge : *edges) {
       if (terms == Terms::translation) edge.weights.kappa = 0;
@@ -219,7 +200,7 @@ SPECSYNC_DETAIL_APART IndexedGraph<d> index_graph(const PoseGraph<d>& input, con
   }
   if (lacks_weights) {
     add_surrogate_weights(graph);
-    drop_empty_edges(graph, weightless);
+    mark_left_out(graph);
   }
   return graph;
 }

@@ -69,6 +69,13 @@ struct LinearizedEdge {
   }
 };
 
+/// A prior on a step of one node that nothing else constrains. It is no part of any cost.
+template <int d>
+struct GaugePrior {
+  int node;
+  PoseMatrix<d> hessian;
+};
+
 /// A vector of twists has this many numbers for each node.
 template <int d>
 inline constexpr int twist_stride = padded<pose_freedom<d>>;

@@ -50,6 +50,7 @@ struct Scales {
   /// How far such a factorization can move the cost of any rotations.
   double roundoff = 0;
   bool all_positive = true;  ///< whether every edge has both weights
+  std::size_t left_out = 0;  ///< the edges whose weights miss what they measure
 };
 
 template <int d>
@@ -71,6 +72,7 @@ SPECSYNC_DETAIL_APART Scales scales_of(const IndexedGraph<d>& graph, const Patte
     ++scales.error[edge.to];
     scales.arm_energy += from_energy + to_energy;
     scales.all_positive &= kappa > 0 && (tau > 0 || !with_translations);
+    scales.left_out += edge.weighting == Weighting::left_out ? 1 : 0;
     if (kappa > 0) {
       scales.weakest = std::min(scales.weakest, kappa);
       scales.resistance += 1 / kappa;

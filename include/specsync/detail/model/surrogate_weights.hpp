@@ -4,15 +4,15 @@
 
 #include "specsync/detail/model/components.hpp"
 
-namespace specsync::detail {
+// An information block with an unmeasured axis has the scalar weight 0. This file keeps the
+// isotropic problem in one piece all the same, and marks the measurements that it misses.
 
-/// What a prior says on its unmeasured axes is arbitrary. This share of its other axes' weight
-/// places a part of the graph as a whole, and does not bend it.
-inline constexpr double surrogate_share_of_prior = 1e-4;
+namespace specsync::detail {
 
 /// The harmonic mean of the positive entries on a stretch of the diagonal, or 0.
 template <int size>
-double mean_of_informed(const Small<size, size>& matrix, int first, int last) {
+SPECSYNC_DETAIL_APART double mean_of_informed(const Small<size, size>& matrix, int first,
+                                              int last) {
   double count = 0;
   double variance = 0;
   for (int k = first; k < last; ++k) {
@@ -22,41 +22,111 @@ double mean_of_informed(const Small<size, size>& matrix, int first, int last) {
   return count > 0 ? count / variance : 0;
 }
 
-/// An information block with an unmeasured axis has the scalar weight 0. Where the graph would fall
-/// apart without such blocks, they take the weight of their measured axes, those with the most
-/// first.
+/// The weights that an edge would have if its unmeasured axes were like the others.
+template <int d>
+SPECSYNC_DETAIL_COLD Weights weights_of_informed(const IndexedGraph<d>& graph,
+                                                 const Edge<d>& edge) {
+  const PoseMatrix<d> information = graph.information(edge);
+  const double of_position = mean_of_informed(information, 0, d);
+  if (edge.shape == Shape::direction) return {of_position, 0};
+  return {edge.has_rotation() ? mean_of_informed(information, d, pose_freedom<d>) / (d - 1) : 0,
+          of_position};
+}
+
+/// Where the graph would fall apart without blocks that have an unmeasured axis, they take the
+/// weight of their measured axes, those with the most first. Relative poses must hold together
+/// without help, since fixes or sightings alone do not say how the poses are turned.
 template <int d>
 SPECSYNC_DETAIL_COLD void add_surrogate_weights(IndexedGraph<d>& graph) {
+  // What a prior says on its unmeasured axes is arbitrary. So only one is taken for each part of
+  // the graph, and with a share of its weight that bends nothing.
+  constexpr double share_of_prior = 1e-4;
   constexpr int size = pose_freedom<d>;
   auto informed_axes = Buffer<int>::zeros(graph.edges.size());
   for (Index e = 0; e < graph.edges.size(); ++e) {
     const Edge<d>& edge = graph.edges[e];
     if (edge.weights.kappa > 0 && edge.weights.tau > 0) continue;
+    const Weights informed = weights_of_informed(graph, edge);
+    if ((edge.weights.kappa > 0 || informed.kappa == 0) &&
+        (edge.weights.tau > 0 || informed.tau == 0)) {
+      continue;
+    }
     const PoseMatrix<d> information = graph.information(edge);
     for (int k = 0; k < size; ++k) informed_axes[e] += information(k, k) > 0 ? 1 : 0;
   }
-  for (const JoinedBy by : {JoinedBy::rotation, JoinedBy::translation}) {
-    if (graph.terms == (by == JoinedBy::rotation ? Terms::translation : Terms::rotation)) continue;
-    for (int axes = size; axes > 0; --axes) {
+  for (const bool rotation : {true, false}) {
+    if (graph.terms == (rotation ? Terms::translation : Terms::rotation)) continue;
+    double Weights::*const weight = rotation ? &Weights::kappa : &Weights::tau;
+    for (int round = 0; round < 2 * size; ++round) {
+      const int axes = size - round % size;
       if (std::count(informed_axes.begin(), informed_axes.end(), axes) == 0) continue;
-      DisjointSets sets = connected_sets(graph, by);
+      const auto takes_part = [&](const Edge<d>& edge) {
+        return round >= size || edge.is_relative_pose();
+      };
+      DisjointSets sets(graph.nodes());
+      for (const Edge<d>& edge : graph.edges) {
+        if (takes_part(edge) && (rotation ? edge.constrains_rotation() : edge.weights.tau > 0)) {
+          sets.join(edge.from, edge.to);
+        }
+      }
       for (Index e = 0; e < graph.edges.size(); ++e) {
         Edge<d>& edge = graph.edges[e];
-        double& weight = by == JoinedBy::rotation ? edge.weights.kappa : edge.weights.tau;
-        if (informed_axes[e] != axes || weight > 0 || sets.find(edge.from) == sets.find(edge.to)) {
+        if (informed_axes[e] != axes || edge.weights.*weight > 0 || !takes_part(edge) ||
+            sets.find(edge.from) == sets.find(edge.to)) {
           continue;
         }
-        const bool direction = edge.shape == Shape::direction;
-        if (by == JoinedBy::rotation ? !edge.has_rotation() : direction) continue;
-        const PoseMatrix<d> information = graph.information(edge);
-        weight = by == JoinedBy::rotation && !direction
-                     ? mean_of_informed(information, d, size) / (d - 1)
-                     : mean_of_informed(information, 0, d);
-        if (is_prior(edge.kind())) weight *= surrogate_share_of_prior;
-        edge.has_surrogate_weight = edge.has_surrogate_weight || weight > 0;
+        edge.weights.*weight = weights_of_informed(graph, edge).*weight;
+        if (edge.weights.*weight == 0) continue;
+        edge.weighting = std::max(edge.weighting, Weighting::surrogate);
+        if (!is_prior(edge.kind())) continue;
+        edge.weights.*weight *= share_of_prior;
+        edge.weighting = Weighting::left_out;
+        sets.join(edge.from, edge.to);
       }
     }
   }
+}
+
+/// Whether a block of its information has no weight, or it is a fix whose weight is set by one
+/// very poor axis.
+template <int d>
+SPECSYNC_DETAIL_COLD bool is_left_out(const IndexedGraph<d>& graph, const Edge<d>& edge) {
+  const auto [kappa, tau] = edge.weights;
+  const bool places = graph.terms != Terms::rotation && edge.shape != Shape::direction;
+  if (kappa == 0 || (places && tau == 0)) {
+    const Weights informed = weights_of_informed(graph, edge);
+    if (kappa == 0 && informed.kappa > 0 && graph.terms != Terms::translation) return true;
+    if (tau == 0 && informed.tau > 0) return true;
+  }
+  // An axis that is ten times as precise as the weight says. Ordinary GPS stays below three.
+  constexpr double lopsided_ratio = 100;
+  for (int k = 0; k < d && places && is_prior(edge.kind()); ++k) {
+    if (edge.observation().information(k, k) > lopsided_ratio * tau) return true;
+  }
+  return false;
+}
+
+/// Marks the edges that are left out, and removes those that say nothing. Their nodes stay.
+template <int d>
+SPECSYNC_DETAIL_COLD void mark_left_out(IndexedGraph<d>& graph) {
+  for (Buffer<Edge<d>>* edges : {&graph.edges, &graph.constants}) {
+    Index kept = 0;
+    for (Edge<d>& edge : *edges) {
+      if (is_left_out(graph, edge)) edge.weighting = Weighting::left_out;
+      if (edge.weights.kappa > 0 || edge.weights.tau > 0 || edge.weighting == Weighting::left_out) {
+        (*edges)[kept++] = edge;
+      }
+    }
+    edges->shrink_to(kept);
+  }
+}
+
+template <int d>
+SPECSYNC_DETAIL_APART std::size_t count_weighted(const Buffer<Edge<d>>& edges,
+                                                 Weighting weighting) {
+  std::size_t count = 0;
+  for (const Edge<d>& edge : edges) count += edge.weighting == weighting ? 1 : 0;
+  return count;
 }
 
 }  // namespace specsync::detail

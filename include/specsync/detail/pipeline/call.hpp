@@ -23,9 +23,7 @@ class Call {
         terms_(options.objective == Objective::rotations ? Terms::rotation : Terms::all),
         poses_(index_poses(input, arena())),
         builder_(input, poses_, terms_) {
-    IndexedGraph<d> whole =
-        index_graph(input, poses_, terms_,
-                    options.full_information ? Weightless::keep : Weightless::drop, arena());
+    IndexedGraph<d> whole = index_graph(input, poses_, terms_, arena());
     if (whole.edges.empty() && whole.constants.empty()) {
       throw InputError("no measurement has a positive weight in the cost");
     }
@@ -101,9 +99,16 @@ class Call {
   SPECSYNC_DETAIL_COLD void add_covariances(Result<d>& result) {
     try {
       if (!monitor_.proceed(Stage::covariances)) return;
+      result.covariance_frame = options_.covariance_frame;
       const std::shared_ptr<const Marginals<d>> marginals =
           marginals_of(input_, poses_, terms_, result);
       result.covariances = marginals;
+      const bool is_minimum = (result.chi2 && result.converged()) || marginals->is_at_minimum();
+      builder_.warnings.add(
+          WarningKind::covariance_off_minimum, is_minimum ? 0 : 1,
+          "the poses are no minimum of chi2, so their errors may be larger than the covariances "
+          "say",
+          {result.chi2 ? "" : "; --full-information (full_information) goes on to one"});
       builder_.warnings.add(WarningKind::unconstrained_direction, marginals->is_singular() ? 1 : 0,
                             "nothing constrains some directions; their covariances are infinite");
     } catch (const NumericalError& error) {

@@ -1,22 +1,24 @@
 #pragma once
 
-#include "specsync/detail/pipeline/diagnosis.hpp"
+#include "specsync/detail/pipeline/alarm.hpp"
 #include "specsync/detail/pipeline/stages.hpp"
 
 // The last stage of a component: diagnose() if all before it have succeeded, else fall_back().
 
 namespace specsync::detail {
 
-/// Each edge's isotropic cost goes to `costs` too, if that is not null.
+/// Each edge's cost under the call's final matrices goes to `costs` too, if that is not null.
 template <int d>
-SPECSYNC_DETAIL_COLD Fit fit_of(const IndexedGraph<d>& graph, const Values<d>& values,
+SPECSYNC_DETAIL_COLD Fit fit_of(const Problem<d>& problem, const Values<d>& values,
                                 const Options<d>& options, double* costs = nullptr) {
+  const IndexedGraph<d>& graph = problem.graph();
   Fit fit{total_cost(graph.edges, values, costs), total_cost(graph.constants, values)};
-  if (options.full_information) {
-    const ChiSquared<d> chi2(graph);
-    fit.chi2 =
-        chi2.cost(graph.edges, values, nullptr) + chi2.cost(graph.constants, values, nullptr);
-  }
+  const Matrices matrices = final_matrices(problem, options);
+  if (matrices == Matrices::scalar) return fit;
+  const ChiSquared<d> chi2(graph, matrices);
+  const double sum =
+      chi2.cost(graph.edges, values, costs) + chi2.cost(graph.constants, values, nullptr);
+  if (options.full_information) fit.chi2 = sum;
   return fit;
 }
 
@@ -38,33 +40,62 @@ SPECSYNC_DETAIL_COLD inline void warn_if_unconverged(WarningLog& warnings, Conve
       gave_the_poses ? 1 : 0);
 }
 
+/// Warns of the measurements that the scalar weights cannot stand for. False if there are any.
+template <int d>
+SPECSYNC_DETAIL_COLD bool check_weights(WarningLog& warnings, const Problem<d>& problem,
+                                        const Solution<d>& so_far, const Options<d>& options,
+                                        double cost) {
+  if (options.full_information) return true;
+  const std::size_t left_out = problem.scales().left_out;
+  const double negligible = options.refine.certificate_tolerance * cost + problem.roundoff();
+  const std::size_t count =
+      left_out > 0 ? left_out : count_misrepresented(problem, so_far.values, negligible);
+  const char* consequence = "the estimate fits them only roughly";
+  if (options.goal != Goal::initialization) {
+    consequence =
+        left_out > 0 ? "the refinement took their whole matrices, for which there is no certificate"
+                     : "the poses do not fit them as their matrices ask, and are not certified";
+  }
+  warnings.add(WarningKind::measurements_left_out, count, "scalar weights cannot stand for ",
+               {counted(count, "measurement"), " with little or no information on some axes: ",
+                consequence, "; --full-information (full_information) uses all that they say"},
+               static_cast<double>(count));
+  return count == 0;
+}
+
 /// Costs the final values, and says what the caller should know of them.
 template <int d>
 SPECSYNC_DETAIL_COLD Diagnosis diagnose(const Problem<d>& problem, const Solution<d>& so_far,
                                         const Options<d>& options) {
   const IndexedGraph<d>& graph = problem.graph();
   Vector costs(graph.edges.size(), graph.arena());
-  Diagnosis result{fit_of(graph, so_far.values, options, costs.data())};
+  Diagnosis result{fit_of(problem, so_far.values, options, costs.data())};
   require_sound(result.fit, problem, so_far);
   const double cost = result.fit.cost;
+  for (const Edge<d>& edge : graph.constants) {
+    result.fit.degrees_of_freedom += measured_axes(graph, edge, Matrices::whole);
+  }
   if (graph.edges.empty()) return result;
 
   WarningLog& warnings = result.warnings;
   const Component& summary = so_far.summary;
+  const Matrices matrices = final_matrices(problem, options);
   if (!problem.monitor().cancelled()) {
-    if (options.goal != Goal::initialization) {
+    if (seeks_isotropic_optimum(problem, options)) {
       warn_if_unconverged(warnings, so_far.descent.convergence, "refinement",
                           !options.full_information);
     }
-    if (options.full_information) {
-      warn_if_unconverged(warnings, summary.convergence, "the descent on chi2", true);
+    if (matrices != Matrices::scalar) {
+      warn_if_unconverged(warnings, summary.convergence,
+                          options.full_information ? "the descent on chi2" : "refinement", true);
     }
   }
   const bool refined = summary.convergence != Convergence::no_descent;
-  const bool is_chained = options.method == Method::odometry && !refined;  // it fits no closure
-  if (!options.robust.enabled && !is_chained) {
-    warn_of_suspects(warnings, graph, so_far.values, costs);
-  }
+  const Index freedoms = redundancy(problem, so_far.values, matrices);
+  result.fit.degrees_of_freedom += freedoms;
+  warn_of_misfit<d>(warnings, problem, {graph, so_far.values, matrices, costs}, summary, options,
+                    freedoms);
+  result.honours_all = check_weights(warnings, problem, so_far, options, cost);
   constexpr double far_ratio = 3;          // a sound estimate is within about twice its bound
   constexpr double roundoff_margin = 1e3;  // so that exact data, whose bound is 0, pass
   if (so_far.has_localized && !summary.certified && !options.full_information) {
@@ -74,14 +105,14 @@ SPECSYNC_DETAIL_COLD Diagnosis diagnose(const Problem<d>& problem, const Solutio
                   refined ? "only a certificate can rule that out"
                           : "refine it, by --refine (Goal::local_minimum)"},
                  -*summary.smallest_singular_value);
-  } else if (!refined && summary.lower_bound &&
+  } else if (!refined && problem.scales().left_out == 0 && summary.lower_bound &&
              cost > far_ratio * *summary.lower_bound + roundoff_margin * problem.roundoff()) {
     warnings.add(WarningKind::far_from_bound, 1, "the cost ",
                  {cost, " is far above its lower bound ", *summary.lower_bound,
                   "; --refine (Goal::local_minimum) may lower it much"},
                  cost - *summary.lower_bound);
   }
-  warn_of_free_directions(warnings, graph, so_far.free);
+  if (graph.has_world()) warn_of_free_directions(warnings, problem, so_far.values);
   warn_of_partial_information(warnings, graph);
   return result;
 }
@@ -101,7 +132,7 @@ SPECSYNC_DETAIL_COLD Fallback<d> fall_back(const Problem<d>& problem, const Solu
     }
     const Values<d>& values = result.values.empty() ? so_far.values : result.values;
     require_finite(values);
-    result.fit = fit_of(graph, values, options);
+    result.fit = fit_of(problem, values, options);
     require_sound(result.fit, problem, so_far);
     return result;
   } catch (const NumericalError&) {
@@ -109,7 +140,7 @@ SPECSYNC_DETAIL_COLD Fallback<d> fall_back(const Problem<d>& problem, const Solu
   }
   result.values = chained_values(graph);
   place_landmarks(graph, result.values);
-  result.fit = fit_of(graph, result.values, options);
+  result.fit = fit_of(problem, result.values, options);
   return result;
 }
 

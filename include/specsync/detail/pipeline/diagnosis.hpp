@@ -5,8 +5,8 @@
 #include <cmath>
 #include <string>
 
-#include "specsync/detail/model/chi_squared.hpp"
-#include "specsync/detail/pipeline/free_directions.hpp"
+#include "specsync/detail/model/free_motions.hpp"
+#include "specsync/detail/model/quadratic_form.hpp"
 #include "specsync/detail/pipeline/warnings.hpp"
 
 // What a component's graph and residuals say that the caller should know.
@@ -23,7 +23,7 @@ SPECSYNC_DETAIL_COLD MeasurementError error_in_units(const Edge<d>& edge, const 
   }
   const ObservationKind kind = edge.kind();
   const bool is_point = is_of_landmark(kind) || kind == ObservationKind::position_prior;
-  return {edge.weights.tau > 0 ? length : 0,
+  return {edge.weights.tau > 0 || edge.weighting == Weighting::left_out ? length : 0,
           is_point ? 0 : degrees * angular_part<d>(error).norm()};
 }
 
@@ -46,65 +46,65 @@ SPECSYNC_DETAIL_COLD std::string axis_names(unsigned mask) {
   return list;
 }
 
-/// An edge is suspect if it costs far more than is usual in its graph and than its weights allow,
-/// or if it is rotated by more than any noise explains.
-template <int d>
-SPECSYNC_DETAIL_COLD void warn_of_suspects(WarningLog& warnings, const IndexedGraph<d>& graph,
-                                           const Values<d>& at, const Vector& costs) {
-  constexpr Index sample_size = 128;   // enough for the median's order of magnitude
-  constexpr double notable = 4;        // times the median: the least that a suspect costs
-  constexpr double gross = 1000;       // times the median: beyond the heavy tails of real data
-  constexpr double implausible = 100;  // ten standard deviations, by the weights
-  const Index stride = costs.size() / sample_size + 1;
-  auto sample = Vector::with_room(costs.size() / stride + 1);
-  for (Index e = 0; e < costs.size(); e += stride) sample.push_back(costs[e]);
-  const double usual = median(sample);
-  std::size_t count = 0;
-  Index worst = 0;
-  for (Index e = next_above(costs, notable * usual, 0); e < costs.size();
-       e = next_above(costs, notable * usual, e + 1)) {
-    const Edge<d>& edge = graph.edges[e];
-    // An error of 60 degrees costs 2 kappa.
-    const bool rotated = costs[e] > 2 * edge.weights.kappa && edge.constrains_rotation() &&
-                         edge.cost(at.rotations.data(), nullptr) > 2 * edge.weights.kappa;
-    if (edge.has_surrogate_weight ||
-        (!rotated && costs[e] < std::max(gross * usual, implausible))) {
-      continue;
-    }
-    if (count++ == 0 || costs[e] > costs[worst]) worst = e;
+/// "rotation", "turn about the axis (0, 0, 1)", "position along (1, 0)".
+template <int size>
+SPECSYNC_DETAIL_COLD std::string name_of(const Subspace<size>& space, const char* all,
+                                         const char* one, const char* all_but_one) {
+  if (space.dimension == 0 || space.dimension == size) return space.dimension == 0 ? "" : all;
+  std::string name = text(space.dimension == 1 ? one : all_but_one, " (");
+  double largest = 0;
+  for (int k = 0; k < size; ++k) {
+    largest = std::abs(space.axis[k]) > std::abs(largest) ? space.axis[k] : largest;
   }
-  if (count == 0 || graph.edges.size() < graph.nodes()) return;
-  const MeasurementError error = error_in_units(graph.edges[worst], at);
-  warnings.add(WarningKind::suspect_closures, count, "the residuals point to false measurements",
-               {" (the worst misfit is at ", name_of(graph.edges[worst]), ": ", error.metres,
-                " m and ", error.degrees, " degrees); try --robust (robust.enabled)"},
-               costs[worst]);
+  for (int k = 0; k < size; ++k) {
+    name = text(name, std::round(std::copysign(100, largest) * space.axis[k]) / 100 + 0.0,
+                k + 1 < size ? ", " : ")");
+  }
+  return name;
+}
+
+template <int size>
+std::string name_of_turns(const Subspace<size>& turns) {
+  return name_of(turns, "rotation", "turn about the axis", "tilt against the axis");
 }
 
 template <int d>
 SPECSYNC_DETAIL_COLD void warn_of_free_directions(WarningLog& warnings,
-                                                  const IndexedGraph<d>& graph,
-                                                  const FreeDirections<d>& free) {
-  for (const auto& piece : free.pieces()) {
-    const bool all_angles = piece.free_angles == rotation_freedom<d>;
-    std::string what = all_angles ? "rotation" : "";
-    std::string rule = all_angles ? "has the identity rotation" : "";
-    if constexpr (d == 3) {
-      if (piece.free_angles == 1) {
-        const auto rounded = [&](int k) { return std::round(100 * piece.axis[k]) / 100 + 0.0; };
-        what = text("turn about the axis (", rounded(0), ", ", rounded(1), ", ", rounded(2), ")");
-        rule = piece.axis_is_vertical() ? "has a heading of zero" : "is upright";
-      }
+                                                  const QuadraticForm<d>& form,
+                                                  const Values<d>& at) {
+  const IndexedGraph<d>& graph = form.graph();
+  const FreeMotions<d> motions(graph, at);
+  for (int piece = 0; piece < motions.pieces.count(); ++piece) {
+    const Freedom<d>& free = motions[piece];
+    const int lowest = motions.pieces.lowest_pose(piece);
+    const int shifts = form.has_translations() ? free.shifts.dimension : 0;
+    std::string what = name_of_turns(free.turns);
+    std::string rule;
+    constexpr double unturned = 1e-6;
+    if (free.turns.dimension > 0 &&
+        (free.conventional_turn(at.rotation(lowest)) - Small<d, d>::identity()).norm() < unturned) {
+      const bool is_heading = free.turns.dimension == 1 && free.turns.axis_is_vertical();
+      rule = free.turns.dimension == rotation_freedom<d> ? "has the identity rotation"
+             : is_heading                                ? "has a heading of zero"
+                                                         : "is upright";
     }
-    if (free.lacks_position(piece)) {
-      what = text("position", what.empty() ? "" : " and ", what);
-      rule = text("is at the origin", rule.empty() ? "" : " and ", rule);
+    if (shifts > 0) {
+      what = text(name_of(free.shifts, "position", "position along", "position across"),
+                  what.empty() ? "" : " and ", what);
+      rule = text(shifts == d ? "is at the origin" : "has zero for that position",
+                  rule.empty() ? "" : " and ", rule);
     }
-    const int freedoms = piece.free_angles + (free.lacks_position(piece) ? d : 0);
-    warnings.add(WarningKind::free_direction, freedoms > 0 ? 1 : 0,
-                 "the priors and fixed vertices leave the map's ",
-                 {what, " free; by convention pose ", graph.ids()[piece.first], " ", rule},
-                 freedoms);
+    if (!rule.empty()) rule = text("; by convention pose ", graph.ids()[lowest], " ", rule);
+    warnings.add(WarningKind::free_direction, what.empty() ? 0 : 1,
+                 "the priors and fixed vertices leave the map's ", {what, " free", rule},
+                 free.dimension());
+    if (free.turns.dimension == rotation_freedom<d>) continue;
+    const auto loose = loose_motions(motions.pieces.links(piece), at).turns;
+    warnings.add(WarningKind::free_direction, loose.dimension > free.turns.dimension ? 1 : 0,
+                 "the priors hardly determine the map's ",
+                 {name_of_turns(loose),
+                  ", so their noise may have decided it; a prior on gravity or on a rotation would "
+                  "mend that"});
   }
 }
 
@@ -112,11 +112,11 @@ SPECSYNC_DETAIL_COLD void warn_of_free_directions(WarningLog& warnings,
 template <int d>
 SPECSYNC_DETAIL_COLD void warn_of_partial_information(WarningLog& warnings,
                                                       const IndexedGraph<d>& graph) {
-  std::size_t count = 0;
+  const std::size_t count = count_weighted(graph.edges, Weighting::surrogate);
   unsigned open = 0;
-  for (const Edge<d>& edge : graph.edges) {
-    if (!edge.has_surrogate_weight) continue;
-    ++count;
+  for (Index e = 0; e < graph.edges.size() && count > 0; ++e) {
+    const Edge<d>& edge = graph.edges[e];
+    if (edge.weighting != Weighting::surrogate) continue;
     const PoseMatrix<d> information = graph.information(edge);
     for (int k = 0; k < pose_freedom<d>; ++k) {
       if (information(k, k) <= 0 && (k < d ? edge.weights.tau : edge.weights.kappa) > 0) {
@@ -130,6 +130,43 @@ SPECSYNC_DETAIL_COLD void warn_of_partial_information(WarningLog& warnings,
                 ") join parts of the graph; where nothing constrains those, they follow the "
                 "measured values"},
                static_cast<double>(count));
+}
+
+/// The measurements that values fitted by the isotropic cost do not honour, though they have
+/// weights.
+template <int d>
+SPECSYNC_DETAIL_COLD std::size_t count_misrepresented(const QuadraticForm<d>& form,
+                                                      const Values<d>& at, double negligible_cost) {
+  const IndexedGraph<d>& graph = form.graph();
+  constexpr double light = 100;  // a weight this many times below the typical has no say
+  // Thirty standard deviations, by its matrix and by a typical measurement's weights.
+  constexpr double gross = 1000;
+  const Weights typical{form.unit(), typical_weight(graph, &Weights::tau)};
+  std::size_t ignored = 0;
+  std::size_t surrogates = 0;
+  double on_open_axes = 0;
+  for (const Edge<d>& edge : graph.edges) {
+    const auto [kappa, tau] = edge.weights;
+    if (edge.weighting == Weighting::surrogate) {
+      // Its weight must not have pulled on an axis that it says nothing of.
+      Twist<d> open = error_of(edge, at);
+      open -= informed_errors(graph, edge, Matrices::whole) * open;
+      on_open_axes += open.dot(scalar_information(edge) * open);
+      ++surrogates;
+    } else if ((kappa > 0 && light * kappa < typical.kappa) ||
+               (tau > 0 && light * tau < typical.tau)) {
+      // One very poor axis must not have cost the others their say.
+      Edge<d> as_typical = edge;
+      as_typical.weights = {kappa > 0 ? typical.kappa : 0, tau > 0 ? typical.tau : 0};
+      const auto cost_of = [&](const Edge<d>& each) {
+        return each.cost(at.rotations.data(), at.translations.data());
+      };
+      const double limit = gross * std::max(1.0, cost_of(edge));
+      if (cost_of(as_typical) <= limit) continue;
+      ignored += chi2_of(edge, graph.information(edge), at) > limit ? 1 : 0;
+    }
+  }
+  return ignored + (on_open_axes > negligible_cost ? surrogates : 0);
 }
 
 /// Judged by a sample of the graph's matrices.

@@ -55,8 +55,10 @@ SPECSYNC_DETAIL_COLD Rejection<d> reject_outliers(Problem<d>& problem, const Sol
       WarningKind::nothing_trusted, none ? 1 : 0,
       "no edge joins neighbouring ids, so none is trusted as odometry and any may be rejected");
 
-  OutlierSearch<d> search(problem, std::move(trusted), options.robust.threshold,
-                          options.full_information);
+  const Matrices matrices = options.full_information        ? Matrices::whole
+                            : problem.scales().left_out > 0 ? Matrices::where_partial
+                                                            : Matrices::scalar;
+  OutlierSearch<d> search(problem, std::move(trusted), options.robust.threshold, matrices);
   const Hypothesis<d> verdict = search.run(completed_values(problem, so_far));
   problem.monitor().record_time(&Timings::rejection);
   if (problem.monitor().cancelled()) throw Cancelled{};
@@ -84,6 +86,8 @@ SPECSYNC_DETAIL_COLD Rejection<d> reject_outliers(Problem<d>& problem, const Sol
       result.rejected.append({edge.source, error_in_units(edge, verdict.values)});
     }
   }
+  // The one prior whose surrogate weight joined a piece to the world may be gone.
+  if (problem.scales().left_out > 0) add_surrogate_weights(result.kept);
   return result;
 }
 

@@ -48,6 +48,7 @@ class ResultBuilder {
       result.start_certified =
           std::exchange(component.certified, false) && (result.start_certified || !result.chi2);
       result.chi2 = result.chi2.value_or(0) + *fit.chi2;
+      result.degrees_of_freedom += fit.degrees_of_freedom;
     }
     add_ids(graph, component);
     if (!component.ids.empty() || !component.landmark_ids.empty()) {

@@ -6,7 +6,7 @@
 #include <utility>
 
 #include "specsync/detail/bounds/bounds.hpp"
-#include "specsync/detail/pipeline/free_directions.hpp"
+#include "specsync/detail/model/chi_squared.hpp"
 #include "specsync/detail/pipeline/warnings.hpp"
 #include "specsync/detail/refine/optimum_search.hpp"
 
@@ -14,11 +14,26 @@
 
 namespace specsync::detail {
 
+/// The matrices of the cost that a call's descents end on. `scalar` stands for the isotropic cost,
+/// which will not do if it leaves measurements out.
 template <int d>
-struct Initialization {
-  Estimate<d> estimate;
-  FreeDirections<d> free = {};
-};
+Matrices final_matrices(const Problem<d>& problem, const Options<d>& options) {
+  if (options.full_information) return Matrices::whole;
+  const bool refines = options.goal != Goal::initialization;
+  return refines && problem.scales().left_out > 0 ? Matrices::where_partial : Matrices::scalar;
+}
+
+/// Whether the call refines and certifies under the isotropic cost.
+template <int d>
+bool seeks_isotropic_optimum(const Problem<d>& problem, const Options<d>& options) {
+  return options.goal != Goal::initialization && problem.scales().left_out == 0;
+}
+
+/// Whether a caller's start is taken with its translations. Else they are fitted to its rotations.
+template <int d>
+bool keeps_given_translations(const Problem<d>& problem, const Options<d>& options) {
+  return options.full_information || problem.scales().left_out > 0;
+}
 
 template <int d>
 struct LocalMinimum {
@@ -47,11 +62,14 @@ struct Fit {
   double cost = 0;      ///< isotropic
   double constant = 0;  ///< the same, of the edges between fixed vertices
   std::optional<double> chi2 = std::nullopt;
+  std::size_t degrees_of_freedom = 0;  ///< of chi2
 };
 
 struct Diagnosis {
   Fit fit;
   WarningLog warnings = {};
+  /// Else the isotropic cost misrepresents measurements, and its optimum is no answer.
+  bool honours_all = true;
 };
 
 /// What is left after a stage has failed, or the caller has cancelled.
@@ -66,8 +84,9 @@ struct Fallback {
 template <int d>
 class Solution {
  public:
-  SPECSYNC_DETAIL_COLD Solution(const IndexedGraph<d>& graph, const Options<d>& options)
-      : options_(options), frames_(graph.frames()) {
+  SPECSYNC_DETAIL_COLD Solution(const Problem<d>& problem, const Options<d>& options)
+      : problem_(problem), options_(options) {
+    const IndexedGraph<d>& graph = problem.graph();
     const bool descends = options.goal != Goal::initialization || options.full_information;
     if (descends) summary.convergence = Convergence::cut_short;
     if (!graph.edges.empty()) return;
@@ -80,27 +99,26 @@ class Solution {
   Values<d> values;     ///< the best so far; the translations may be missing before a descent
   Values<d> runner_up;  ///< a start that is yet to be tried, if there is one
   bool has_localized = false;
-  FreeDirections<d> free;
   Descent descent;                     ///< on the isotropic cost, that led to the values
   std::optional<double> initial_cost;  ///< once a descent has left it
   Fit fit;
   Component summary;  ///< without its ids and costs
   WarningLog warnings;
 
-  /// Whether the caller's translations are used, and not fitted to the rotations.
-  bool keeps_given_translations() const {
-    return options_.full_information && summary.start == Start::given;
+  /// Whether the translations are yet to be fitted to the rotations.
+  bool lacks_translations() const {
+    return !initial_cost && !problem_.graph().has_world() && !is_as_given();
   }
 
   /// Whether the translations are to be the best for the rotations, under the isotropic cost.
-  bool has_fitted_translations() const { return !keeps_given_translations() && !minimizes_chi2_; }
+  bool has_fitted_translations() const {
+    return !is_as_given() && !minimizes_chi2_ && problem_.scales().left_out == 0;
+  }
 
-  SPECSYNC_DETAIL_COLD void take(Initialization<d>&& result) {
-    Estimate<d>& estimate = result.estimate;
+  SPECSYNC_DETAIL_COLD void take(Estimate<d>&& estimate) {
     has_localized = estimate.has_localized();
     values = std::move(estimate.values);
     runner_up = std::move(estimate.runner_up);
-    free = std::move(result.free);
     summary.start = estimate.start;
     summary.lower_bound = estimate.lower_bound;
     summary.smallest_singular_value = estimate.smallest_singular_value;
@@ -158,12 +176,13 @@ class Solution {
     }
     if (!result.spectrum.converged()) return;
     list_eigenvalues(result.spectrum);
-    raise_lower_bound(result.spectrum.relaxation_value(frames_));
+    raise_lower_bound(result.spectrum.relaxation_value(problem_.graph().frames()));
   }
 
   SPECSYNC_DETAIL_COLD void take(Diagnosis&& result) {
     take_fit(result.fit);
     warnings.add(result.warnings);
+    if (!result.honours_all) summary.certified = summary.certificate_is_probable = false;
   }
 
   SPECSYNC_DETAIL_COLD void take(Fallback<d>&& result) {
@@ -178,6 +197,10 @@ class Solution {
   }
 
  private:
+  bool is_as_given() const {
+    return summary.start == Start::given && keeps_given_translations(problem_, options_);
+  }
+
   void take_descent(const Descent& latest) {
     descent = latest;
     if (!options_.full_information) summary.convergence = latest.convergence;
@@ -211,8 +234,8 @@ class Solution {
     if (bound) summary.lower_bound = std::max(*bound, summary.lower_bound.value_or(0));
   }
 
+  const Problem<d>& problem_;
   const Options<d>& options_;
-  int frames_;
   bool minimizes_chi2_ = false;
 };
 

@@ -3,18 +3,13 @@
 #include <algorithm>
 #include <utility>
 
-#include "specsync/detail/model/chi_squared.hpp"
-#include "specsync/detail/pipeline/solution.hpp"
+#include "specsync/detail/pipeline/start.hpp"
+#include "specsync/detail/refine/chi2_descent.hpp"
 
 // The stages of spectral_init() for one component. Each returns its own result, or throws
-// NumericalError or Cancelled. The others are in rejection.hpp and conclusion.hpp.
+// NumericalError or Cancelled. The others are in start.hpp, rejection.hpp and conclusion.hpp.
 
 namespace specsync::detail {
-
-template <int d>
-SPECSYNC_DETAIL_APART void require_finite(const Values<d>& values) {
-  if (!values.is_finite()) throw NumericalError("the arithmetic overflowed");
-}
 
 /// With all translations at zero, no rotations cost more than four times Scales::total. Fitted
 /// translations that do worse show that their solve has broken down.
@@ -24,51 +19,6 @@ SPECSYNC_DETAIL_COLD void require_fitted(double cost, const Problem<d>& problem)
   if (cost <= ceiling * problem.scales().total + tiny) return;
   throw NumericalError(
       "the weights tau span too many orders of magnitude to solve for the translations");
-}
-
-/// The values so far, with translations that belong to their rotations.
-template <int d>
-SPECSYNC_DETAIL_COLD Values<d> completed_values(const Problem<d>& problem,
-                                                const Solution<d>& so_far) {
-  Values<d> values = so_far.values;
-  if (!so_far.initial_cost && !so_far.keeps_given_translations()) {
-    problem.fit_translations(values.rotations.data(), values.translations);
-  }
-  return values;
-}
-
-/// Algorithm 1 where it applies as it stands. Else the caller's start, or the best of the method's.
-template <int d>
-SPECSYNC_DETAIL_COLD Initialization<d> estimate_rotations(Problem<d>& problem,
-                                                          const Options<d>& options) {
-  if (!problem.monitor().proceed(Stage::initialization)) throw Cancelled{};
-  const IndexedGraph<d>& graph = problem.graph();
-  const bool is_given = options.start && graph.poses() > 0;
-  const bool is_papers_case = options.method == Method::spectral && !graph.has_world() &&
-                              (problem.scales().all_positive || rotations_are_connected(graph));
-  Initialization<d> result{is_given         ? given_estimate(graph, *options.start)
-                           : is_papers_case ? spectral_estimate(problem)
-                                            : initialize(options.method, problem)};
-  Values<d>& values = result.estimate.values;
-  if (graph.has_world()) {
-    const bool stays_as_given = is_given && options.full_information;
-    if (!stays_as_given) problem.fit_translations(values.rotations.data(), values.translations);
-    result.free = FreeDirections<d>(problem, values);
-    result.free.apply_convention(values, !stays_as_given);
-  }
-  require_finite(values);
-  problem.monitor().record_time(&Timings::initialization);
-  return result;
-}
-
-template <int d>
-SPECSYNC_DETAIL_COLD Values<d> recover_translations(const Problem<d>& problem,
-                                                    const Solution<d>& so_far) {
-  Values<d> values = completed_values(problem, so_far);
-  so_far.free.apply_convention(values, false);
-  require_finite(values);
-  problem.monitor().record_time(&Timings::translations);
-  return values;
 }
 
 /// Descends on the isotropic cost: from the values so far, or from the chordal start if they have
@@ -89,9 +39,8 @@ SPECSYNC_DETAIL_COLD LocalMinimum<d> refine(Problem<d>& problem, const Solution<
                               {{options.max_iterations, options.tolerance},
                                &problem.monitor(),
                                Stage::refinement,
-                               so_far.free.priors(problem.unit())});
-  so_far.free.apply_convention(result.values, false);
-  require_finite(result.values);
+                               gauge_priors(problem, result.values, Matrices::scalar)});
+  follow_convention(problem.graph(), result.values);
   problem.monitor().record_time(&Timings::refinement);
   return result;
 }
@@ -100,14 +49,11 @@ SPECSYNC_DETAIL_COLD LocalMinimum<d> refine(Problem<d>& problem, const Solution<
 template <int d>
 SPECSYNC_DETAIL_COLD Optimum<d> seek_global_optimum(Problem<d>& problem, const Solution<d>& so_far,
                                                     const Options<d>& options) {
-  RefineOptions search = options.refine;
-  search.escape_local_minima = search.escape_local_minima && so_far.free.are_exact();
-  Optimum<d> result =
-      OptimumSearch<d>(problem, search, options.goal, so_far.free.priors(problem.unit()),
-                       so_far.values, so_far.descent)
-          .run(so_far.runner_up, so_far.has_localized);
-  if (!result.values.empty()) so_far.free.apply_convention(result.values, false);
-  require_finite(result.values);
+  Optimum<d> result = OptimumSearch<d>(problem, options.refine, options.goal,
+                                       gauge_priors(problem, so_far.values, Matrices::scalar),
+                                       so_far.values, so_far.descent)
+                          .run(so_far.runner_up, so_far.has_localized);
+  follow_convention(problem.graph(), result.values);
   problem.monitor().record_time(&Timings::refinement);
   return result;
 }
@@ -124,27 +70,28 @@ SPECSYNC_DETAIL_COLD Chi2Minimum<d> minimize_chi2(Problem<d>& problem, const Sol
   // Far from the isotropic optimum, a rough descent on that cost is the safer guide.
   constexpr double near_ratio = 2;
   constexpr double rough_tolerance = 1e-2;
-  const bool is_near = cost < near_ratio * so_far.summary.lower_bound.value_or(0);
+  const bool leaves_out = problem.scales().left_out > 0;
+  const bool is_near = !leaves_out && cost < near_ratio * so_far.summary.lower_bound.value_or(0);
   int rough_iterations = 0;
-  if (options.goal == Goal::initialization && !options.start && !is_near) {
+  if (!so_far.initial_cost && so_far.summary.start != Start::given && !is_near) {
     RefineOptions rough = options.refine;
     rough.tolerance = rough_tolerance;
-    LocalMinimum<d> guide = refine(problem, so_far, rough);
+    Owner<Imputed<d>> imputed;
+    if (leaves_out) imputed.emplace(problem, so_far.values);
+    LocalMinimum<d> guide = refine(leaves_out ? imputed->problem : problem, so_far, rough);
     result.values = std::move(guide.values);
     rough_iterations = guide.descent.iterations;
   }
-  ChiSquared<d> chi2(graph);
-  chi2.hold_open_axes(graph, result.values);
+  ChiSquared<d> chi2(graph, final_matrices(problem, options));
   result.descent =
-      descend<d>(problem, chi2, result.values, chi2.cost(graph.edges, result.values, nullptr),
-                 {{options.refine.max_iterations, options.refine.tolerance},
-                  &problem.monitor(),
-                  Stage::full_information,
-                  so_far.free.priors(problem.unit())});
+      descend_on_chi2<d>(problem, chi2, result.values,
+                         {{options.refine.max_iterations, options.refine.tolerance},
+                          &problem.monitor(),
+                          options.full_information ? Stage::full_information : Stage::refinement});
   result.descent.iterations += rough_iterations;
-  so_far.free.apply_convention(result.values, false);
-  require_finite(result.values);
-  problem.monitor().record_time(&Timings::full_information);
+  follow_convention(graph, result.values);
+  problem.monitor().record_time(options.full_information ? &Timings::full_information
+                                                         : &Timings::refinement);
   return result;
 }
 

@@ -37,6 +37,7 @@ SPECSYNC_DETAIL_COLD void validate(const PoseGraph<d>& graph, const Options<d>& 
   require_enumerator("objective", options.objective, Objective::rotations);
   require_enumerator("goal", options.goal, Goal::certified_optimum);
   require_enumerator("robust.trust", options.robust.trust, Trust::nothing);
+  require_enumerator("covariance_frame", options.covariance_frame, CovarianceFrame::world);
   require(options.threads >= 0, "threads", options.threads, "at least 0");
   validate(options.eigen);
   const RefineOptions& refine = options.refine;

@@ -5,13 +5,6 @@
 
 namespace specsync::detail {
 
-/// A prior on the step of one rotation that nothing else constrains. It is no part of any cost.
-template <int d>
-struct GaugePrior {
-  int node;
-  Small<rotation_freedom<d>, rotation_freedom<d>> hessian;
-};
-
 /// The factor of the Gauss-Newton matrix J^T W J over the nodes' twists.
 template <int d>
 class GaussNewtonFactor {
@@ -35,10 +28,14 @@ class GaussNewtonFactor {
       standard_.emplace(pattern_);
     }
     assemble(edges, linearized.data(), couples_, *standard_);
-    for (const GaugePrior<d>& prior : priors) standard_->diagonal(prior.node).add(embedded(prior));
-    if (damping == 0) return standard_->factorize(gauge);
+    for (const GaugePrior<d>& prior : priors) standard_->diagonal(prior.node).add(prior.hessian);
+    bool is_translation_invariant = damping == 0;
+    for (const GaugePrior<d>& prior : priors) {
+      is_translation_invariant &= prior.hessian.template part<d, d>(0, 0).trace() == 0;
+    }
+    if (is_translation_invariant) return standard_->factorize(gauge);
     constexpr double share_of_trace = 1e-6;  // so that an axis with a zero diagonal is damped too
-    for (int node = 0; node < pattern_.size(); ++node) {
+    for (int node = 0; node < pattern_.size() && damping > 0; ++node) {
       double trace = tiny;
       for (int k = 0; k < size; ++k) trace += standard_->diagonal(node)(k, k);
       for (int k = 0; k < size; ++k) {
@@ -79,9 +76,8 @@ class GaussNewtonFactor {
       });
     }
     for (const GaugePrior<d>& prior : priors) {
-      const PoseMatrix<d> block = embedded(prior);
       for (int k = 0; k < size * size; ++k) {
-        extended_->add_entry(prior.node, k % size, k / size, block[k]);
+        extended_->add_entry(prior.node, k % size, k / size, prior.hessian[k]);
       }
     }
     return extended_->factorize(gauge, ExtendedCholesky::Singular::accept);
@@ -97,12 +93,6 @@ class GaussNewtonFactor {
   const ExtendedCholesky* extended() const { return extended_.get(); }
 
  private:
-  static PoseMatrix<d> embedded(const GaugePrior<d>& prior) {
-    PoseMatrix<d> block{};
-    block.set_part(d, d, prior.hessian);
-    return block;
-  }
-
   const Pattern& pattern_;
   const bool* couples_;
   Owner<BlockCholesky<size>> standard_;
@@ -150,9 +140,9 @@ SPECSYNC_DETAIL_COLD Buffer<GaugePrior<d>> with_weak_priors(
   for (int i = 0; groups > 1 && i < graph.frames(); ++i) {
     const double weight =
         of_weakest_edge * form.scales().weakest + of_own_block * form.scales().diagonal[i];
-    if (sets.find(i) == i) {
-      priors.push_back({i, decltype(GaugePrior<d>::hessian)::identity(weight)});
-    }
+    PoseMatrix<d> hessian{};
+    for (int k = d; k < pose_freedom<d>; ++k) hessian(k, k) = weight;
+    if (sets.find(i) == i) priors.push_back({i, hessian});
   }
   return priors;
 }

@@ -69,8 +69,8 @@ class NewtonModel final : public LocalModel {
       }
     });
     for (const GaugePrior<d>& prior : priors_) {
-      (prior.hessian * RotationVector<d>::at(twist_at<d>(in, prior.node) + d))
-          .add_to(twist_at<d>(out, prior.node) + d);
+      (prior.hessian * Twist<d>::at(twist_at<d>(in, prior.node)))
+          .add_to(twist_at<d>(out, prior.node));
     }
   }
 

@@ -11,6 +11,10 @@
 
 namespace specsync::detail {
 
+/// A lower limit on the iterations asks for a polish. A descent that reaches this one is in
+/// trouble.
+inline constexpr int patient_iterations = 50;
+
 /// The chordal start cannot localize, and is cheap where there is a factor and no world.
 template <int d>
 bool has_chordal_start(const Problem<d>& problem) {
@@ -60,7 +64,7 @@ class OptimumSearch {
   SPECSYNC_DETAIL_COLD Optimum<d> run(const Values<d>& runner_up, bool localized) {
     if (certifying_) direction_ = certify(minimum_.rotations);
     const bool in_doubt = best_.descent.converged() ? certifying_ || localized
-                                                    : options_.max_iterations >= patient_limit;
+                                                    : options_.max_iterations >= patient_iterations;
     if (!options_.escape_local_minima || !in_doubt) return std::move(best_);
     budget_ = first_budget();
     if (is_open()) try_start(runner_up);
@@ -75,8 +79,6 @@ class OptimumSearch {
   }
 
  private:
-  /// A lower limit on the iterations asks for a polish. Reaching this one shows a poor start.
-  static constexpr int patient_limit = 50;
   /// A few factors for the bisection, and a run of Lanczos.
   static constexpr double work_of_failed_certificate = 40;
 
@@ -114,6 +116,7 @@ class OptimumSearch {
     constexpr double same_minimum = 100;  // tolerances by which two descents to it may differ
     const bool differs =
         descent.cost < best_.descent.cost * (1 - same_minimum * options_.tolerance);
+    if (!differs && best_.descent.converged() && !descent.converged()) return;
     best_.values = std::move(values);
     best_.descent = descent;
     if (certifying_ && differs) direction_ = certify(best_.values.rotations);

@@ -17,18 +17,19 @@ template <int d>
 class OutlierSearch {
  public:
   SPECSYNC_DETAIL_COLD OutlierSearch(Problem<d>& problem, Buffer<bool> trusted,
-                                     std::optional<double> threshold, bool full_information)
+                                     std::optional<double> threshold, Matrices matrices)
       : problem_(problem),
         edges_(problem.graph().edges),
         monitor_(problem.monitor()),
-        fit_(problem, full_information),
+        fit_(problem, matrices),
         trusted_(std::move(trusted)),
         laws_(edges_.size()),
         rule_(problem),
         scales_itself_(!threshold) {
     for (Index e = 0; e < edges_.size(); ++e) {
-      laws_[e] = full_information ? law_under(fit_.quadratic().information(edges_[e]), edges_[e])
-                                  : isotropic_law(edges_[e]);
+      laws_[e] = matrices != Matrices::scalar
+                     ? law_under(fit_.quadratic().information(edges_[e]), edges_[e])
+                     : isotropic_law(edges_[e]);
       if (threshold) laws_[e].quantile = *threshold;
     }
   }

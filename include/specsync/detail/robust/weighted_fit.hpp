@@ -4,8 +4,8 @@
 #include <utility>
 
 #include "specsync/detail/estimate/initialize.hpp"
-#include "specsync/detail/model/chi_squared.hpp"
-#include "specsync/detail/refine/newton.hpp"
+#include "specsync/detail/estimate/placement.hpp"
+#include "specsync/detail/refine/chi2_descent.hpp"
 
 namespace specsync::detail {
 
@@ -32,11 +32,12 @@ struct Hypothesis {
 template <int d>
 class WeightedFit {
  public:
-  SPECSYNC_DETAIL_COLD WeightedFit(const Problem<d>& problem, bool full_information)
+  SPECSYNC_DETAIL_COLD WeightedFit(const Problem<d>& problem, Matrices matrices)
       : graph_(problem.graph()),
         settings_(problem.settings()),
-        full_information_(full_information),
-        quadratic_(graph_, full_information ? Matrices::whole : Matrices::scalar) {}
+        uses_chi2_(matrices != Matrices::scalar),
+        leaves_out_(problem.scales().left_out > 0),
+        quadratic_(graph_, matrices) {}
 
   const IndexedGraph<d>& graph() const { return graph_; }
 
@@ -58,6 +59,7 @@ class WeightedFit {
       edge.weights = {share * edge.weights.kappa, share * edge.weights.tau};
       graph.edges.push_back(edge);
     }
+    if (leaves_out_) add_surrogate_weights(graph);
     return graph;
   }
 
@@ -73,31 +75,33 @@ class WeightedFit {
             .values;
     const auto cost_of = [&](Values<d>& values, bool fits) {
       const double isotropic = fits ? problem.fit(values) : 0;
-      return full_information_ ? quadratic_.cost(graph.edges, values, nullptr) : isotropic;
+      if (fits && leaves_out_) place_on_priors(graph, values);
+      return uses_chi2_ ? quadratic_.cost(graph.edges, values, nullptr) : isotropic;
     };
     const double fresh_cost = cost_of(fresh, true);
-    const double cost = cost_of(hypothesis.values, !full_information_);
+    const double cost = cost_of(hypothesis.values, !uses_chi2_);
     if (fresh_cost < cost) hypothesis.values = std::move(fresh);
-    if (full_information_) quadratic_.hold_open_axes(graph, hypothesis.values);
     // A heavy factor is paid for only while fresh starts prove to be far from their minimum.
     const bool heavy = hypothesis.pattern->work() > 500.0 * static_cast<double>(graph.edges.size());
-    if (heavy && starts_are_near_ && iterations < 3 && !full_information_) iterations = 0;
+    if (heavy && starts_are_near_ && iterations < 3 && !uses_chi2_) iterations = 0;
     Monitor silent;
-    const Descent descent = descend<d>(problem, metric(), hypothesis.values,
-                                       std::min(cost, fresh_cost), {{iterations, 1e-3}, &silent});
+    const DescentPlan<d> plan{{iterations, 1e-3}, &silent};
+    const Descent descent =
+        uses_chi2_
+            ? descend_on_chi2(problem, quadratic_, hypothesis.values, plan)
+            : descend(problem, isotropic_, hypothesis.values, std::min(cost, fresh_cost), plan);
     if (iterations > 0) starts_are_near_ = fresh_cost < 1.2 * descent.cost;
-    quadratic_.release_axes();
     set_shares(nullptr);
     measure(hypothesis);
   }
 
  private:
   const CostFunction<d>& metric() const {
-    return full_information_ ? static_cast<const CostFunction<d>&>(quadratic_) : isotropic_;
+    return uses_chi2_ ? static_cast<const CostFunction<d>&>(quadratic_) : isotropic_;
   }
 
   void set_shares(const Hypothesis<d>* hypothesis) {
-    for (Index e = 0; full_information_ && e < graph_.edges.size(); ++e) {
+    for (Index e = 0; uses_chi2_ && e < graph_.edges.size(); ++e) {
       quadratic_.set_share(graph_.edges[e],
                            hypothesis != nullptr ? hypothesis->beliefs[e].share() : 1);
     }
@@ -118,7 +122,8 @@ class WeightedFit {
 
   const IndexedGraph<d>& graph_;
   Settings settings_;
-  bool full_information_;
+  bool uses_chi2_;
+  bool leaves_out_;
   bool starts_are_near_ = false;
   IsotropicCost<d> isotropic_;
   ChiSquared<d> quadratic_;

@@ -1,0 +1,189 @@
+#pragma once
+
+#include <array>
+
+#include "specsync/detail/model/indexing.hpp"
+#include "specsync/detail/model/informed_axes.hpp"
+
+namespace specsync::detail {
+
+/// A direction counts as lying in a subspace if no more than this share of its square lies outside.
+/// That is 10 degrees, which allows for the slopes that a ground robot meets.
+inline constexpr double off_axis_share = 0.03;
+
+/// Holds the axes on which a pose, or a group of them, has no information. Otherwise a planar
+/// robot's map would fold out of its plane, which shortens it at no cost.
+///
+/// For each of the body's axes, the measurements that inform it join the nodes into groups. The
+/// measurements that leave it open then tie the groups together, firmly and as the start has them.
+/// They form no loop, so a hold never works against a measurement. Holds are no part of chi2.
+template <int d>
+class HeldAxes {
+ public:
+  static constexpr int size = pose_freedom<d>;
+
+  SPECSYNC_DETAIL_COLD HeldAxes(const IndexedGraph<d>& graph, const Values<d>& start) {
+    bool any = false;
+    for (const Edge<d>& edge : graph.edges) any = any || can_hold(edge);
+    if (!any) return;
+    Buffer<PoseMatrix<d>> informed(graph.edges.size());
+    for (Index e = 0; e < informed.size(); ++e) {
+      informed[e] = informed_twists(graph, graph.edges[e], Matrices::whole, start);
+    }
+    auto weights = Buffer<PoseMatrix<d>>::zeros(graph.edges.size());
+    masks_ = Buffer<std::uint8_t>::zeros(graph.nodes());
+    for (int axis = 0; axis < size; ++axis) hold_axis({graph, start, informed, axis}, weights);
+    holds_ = Buffer<const Observation<d>*>::filled(graph.edges.size(), nullptr);
+    for (Index e = 0; e < holds_.size(); ++e) {
+      if (weights[e].trace() > 0) holds_[e] = &hold_at(start, graph, graph.edges[e], weights[e]);
+    }
+  }
+  SPECSYNC_DETAIL_COLD ~HeldAxes() = default;
+
+  int count() const { return count_; }
+
+  /// The cost function, which is for the same edges, then refers to this.
+  void add_to(ChiSquared<d>& chi2, const Buffer<Edge<d>>& edges) const {
+    for (Index e = 0; e < holds_.size(); ++e) chi2.set_hold(edges[e], holds_[e]);
+  }
+
+  /// The body's axes that only holds tie to the world, or else to the first pose.
+  unsigned mask(int node) const { return masks_.empty() ? 0 : masks_[node]; }
+
+  /// The sum of v v^T over the directions that are held on those axes, in the world's.
+  SPECSYNC_DETAIL_COLD PoseMatrix<d> directions(unsigned mask) const {
+    PoseMatrix<d> sum{};
+    for (int axis = 0; axis < size; ++axis) {
+      if ((mask >> axis & 1U) != 0) sum += directions_[axis];
+    }
+    return sum;
+  }
+
+ private:
+  /// One of the body's axes, as the edges see it.
+  struct Axis {
+    const IndexedGraph<d>& graph;
+    const Values<d>& at;
+    const Buffer<PoseMatrix<d>>& informed;
+    int index;
+
+    bool is_turn() const { return index >= d; }
+    bool concerns(const Edge<d>& edge) const { return !is_turn() || edge.has_rotation(); }
+
+    SPECSYNC_DETAIL_COLD Twist<d> direction(const Edge<d>& edge) const {
+      const int body = graph.kind(edge.to) == NodeKind::pose ? edge.to : edge.from;
+      Twist<d> twist{};
+      twist[index] = 1;
+      if (d == 3 || !is_turn()) {
+        twist.set_part(index - index % d, 0, at.rotation(body).template part<d>(0, index % d));
+      }
+      return twist;
+    }
+  };
+
+  static bool can_hold(const Edge<d>& edge) {
+    return edge.weighting != Weighting::scalar && !is_prior(edge.kind());
+  }
+
+  SPECSYNC_DETAIL_COLD static DisjointSets groups_on(const Axis& axis) {
+    const IndexedGraph<d>& graph = axis.graph;
+    DisjointSets groups(graph.nodes());
+    auto has_fix = Buffer<bool>::zeros(graph.nodes());
+    for (Index e = 0; e < graph.edges.size(); ++e) {
+      const Edge<d>& edge = graph.edges[e];
+      const Twist<d> direction = axis.direction(edge);
+      if (2 * direction.dot(axis.informed[e] * direction) > 1) groups.join(edge.from, edge.to);
+      if (edge.kind() == ObservationKind::position_prior) has_fix[edge.to] = true;
+    }
+    // Fixes on enough of its poses turn a group too.
+    auto fixes = Buffer<int>::zeros(graph.nodes());
+    for (int node = 0; node < graph.nodes() && axis.is_turn(); ++node) {
+      fixes[groups.find(node)] += has_fix[node] ? 1 : 0;
+    }
+    for (int node = 0; node < graph.nodes(); ++node) {
+      if (fixes[node] >= d) groups.join(node, graph.world());
+    }
+    return groups;
+  }
+
+  SPECSYNC_DETAIL_COLD void hold_axis(const Axis& axis, Buffer<PoseMatrix<d>>& weights) {
+    // Times the weight of the measured axes. A chain of softer holds buckles under the others'
+    // push.
+    constexpr double firmness = 1e3;
+    const IndexedGraph<d>& graph = axis.graph;
+    DisjointSets groups = groups_on(axis);
+    // What the edges that leave a group say of its motions. In other axes they may yet inform this.
+    auto boundary = Buffer<PoseMatrix<d>>::zeros(graph.nodes());
+    auto crossings = Vector::zeros(graph.nodes());
+    for (Index e = 0; e < graph.edges.size(); ++e) {
+      const Edge<d>& edge = graph.edges[e];
+      if (groups.find(edge.from) == groups.find(edge.to)) continue;
+      for (const int end : {edge.from, edge.to}) {
+        boundary[groups.find(end)] += axis.informed[e];
+        ++crossings[groups.find(end)];
+      }
+    }
+    DisjointSets tied = groups;
+    auto group_weight = Vector::zeros(graph.nodes());
+    const auto tie = [&](Index e, const Twist<d>& direction, double weight) {
+      const Edge<d>& edge = graph.edges[e];
+      if (weight == 0 || !tied.join(edge.from, edge.to)) return;
+      const PoseMatrix<d> square = times_transposed(direction, direction);
+      weights[e] += weight * square;
+      group_weight[tied.find(edge.to)] = weight;
+      ++count_;
+      PoseMatrix<d>& known = directions_[axis.index];
+      if (direction.dot(known * direction) < 1 - off_axis_share) known += square;
+    };
+    for (Index e = 0; e < graph.edges.size(); ++e) {
+      const Edge<d>& edge = graph.edges[e];
+      if (!can_hold(edge) || !axis.concerns(edge) || tied.find(edge.from) == tied.find(edge.to)) {
+        continue;
+      }
+      Twist<d> open = axis.direction(edge);
+      open -= axis.informed[e] * open;
+      open = 1 / open.norm() * open;
+      const auto can_slide = [&](int node) {
+        const int group = groups.find(node);
+        return open.dot(boundary[group] * open) < off_axis_share * crossings[group];
+      };
+      if (!can_slide(edge.from) && !can_slide(edge.to)) continue;
+      const Weights measured = weights_of_informed(graph, edge);
+      tie(e, open, firmness * (axis.is_turn() ? measured.kappa : measured.tau));
+    }
+    // Fixes seem to tilt a planar robot's map as a whole, but do not where its heights are free.
+    for (Index e = 0; e < graph.edges.size() && axis.is_turn(); ++e) {
+      const Edge<d>& edge = graph.edges[e];
+      if (edge.kind() != ObservationKind::position_prior) continue;
+      tie(e, axis.direction(edge), group_weight[tied.find(edge.to)]);
+    }
+    const int anchor = groups.find(graph.has_world() ? graph.world() : 0);
+    for (int node = 0; node < graph.nodes(); ++node) {
+      if (groups.find(node) != anchor && group_weight[tied.find(node)] > 0) {
+        masks_[node] = static_cast<std::uint8_t>(masks_[node] | 1U << axis.index);
+      }
+    }
+  }
+
+  /// A measurement like the edge's, which the start meets exactly.
+  SPECSYNC_DETAIL_COLD const Observation<d>& hold_at(const Values<d>& start,
+                                                     const IndexedGraph<d>& graph,
+                                                     const Edge<d>& edge,
+                                                     const PoseMatrix<d>& weights) {
+    Observation<d>& hold = store_.add(observation_of(edge, graph.input));
+    const Frame<d> back = start.frame(edge.from).inverse();
+    const Small<d, d> frame = start.rotation(edge.has_rotation() ? edge.to : edge.from);
+    (back.rotation * frame).store(hold.rotation.data());
+    (back * start.to_point(edge)).store(hold.translation.data());
+    in_rotated_axes<d>(frame.transposed(), weights).store(hold.information.data());
+    return hold;
+  }
+
+  MeasurementStore<d> store_;
+  Buffer<const Observation<d>*> holds_;  ///< by edge
+  Buffer<std::uint8_t> masks_;
+  std::array<PoseMatrix<d>, size> directions_{};
+  int count_ = 0;
+};
+
+}  // namespace specsync::detail

@@ -1,0 +1,84 @@
+#pragma once
+
+#include <numeric>
+#include <string>
+
+#include "specsync/detail/pipeline/diagnosis.hpp"
+#include "specsync/detail/pipeline/goodness_of_fit.hpp"
+#include "specsync/detail/pipeline/solution.hpp"
+
+// The warning that a map is ruined.
+
+namespace specsync::detail {
+
+/// To three digits, for a message.
+SPECSYNC_DETAIL_COLD inline double rounded(double value) {
+  if (!(value > tiny)) return 0;
+  const double unit = std::pow(10, std::floor(std::log10(value)) - 2);
+  return unit * std::round(value / unit);
+}
+
+template <int d>
+SPECSYNC_DETAIL_COLD std::string describe_worst(const Suspects& suspects,
+                                                const Residuals<d>& residuals) {
+  std::string list;
+  for (const Index e : suspects.worst) {
+    if (e == absent) break;
+    const Edge<d>& edge = residuals.graph.edges[e];
+    const MeasurementError error = error_in_units(edge, residuals.at);
+    list = text(list, list.empty() ? "the worst misfit is at " : "; then ", name_of(edge), ": ",
+                rounded(error.metres), " m and ", rounded(error.degrees), " degrees");
+  }
+  return list;
+}
+
+/// The rotations that only points measure. They may be undetermined, and the redundancy higher.
+template <int d>
+SPECSYNC_DETAIL_COLD Index doubtful_unknowns(const Problem<d>& problem) {
+  const IndexedGraph<d>& graph = problem.graph();
+  if (problem.scales().all_positive) return 0;
+  // The redundancy allows for the turn of the whole, and for that against the world.
+  const int groups = connected_sets(graph, JoinedBy::rotation).count() - graph.landmarks();
+  return Index{rotation_freedom<d>} * std::max(0, groups - (graph.has_world() ? 2 : 1));
+}
+
+/// The two classical tests: chi2 against the redundancy, and each residual against its own noise.
+template <int d>
+SPECSYNC_DETAIL_COLD void warn_of_misfit(WarningLog& warnings, const Problem<d>& problem,
+                                         const Residuals<d>& residuals, const Component& summary,
+                                         const Options<d>& options, Index freedoms) {
+  const Vector& costs = residuals.costs;
+  const bool is_chained =
+      options.method == Method::odometry && summary.convergence == Convergence::no_descent;
+  if (is_chained || costs.size() < residuals.graph.nodes()) return;  // no closure has been fitted
+  // A descent that goes on for so long has false measurements to blame, and not its start.
+  const bool at_minimum =
+      summary.convergence == Convergence::converged || summary.iterations >= patient_iterations;
+  const double least_cost = at_minimum ? std::accumulate(costs.begin(), costs.end(), 0.0)
+                                       : summary.lower_bound.value_or(0);
+  const std::optional<double> chi2 = implausible_chi2(problem, residuals, least_cost, at_minimum,
+                                                      freedoms + doubtful_unknowns(problem));
+  // A start that leaves measurements out strains the others, and rejection has judged each already.
+  const bool judges_each =
+      !options.robust.enabled && (at_minimum || problem.scales().left_out == 0);
+  Suspects suspects = judges_each ? suspects_in(residuals, at_minimum) : Suspects{};
+  if (!chi2 && suspects.count == 0) return;
+  const std::size_t count = std::max<std::size_t>(suspects.count, 1);
+  if (suspects.count == 0) {  // the misfit is spread out, and those with the most are the best lead
+    for (Index e = 0; e < costs.size(); ++e) suspects.add(e, costs);
+  }
+  const bool is_exact = residuals.matrices == Matrices::whole && at_minimum;
+  const std::string ratio =
+      chi2 ? text(", or to information that is overconfident: chi2 per degree of freedom is ",
+                  is_exact ? "" : "at least ",
+                  rounded(*chi2 / static_cast<double>(std::max<Index>(freedoms, 1))),
+                  ", where noise gives 1")
+           : "";
+  warnings.add(
+      WarningKind::suspect_closures, count, "the residuals point to false measurements",
+      {ratio, " (", describe_worst(suspects, residuals),
+       options.robust.enabled ? "), even after rejection" : "); try --robust (robust.enabled)"},
+      costs[suspects.worst[0]]);
+}
+
+}  // namespace specsync::detail

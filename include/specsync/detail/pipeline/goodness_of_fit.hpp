@@ -1,0 +1,191 @@
+#pragma once
+
+#include <algorithm>
+#include <array>
+#include <cmath>
+#include <optional>
+
+#include "specsync/detail/refine/chi2_descent.hpp"
+
+// Whether noise explains the residuals. At a minimum, chi2 follows the chi-squared law whose
+// degrees of freedom are the redundancy.
+
+namespace specsync::detail {
+
+/// The measured numbers, less the unknowns that they determine.
+template <int d>
+SPECSYNC_DETAIL_APART Index redundancy(const QuadraticForm<d>& form, const Values<d>& at,
+                                       Matrices matrices) {
+  const IndexedGraph<d>& graph = form.graph();
+  Index count = -Index{rotation_freedom<d>} * (graph.frames() - 1);
+  for (const Edge<d>& edge : graph.edges) count += measured_axes(graph, edge, matrices);
+  if (form.has_translations()) {
+    const bool is_joined = form.scales().all_positive;
+    count -= Index{d} * (graph.nodes() -
+                         (is_joined ? 1 : connected_sets(graph, JoinedBy::translation).count()));
+  }
+  const bool is_scalar = matrices == Matrices::scalar;
+  if (!is_scalar) count += HeldAxes<d>(graph, at).count();
+  const FreeMotions<d> free(graph, at, is_scalar ? matrices : Matrices::where_left_out);
+  for (int piece = 0; piece < free.pieces.count(); ++piece) {
+    count += free[piece].is_adrift() ? free[piece].turns.dimension : free[piece].dimension();
+  }
+  return std::max<Index>(count, 0);
+}
+
+/// What chi2 exceeds as seldom as a normal variable exceeds `deviations` (Wilson and Hilferty).
+SPECSYNC_DETAIL_COLD inline double chi2_quantile(double freedoms, double deviations) {
+  const double variance = 2 / (9 * std::max(freedoms, 1.0));
+  return std::max(freedoms, 1.0) * std::pow(1 - variance + deviations * std::sqrt(variance), 3);
+}
+
+/// The most that a sound graph's chi2 comes to.
+inline double plausible_chi2(Index freedoms) {
+  constexpr double deviations = 5;  // one graph in three million
+  // On a large graph that would be a few percent, and nobody knows their noise so well.
+  constexpr double least_ratio = 1.25;
+  const auto expected = static_cast<double>(freedoms);
+  return std::max(chi2_quantile(expected, deviations), least_ratio * expected);
+}
+
+/// The same for one measurement, of which a graph has many.
+inline double plausible_edge_chi2(int axes) {
+  constexpr double deviations = 5.5;  // one measurement in fifty million
+  return chi2_quantile(axes, deviations);
+}
+
+/// The factor by which an edge's scalar weights S overstate its residual r, against its matrix W.
+///
+/// At an isotropic minimum the gradients S r balance. So by duality no poses have a chi2 below
+/// (sum of r^T S r)^2 / (sum of r^T S W^-1 S r), to first order. This is the ratio of the two
+/// terms.
+template <int d>
+SPECSYNC_DETAIL_APART double overstatement(const IndexedGraph<d>& graph, const Edge<d>& edge,
+                                           const Values<d>& at) {
+  constexpr int size = pose_freedom<d>;
+  const Twist<d> error = error_of(edge, at);
+  const PoseMatrix<d> scalar = scalar_information(edge);
+  PoseMatrix<d> whole = graph.given_information(edge);
+  Twist<d> gradient;
+  for (int k = 0; k < size; ++k) {
+    gradient[k] = scalar(k, k) * error[k];
+    if (whole(k, k) == 0) whole(k, k) = scalar(k, k) + tiny;
+  }
+  const double cost = error.dot(gradient);
+  if (!(cost > 0) || !factor_in_place(whole.values, size)) return 1;
+  substitute_forward(whole.values, size, gradient.values);
+  return gradient.squared_norm() / cost;
+}
+
+/// The residuals of a component, under the cost that its values were found by.
+template <int d>
+struct Residuals {
+  const IndexedGraph<d>& graph;
+  const Values<d>& at;
+  Matrices matrices;
+  const Vector& costs;  ///< by edge
+
+  double overstatement_of(Index e) const {
+    const Edge<d>& edge = graph.edges[e];
+    return uses_whole_matrix(edge, matrices) ? 1 : overstatement(graph, edge, at);
+  }
+
+  /// The same for the whole cost. The least cost over it is a lower bound on chi2.
+  SPECSYNC_DETAIL_COLD double mean_overstatement() const {
+    double weighted = 0;
+    double total = tiny;
+    for (Index e = 0; e < costs.size(); ++e) {
+      weighted += costs[e] * overstatement_of(e);
+      total += costs[e];
+    }
+    return weighted / total + tiny;
+  }
+};
+
+/// The chi2 that a descent from the values reaches, to about a percent. 0 if it fails.
+template <int d>
+SPECSYNC_DETAIL_COLD double rough_least_chi2(const Problem<d>& given, Values<d> values) try {
+  Problem<d> problem(given.graph(), given.pattern(), given.settings());
+  ChiSquared<d> chi2(given.graph());
+  Monitor silent;
+  constexpr DescentLimits rough{20, 1e-3};
+  const Descent descent = descend_on_chi2<d>(problem, chi2, values, {rough, &silent});
+  return descent.converged() ? descent.cost : 0;
+} catch (const NumericalError&) {
+  return 0;
+}
+
+/// The least chi2, or a lower bound on it, if noise does not explain that much. No values cost less
+/// than `least_cost`, and those in hand may have reached it.
+template <int d>
+SPECSYNC_DETAIL_COLD std::optional<double> implausible_chi2(const Problem<d>& problem,
+                                                            const Residuals<d>& residuals,
+                                                            double least_cost, bool is_reached,
+                                                            Index freedoms) {
+  const double limit = plausible_chi2(freedoms);
+  // Scalar weights understate a misfit by half at most, as that of GPS in the horizontal.
+  const double doubtful = (limit + static_cast<double>(freedoms)) / 2;
+  if (least_cost <= doubtful) return std::nullopt;
+  double chi2 = least_cost / residuals.mean_overstatement();
+  if (chi2 <= limit && is_reached && residuals.matrices != Matrices::whole &&
+      problem.has_translations()) {
+    // In the plane the isotropic cost counts an angle twice, which is no reason for doubt.
+    const double twice =
+        d == 2 ? total_cost(residuals.graph.edges, residuals.at.rotations.data(), nullptr) / 2 : 0;
+    if (least_cost - twice > doubtful) chi2 = rough_least_chi2(problem, residuals.at);
+  }
+  return chi2 > limit ? std::optional(chi2) : std::nullopt;
+}
+
+/// The measurements that noise does not explain.
+struct Suspects {
+  std::size_t count = 0;
+  std::array<Index, 3> worst{absent, absent, absent};  ///< edges, by descending cost
+
+  SPECSYNC_DETAIL_COLD void add(Index edge, const Vector& costs) {
+    ++count;
+    for (Index& listed : worst) {
+      if (edge != absent && (listed == absent || costs[edge] > costs[listed])) {
+        std::swap(edge, listed);
+      }
+    }
+  }
+};
+
+/// Those that cost more than their information allows. Those that are rotated by more than any
+/// noise explains count too, since the weights may be mere defaults.
+template <int d>
+SPECSYNC_DETAIL_COLD Suspects suspects_in(const Residuals<d>& residuals, bool at_minimum) {
+  const auto& [graph, at, matrices, costs] = residuals;
+  constexpr Index sample_size = 128;  // enough for the median's order of magnitude
+  constexpr double notable = 4;       // times the median: the least that a suspect costs
+  constexpr double gross = 1000;      // times the median: more than a mere start leaves on an edge
+  const Index stride = costs.size() / sample_size + 1;
+  auto sample = Vector::with_room(costs.size() / stride + 1);
+  for (Index e = 0; e < costs.size(); e += stride) sample.push_back(costs[e]);
+  const double usual = median(sample);
+  const double least = std::max(plausible_edge_chi2(1), at_minimum ? 0 : gross * usual);
+  double mean_overstatement = 0;
+  Suspects suspects;
+  for (Index e = next_above(costs, notable * usual, 0); e < costs.size();
+       e = next_above(costs, notable * usual, e + 1)) {
+    const Edge<d>& edge = graph.edges[e];
+    if (edge.weighting != Weighting::scalar && !uses_whole_matrix(edge, matrices)) continue;
+    // An error of 60 degrees costs 2 kappa. A loose prior may say itself that it is so unsure.
+    bool is_suspect = edge.weighting == Weighting::scalar && !is_prior(edge.kind()) &&
+                      costs[e] > 2 * edge.weights.kappa && edge.constrains_rotation() &&
+                      edge.cost(at.rotations.data(), nullptr) > 2 * edge.weights.kappa;
+    if (!is_suspect && costs[e] > least) {
+      const double excess = costs[e] / plausible_edge_chi2(measured_axes(graph, edge, matrices));
+      if (excess > std::max(1.0, residuals.overstatement_of(e))) {
+        // Weights that are too stiff pass their strain on to other edges.
+        if (mean_overstatement == 0) mean_overstatement = residuals.mean_overstatement();
+        is_suspect = excess > mean_overstatement;
+      }
+    }
+    if (is_suspect) suspects.add(e, costs);
+  }
+  return suspects;
+}
+
+}  // namespace specsync::detail

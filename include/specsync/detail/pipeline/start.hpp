@@ -1,0 +1,169 @@
+#pragma once
+
+#include <utility>
+
+#include "specsync/detail/estimate/placement.hpp"
+#include "specsync/detail/model/free_motions.hpp"
+#include "specsync/detail/model/imputation.hpp"
+#include "specsync/detail/pipeline/solution.hpp"
+
+// The stages that give a component its first rotations and translations.
+
+namespace specsync::detail {
+
+template <int d>
+SPECSYNC_DETAIL_APART void require_finite(const Values<d>& values) {
+  if (!values.is_finite()) throw NumericalError("the arithmetic overflowed");
+}
+
+/// Puts the world at the identity, and what the priors leave free where the convention has it.
+template <int d>
+SPECSYNC_DETAIL_COLD void follow_convention(const IndexedGraph<d>& graph, Values<d>& values) {
+  require_finite(values);
+  if (!graph.has_world() || values.empty()) return;
+  move_to_reference(graph, values);
+  FreeMotions<d>(graph, values).apply_convention(values);
+}
+
+/// Lets the measurements that scalar weights leave out bend a start, where that lowers chi2.
+template <int d>
+SPECSYNC_DETAIL_COLD void bend_to_left_out(const Problem<d>& problem, Method method,
+                                           Values<d>& values) {
+  const IndexedGraph<d>& graph = problem.graph();
+  Imputed<d> imputed(problem, values);
+  const ChiSquared<d> chi2(graph, Matrices::where_left_out);
+  double least = chi2.cost(graph.edges, values, nullptr);
+  const auto try_start = [&](Values<d> start) {
+    imputed.problem.fit(start);
+    move_to_reference(graph, start);
+    const double cost = chi2.cost(graph.edges, start, nullptr);
+    if (!is_finite(cost) || cost >= least) return;
+    least = cost;
+    values = std::move(start);
+  };
+  try {
+    try_start(values);
+    if (has_linear_start(method, problem)) {
+      try_start(linear_estimate(imputed.problem, graph.world()));
+    }
+  } catch (const NumericalError&) {
+    return;  // the start is still as good as it was
+  }
+}
+
+/// Completes a start for a graph with a world, whose priors need the translations.
+template <int d>
+SPECSYNC_DETAIL_COLD void place_in_world(const Problem<d>& problem, Method method,
+                                         Values<d>& values) {
+  problem.fit_translations(values.rotations.data(), values.translations);
+  require_finite(values);
+  if (problem.scales().left_out > 0) {
+    place_on_priors(problem.graph(), values);
+    bend_to_left_out(problem, method, values);
+  }
+  follow_convention(problem.graph(), values);
+}
+
+/// The caller's poses may be from before the first prior, and so in another frame, from which a
+/// descent would not find its way. The aligned start then costs less, and goes first.
+template <int d>
+SPECSYNC_DETAIL_COLD void compete_with_aligned(Estimate<d>& given, Problem<d>& problem,
+                                               const Options<d>& options) try {
+  const IndexedGraph<d>& graph = problem.graph();
+  Values<d> aligned = PieceAlignment<d>(options.method, problem).run();
+  place_in_world(problem, options.method, aligned);
+  const ChiSquared<d> chi2(graph,
+                           options.full_information ? Matrices::whole : Matrices::where_left_out);
+  if (chi2.cost(graph.edges, aligned, nullptr) < chi2.cost(graph.edges, given.values, nullptr)) {
+    std::swap(given.values, aligned);
+    given.start = Start::aligned;
+  }
+  given.runner_up = std::move(aligned);
+} catch (const NumericalError&) {
+  return;  // the caller's start may yet do
+}
+
+/// The caller's start. Empty if there is none for this component.
+template <int d>
+SPECSYNC_DETAIL_COLD Estimate<d> callers_start(Problem<d>& problem, const Options<d>& options) {
+  const IndexedGraph<d>& graph = problem.graph();
+  Estimate<d> given = given_estimate(graph, *options.start);
+  if (given.values.empty() || !graph.has_world()) return given;
+  if (!keeps_given_translations(problem, options)) {
+    problem.fit_translations(given.values.rotations.data(), given.values.translations);
+  }
+  follow_convention(graph, given.values);
+  if (options.refine.escape_local_minima && options.refine.max_iterations > 0) {
+    compete_with_aligned(given, problem, options);
+  }
+  return given;
+}
+
+/// The caller's start, or Algorithm 1 where it applies as it stands, or the best of the method's.
+template <int d>
+SPECSYNC_DETAIL_COLD Estimate<d> estimate_rotations(Problem<d>& problem,
+                                                    const Options<d>& options) {
+  if (!problem.monitor().proceed(Stage::initialization)) throw Cancelled{};
+  const IndexedGraph<d>& graph = problem.graph();
+  Estimate<d> estimate = options.start ? callers_start(problem, options) : Estimate<d>{};
+  if (estimate.values.empty()) {
+    const bool is_papers_case = options.method == Method::spectral && !graph.has_world() &&
+                                (problem.scales().all_positive || rotations_are_connected(graph));
+    estimate = is_papers_case ? spectral_estimate(problem) : initialize(options.method, problem);
+    if (graph.has_world()) place_in_world(problem, options.method, estimate.values);
+  }
+  require_finite(estimate.values);
+  problem.monitor().record_time(&Timings::initialization);
+  return estimate;
+}
+
+/// The values so far, with translations that belong to their rotations.
+template <int d>
+SPECSYNC_DETAIL_COLD Values<d> completed_values(const Problem<d>& problem,
+                                                const Solution<d>& so_far) {
+  Values<d> values = so_far.values;
+  if (so_far.lacks_translations()) {
+    problem.fit_translations(values.rotations.data(), values.translations);
+  }
+  return values;
+}
+
+/// Of two estimates that the noise cannot tell apart, the upright one is the better guess.
+template <int d>
+SPECSYNC_DETAIL_COLD void prefer_upright(const Problem<d>& problem, Values<d>& values) {
+  const IndexedGraph<d>& graph = problem.graph();
+  const WorldPieces<d> pieces(graph);
+  auto motions = Buffer<Frame<d>>::filled(pieces.count(), {});
+  int turns = 0;
+  for (int piece = 0; piece < pieces.count(); ++piece) {
+    const Freedom<d> loose = loose_motions(pieces.links(piece), values);
+    const Small<d, d> turn = loose.conventional_turn(values.rotation(pieces.lowest_pose(piece)));
+    motions[piece] = {turn, loose.centre - turn * loose.centre};
+    turns += loose.turns.dimension;
+  }
+  if (turns == 0) return;
+  Values<d> upright = values;
+  pieces.move(upright, motions);
+  // What chance adds to a cost with 99.9% at most, and less if the weights overstate the noise.
+  constexpr double chance = 11;
+  const double cost = total_cost(graph.edges, values);
+  if (!(problem.fit(upright) < cost + std::min(chance, cost))) return;
+  follow_convention(graph, upright);
+  values = std::move(upright);
+}
+
+template <int d>
+SPECSYNC_DETAIL_COLD Values<d> recover_translations(const Problem<d>& problem,
+                                                    const Solution<d>& so_far,
+                                                    const Options<d>& options) {
+  Values<d> values = completed_values(problem, so_far);
+  require_finite(values);
+  if (problem.graph().has_world() && !keeps_given_translations(problem, options) &&
+      so_far.summary.start != Start::given) {
+    prefer_upright(problem, values);
+  }
+  problem.monitor().record_time(&Timings::translations);
+  return values;
+}
+
+}  // namespace specsync::detail
