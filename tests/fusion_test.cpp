@@ -87,6 +87,22 @@ TEST(Fusion, EachSetupEndsWhereADescentFromTheTruthDoes) {
   }
 }
 
+TEST(Fusion, HeadingsAloneDoNotTurnTheMapOver) {
+  for (std::uint64_t seed = 0; seed < 4; ++seed) {
+    Drive drive(seed);
+    for (const auto& [id, pose] : drive.truth) {
+      const double heading = std::atan2(pose(1, 0), pose(0, 0)) + 0.03 * drive.random.normal();
+      drive.graph.add_rotation_prior(id,
+                                     Eigen::AngleAxisd(heading, Eigen::Vector3d::UnitZ()).matrix(),
+                                     Eigen::Vector3d(0, 0, 1e3).asDiagonal());
+    }
+    const Result<3> result = spectral_init<3>(drive.graph, with_full_information<3>());
+    EXPECT_TRUE(result.converged());
+    const Eigen::Vector3d way = drive.truth[199].translation() - utm;
+    EXPECT_LT((result.pose(199).translation() - way).head<2>().norm(), 3);
+  }
+}
+
 TEST(Fusion, ADriftingDriveUnwindsOntoFixesWithoutHeight) {
   Drive::Route route{3000};
   route.sigma[5] = 0.06;

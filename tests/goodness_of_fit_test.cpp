@@ -113,6 +113,16 @@ TEST(Alarm, IsSilentWhereOnlyTheScalarWeightsAreOverconfident) {
   }
 }
 
+TEST(Alarm, TakesNoDriftOfThePlainEstimateForFalseMeasurements) {
+  Drive::Route route{1000};
+  route.sigma.tail<3>().setConstant(6e-3);
+  for (std::uint64_t seed = 0; seed < 3; ++seed) {
+    Drive drive(seed, route);
+    drive.sense_direction(Eigen::Vector3d::UnitZ());
+    EXPECT_EQ(message_of(spectral_init<3>(drive.graph), WarningKind::suspect_closures), "none");
+  }
+}
+
 TEST(Alarm, ThePlainCallTestsItsLowerBound) {
   PoseGraph<3> bold;
   const PoseGraph<3> sound = noisy_scene<3>(Shape::loopy, 100, 1, {5000, 2000}).graph;

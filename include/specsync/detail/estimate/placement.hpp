@@ -2,6 +2,7 @@
 
 #include <array>
 
+#include "specsync/detail/model/indexing.hpp"
 #include "specsync/detail/model/informed_axes.hpp"
 #include "specsync/detail/model/world_pieces.hpp"
 
@@ -74,7 +75,7 @@ class Placement {
   /// Evenly through each kind and rank, since one anchor or one height may decide.
   SPECSYNC_DETAIL_COLD static Buffer<Edge<d>> sample_of(const IndexedGraph<d>& links) {
     constexpr int per_class = 8;  // the outline of a drive
-    constexpr int classes = (static_cast<int>(ObservationKind::landmark_prior) + 1) * (size + 1);
+    constexpr int classes = observation_kinds * (size + 1);
     Buffer<int> class_of(links.edges.size());
     std::array<int, classes> members{};
     for (Index e = 0; e < class_of.size(); ++e) {
@@ -182,12 +183,28 @@ class Placement {
   Small<d, d> upright_;
 };
 
+/// A prior on one angle in space, as from a compass, is also met by any half turn about another
+/// axis, whose rotation vector has no part in that angle. So it counts on all three here.
+template <int d>
+SPECSYNC_DETAIL_COLD IndexedGraph<d> with_whole_headings(const IndexedGraph<d>& links) {
+  constexpr int angles = rotation_freedom<d>;
+  return with_own_measurements<d>(links, [&](const Edge<d>& edge, Observation<d>& copy) {
+    const PoseMatrix<d> informed = informed_errors(links, edge, Matrices::where_left_out);
+    if (std::lround(informed.template part<angles, angles>(d, d).trace()) != 1) return;
+    const double weight = from_eigen(copy.information).template part<angles, angles>(d, d).trace();
+    for (int k = 0; k < angles * angles; ++k) {
+      const int row = d + k % angles;
+      const int col = d + k / angles;
+      copy.information(row, col) += weight * ((row == col ? 1 : 0) - informed(row, col));
+    }
+  });
+}
+
 /// Fits each piece whose priors the scalar weights leave out. It leaves the world at the identity.
 template <int d>
 SPECSYNC_DETAIL_COLD void place_on_priors(const IndexedGraph<d>& graph, Values<d>& values) {
   if (!graph.has_world()) return;
   move_to_reference(graph, values);
-
   const WorldPieces<d> pieces(graph);
   // Up is where the last axis of the poses points on average.
   auto ups = Buffer<Small<d, d>>::zeros(pieces.count());
@@ -202,7 +219,8 @@ SPECSYNC_DETAIL_COLD void place_on_priors(const IndexedGraph<d>& graph, Values<d
     constexpr double tie_break = 1e-3;  // the lowest pose gives the heading
     const Small<d, d> upright =
         nearest_rotation(ups[piece] + tie_break * values.rotation(pieces.lowest_pose(piece)));
-    motions[piece] = Placement<d>(links, graph.world(), values, upright).run();
+    const IndexedGraph<d> whole = with_whole_headings(links);
+    motions[piece] = Placement<d>(whole, graph.world(), values, upright).run();
   }
   pieces.move(values, motions);
 }

@@ -22,6 +22,8 @@ enum class Shape : std::uint8_t {
   point,      ///< j is a landmark, and has no rotation
 };
 
+inline constexpr int observation_kinds = static_cast<int>(ObservationKind::landmark_prior) + 1;
+
 /// How well an edge's two scalar weights stand for its information matrix.
 enum class Weighting : std::uint8_t {
   scalar,     ///< as the paper has it

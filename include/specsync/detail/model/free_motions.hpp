@@ -213,13 +213,16 @@ class FreeMotions {
   Buffer<Freedom<d>> freedoms_;
 };
 
+/// A measured rotation with less says next to nothing: it is a standard deviation of 80 degrees,
+/// and below the default weights.
+inline constexpr double least_turn_information = 0.5;
+
 /// The turns of a piece that are free or that noise alone may have decided, as the roll about a
 /// straight road is. `links` are its edges to the world.
 template <int d>
 SPECSYNC_DETAIL_COLD Freedom<d> loose_motions(const IndexedGraph<d>& links, const Values<d>& at) {
   constexpr double least_of_points = 8;  // a standard deviation of 20 degrees
-  // Of 80 degrees. A measured rotation is not feigned, and its weight may be the default of 1.
-  constexpr double least_of_turns = 0.5;
+
   constexpr Matrices matrices = Matrices::where_left_out;
   double axes = 0;
   double of_rotation = 0;
@@ -229,7 +232,7 @@ SPECSYNC_DETAIL_COLD Freedom<d> loose_motions(const IndexedGraph<d>& links, cons
                        ? 2 * edge.weights.kappa
                        : 0;
   }
-  if (of_rotation > least_of_turns) return {};
+  if (of_rotation > least_turn_information) return {};
   // A map that has bent towards the noise of its fixes, or drifted from them, seems to be held by
   // them. It can feign as much information as that has changed their chi2, give or take two
   // standard deviations.
@@ -242,7 +245,7 @@ SPECSYNC_DETAIL_COLD Freedom<d> loose_motions(const IndexedGraph<d>& links, cons
       if (are_all) chi2 += chi2_of(edge, information, at);
     }
     return Freedom<d>(model, least_of_points + std::abs(axes - chi2) + 2 * std::sqrt(2 * axes),
-                      least_of_turns);
+                      least_turn_information);
   };
   const Freedom<d> loose = under(few_of(links), false);
   return loose.turns.dimension == 0 ? loose : under(links, true);

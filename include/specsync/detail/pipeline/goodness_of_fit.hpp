@@ -100,6 +100,17 @@ struct Residuals {
     }
     return weighted / total + tiny;
   }
+
+  /// The median of a sample of the edges, or of those in it that are of one kind.
+  SPECSYNC_DETAIL_COLD double usual_cost(std::optional<ObservationKind> kind) const {
+    constexpr Index sample_size = 128;  // enough for the median's order of magnitude
+    const Index stride = (costs.size() / sample_size) | 1;  // odd, since kinds often alternate
+    auto sample = Vector::with_room(costs.size() / stride + 1);
+    for (Index e = 0; e < costs.size(); e += stride) {
+      if (!kind || graph.edges[e].kind() == *kind) sample.push_back(costs[e]);
+    }
+    return median(sample);
+  }
 };
 
 /// The chi2 that a descent from the values reaches, to about a percent. 0 if it fails.
@@ -108,9 +119,9 @@ SPECSYNC_DETAIL_COLD double rough_least_chi2(const Problem<d>& given, Values<d> 
   Problem<d> problem(given.graph(), given.pattern(), given.settings());
   ChiSquared<d> chi2(given.graph());
   Monitor silent;
-  constexpr DescentLimits rough{20, 1e-3};
+  constexpr DescentLimits rough{patient_iterations, 1e-3};
   const Descent descent = descend_on_chi2<d>(problem, chi2, values, {rough, &silent});
-  return descent.converged() ? descent.cost : 0;
+  return descent.convergence == Convergence::cut_short ? 0 : descent.cost;
 } catch (const NumericalError&) {
   return 0;
 }
@@ -157,13 +168,13 @@ struct Suspects {
 template <int d>
 SPECSYNC_DETAIL_COLD Suspects suspects_in(const Residuals<d>& residuals, bool at_minimum) {
   const auto& [graph, at, matrices, costs] = residuals;
-  constexpr Index sample_size = 128;  // enough for the median's order of magnitude
-  constexpr double notable = 4;       // times the median: the least that a suspect costs
-  constexpr double gross = 1000;      // times the median: more than a mere start leaves on an edge
-  const Index stride = costs.size() / sample_size + 1;
-  auto sample = Vector::with_room(costs.size() / stride + 1);
-  for (Index e = 0; e < costs.size(); e += stride) sample.push_back(costs[e]);
-  const double usual = median(sample);
+  constexpr double notable = 4;  // times the median: the least that a suspect costs
+  // More than a mere start leaves on an edge, times the median of all and of its kind. Its drift
+  // may fall on one kind alone.
+  constexpr double gross = 1000;
+  constexpr double gross_in_kind = 20;
+  const double usual = residuals.usual_cost(std::nullopt);
+  std::array<std::optional<double>, observation_kinds> usual_in_kind;
   const double least = std::max(plausible_edge_chi2(1), at_minimum ? 0 : gross * usual);
   double mean_overstatement = 0;
   Suspects suspects;
@@ -172,10 +183,14 @@ SPECSYNC_DETAIL_COLD Suspects suspects_in(const Residuals<d>& residuals, bool at
     const Edge<d>& edge = graph.edges[e];
     if (edge.weighting != Weighting::scalar && !uses_whole_matrix(edge, matrices)) continue;
     // An error of 60 degrees costs 2 kappa. A loose prior may say itself that it is so unsure.
-    bool is_suspect = edge.weighting == Weighting::scalar && !is_prior(edge.kind()) &&
+    const bool is_loose = is_prior(edge.kind()) && 2 * edge.weights.kappa < least_turn_information;
+    bool is_suspect = edge.weighting == Weighting::scalar && !is_loose &&
                       costs[e] > 2 * edge.weights.kappa && edge.constrains_rotation() &&
                       edge.cost(at.rotations.data(), nullptr) > 2 * edge.weights.kappa;
     if (!is_suspect && costs[e] > least) {
+      std::optional<double>& in_kind = usual_in_kind[static_cast<std::size_t>(edge.kind())];
+      if (!in_kind) in_kind = at_minimum ? 0 : residuals.usual_cost(edge.kind());
+      if (costs[e] <= gross_in_kind * *in_kind) continue;
       const double excess = costs[e] / plausible_edge_chi2(measured_axes(graph, edge, matrices));
       if (excess > std::max(1.0, residuals.overstatement_of(e))) {
         // Weights that are too stiff pass their strain on to other edges.

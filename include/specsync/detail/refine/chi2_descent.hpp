@@ -13,8 +13,11 @@ template <int d>
 SPECSYNC_DETAIL_COLD Buffer<GaugePrior<d>> gauge_priors(const Problem<d>& problem,
                                                         const Values<d>& at, Matrices matrices) {
   if (!problem.graph().has_world()) return {};
+  // Under whole matrices a turn may be free to first order only. A soft prior would let it creep.
+  constexpr double firm = 1e9;
   return FreeMotions<d>(problem.graph(), at, matrices)
-      .priors({problem.unit(), typical_weight(problem.graph(), &Weights::tau)});
+      .priors({(matrices == Matrices::scalar ? 1 : firm) * problem.unit(),
+               typical_weight(problem.graph(), &Weights::tau)});
 }
 
 /// Moves values to a local minimum of chi2, while it holds what nothing measures.

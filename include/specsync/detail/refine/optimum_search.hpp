@@ -11,10 +11,6 @@
 
 namespace specsync::detail {
 
-/// A lower limit on the iterations asks for a polish. A descent that reaches this one is in
-/// trouble.
-inline constexpr int patient_iterations = 50;
-
 /// The chordal start cannot localize, and is cheap where there is a factor and no world.
 template <int d>
 bool has_chordal_start(const Problem<d>& problem) {

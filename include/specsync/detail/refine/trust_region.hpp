@@ -35,6 +35,10 @@ class LocalModel {
   int max_steps = most_steps;
 };
 
+/// A lower limit on the iterations asks for a polish. A descent that reaches this one is in
+/// trouble.
+inline constexpr int patient_iterations = 50;
+
 struct DescentLimits {
   int max_iterations;
   double tolerance;       ///< the share of the cost that a step must promise
