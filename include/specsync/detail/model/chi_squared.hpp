@@ -1,7 +1,6 @@
 #pragma once
 
 #include <algorithm>
-
 #include <limits>
 
 #include "specsync/detail/base/symmetric_eigen.hpp"

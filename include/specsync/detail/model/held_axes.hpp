@@ -33,9 +33,10 @@ class HeldAxes {
     auto weights = Buffer<PoseMatrix<d>>::zeros(graph.edges.size());
     masks_ = Buffer<std::uint8_t>::zeros(graph.nodes());
     for (int axis = 0; axis < size; ++axis) hold_axis({graph, start, informed, axis}, weights);
-    holds_ = Buffer<const Observation<d>*>::filled(graph.edges.size(), nullptr);
-    for (Index e = 0; e < holds_.size(); ++e) {
-      if (weights[e].trace() > 0) holds_[e] = &hold_at(start, graph, graph.edges[e], weights[e]);
+    for (Index e = 0; e < weights.size(); ++e) {
+      if (weights[e].trace() > 0) {
+        holds_.append({e, &hold_at(start, graph, graph.edges[e], weights[e])});
+      }
     }
   }
   SPECSYNC_DETAIL_COLD ~HeldAxes() = default;
@@ -44,7 +45,11 @@ class HeldAxes {
 
   /// The cost function, which is for the same edges, then refers to this.
   void add_to(ChiSquared<d>& chi2, const Buffer<Edge<d>>& edges) const {
-    for (Index e = 0; e < holds_.size(); ++e) chi2.set_hold(edges[e], holds_[e]);
+    for (const Hold& hold : holds_) chi2.set_hold(edges[hold.edge], hold.measurement);
+  }
+
+  void remove_from(ChiSquared<d>& chi2, const Buffer<Edge<d>>& edges) const {
+    for (const Hold& hold : holds_) chi2.set_hold(edges[hold.edge], nullptr);
   }
 
   /// The body's axes that only holds tie to the world, or else to the first pose.
@@ -60,6 +65,11 @@ class HeldAxes {
   }
 
  private:
+  struct Hold {
+    Index edge;
+    const Observation<d>* measurement;
+  };
+
   /// One of the body's axes, as the edges see it.
   struct Axis {
     const IndexedGraph<d>& graph;
@@ -180,7 +190,7 @@ class HeldAxes {
   }
 
   MeasurementStore<d> store_;
-  Buffer<const Observation<d>*> holds_;  ///< by edge
+  Buffer<Hold> holds_;
   Buffer<std::uint8_t> masks_;
   std::array<PoseMatrix<d>, size> directions_{};
   int count_ = 0;

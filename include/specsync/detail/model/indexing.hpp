@@ -167,9 +167,7 @@ class WholeGraphIndexer {
 /// into the input wherever they can, so that a call does not copy its measurements.
 template <int d>
 SPECSYNC_DETAIL_APART IndexedGraph<d> index_graph(const PoseGraph<d>& input, const IdIndex& poses,
-                                                  Terms terms,
-
-                                                  Arena* arena = nullptr) {
+                                                  Terms terms, Arena* arena = nullptr) {
   IndexedGraph<d> graph;
   graph.input = &input;
   graph.terms = terms;

@@ -8,6 +8,7 @@
 #include "specsync/detail/model/free_motions.hpp"
 #include "specsync/detail/model/quadratic_form.hpp"
 #include "specsync/detail/pipeline/warnings.hpp"
+#include "specsync/result.hpp"
 
 // What a component's graph and residuals say that the caller should know.
 

@@ -46,9 +46,7 @@ SPECSYNC_DETAIL_COLD Descent descend_on_chi2(Problem<d>& problem, ChiSquared<d>&
                                      chi2.cost(graph.edges, values, nullptr), plan);
   if (leaves_out) problem.note(stand_in->arithmetic());
   chi2.damping = 0;
-  for (Index e = 0; e < graph.edges.size() && holds.count() > 0; ++e) {
-    chi2.set_hold(graph.edges[e], nullptr);
-  }
+  holds.remove_from(chi2, graph.edges);
   return descent;
 }
 

@@ -14,8 +14,7 @@ template <int d>
 struct Marginal {
   PoseMatrix<d> finite{};
   PoseMatrix<d> free{};  ///< the sum of v v^T over the directions v that are free
-  PoseMatrix<d>
-      held{};  ///< the same for the unit directions that nothing measures, and that are held
+  PoseMatrix<d> held{};  ///< the same, of the unit directions that are held
 };
 
 /// The covariances in one component, in the world's axes. The world, or else the first pose, is
@@ -183,7 +182,6 @@ class ComponentMarginals {
   HeldAxes<d> holds_;
   FreeMotions<d> motions_;
   bool has_translations_ = false;
-
   Vector finite_;
   Vector free_;
 };
