@@ -161,6 +161,7 @@ TEST(Extremes, SeededGraphsAndOptionsGiveSoundResults) { expect_no_fault(0, 600)
 TEST(Extremes, AStartThatCannotBeHadIsNotTaken) { expect_no_fault(11018, 1); }
 TEST(Extremes, StrayPositionsDoNotExcuseTheirCost) { expect_no_fault(9097, 1); }
 TEST(Extremes, RejectionFactorsOnlyWhatItsPatternHolds) { expect_no_fault(24795, 1); }
+TEST(Extremes, ARelativeCovarianceThatOverflowsIsInfinite) { expect_no_fault(111085, 1); }
 
 TEST(Extremes, ASubnormalBlockProjectsToARotation) {
   const Rotation<2> block = 5e-324 * (Rotation<2>() << 1, -1, 1, 1).finished();

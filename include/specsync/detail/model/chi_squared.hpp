@@ -197,9 +197,11 @@ class ChiSquared final : public CostFunction<d> {
                                                    const Values<d>& at, LinearizedEdge<d>& linear) {
     const Twist<d> error = error_of(edge, at);
     const PoseMatrix<d> jacobian = jacobian_of(edge, at, error);
-    const PoseMatrix<d> adjoint = share * jacobian.transposed();
-    linear.gradient = adjoint * (weights * error);
-    linear.hessian = adjoint * weights * jacobian;
+    vectorized_if<d == 3>([&] {
+      const PoseMatrix<d> adjoint = share * jacobian.transposed() * weights;
+      linear.gradient = adjoint * error;
+      linear.hessian = adjoint * jacobian;
+    });
   }
 
   SPECSYNC_DETAIL_COLD void add_holds(const Edge<d>& edge, const Values<d>& at,

@@ -113,9 +113,13 @@ class Marginals final : public Covariances<d> {
     // it.
     constexpr double relative_floor = 1e-14;
     constexpr double absolute_floor = 1e-18;
+    // The sum for a relative pose can overflow, though each pose's own variance is a double.
+    const bool has_overflowed =
+        !all_finite(finite.values, size * size) || !all_finite(free.values, size * size);
     Covariance<count> covariance;
     for (int a = 0; a < count; ++a) {
-      covariance.unconstrained[a] = free(a, a) > relative_floor * free.trace() + absolute_floor ||
+      covariance.unconstrained[a] = has_overflowed ||
+                                    free(a, a) > relative_floor * free.trace() + absolute_floor ||
                                     held(a, a) > off_axis_share;
       for (int b = 0; b <= a; ++b) {
         const bool open = covariance.unconstrained[a] || covariance.unconstrained[b];
