@@ -77,6 +77,25 @@ void check_factors_against_dense() {
                       .isApprox(inverse.block(i * size, i * size, size, size), 1e-10));
     }
   }
+  EXPECT_NEAR(standard.log_determinant(), 2 * lower.diagonal().array().log().sum(), 1e-8);
+
+  InverseForms<size> by_solves(standard);
+  InverseForms<size> by_selected(standard, selected_inverse(standard));
+  for (int trial = 0; trial < 30; ++trial) {
+    const Index count = 1 + trial % 5;
+    SparseColumns load{Buffer<int>(count), Vector(count * size * size)};
+    for (double& entry : load.blocks) entry = random.uniform() - 0.5;
+    MatrixXd columns = MatrixXd::Zero(dense.rows(), size);
+    for (Index k = 0; k < count; ++k) {
+      load.nodes[k] = static_cast<int>(below(n, random));
+      columns.middleRows(Index{load.nodes[k]} * size, size) +=
+          MatrixXd::Map(&load.blocks[k * size * size], size, size);
+    }
+    const MatrixXd expected = columns.transpose() * inverse * columns;
+    for (InverseForms<size>* forms : {&by_solves, &by_selected}) {
+      ASSERT_TRUE(MatrixXd::Map(forms->of(load).values, size, size).isApprox(expected, 1e-10));
+    }
+  }
 }
 
 TEST(BlockCholesky, MatchesADenseFactor) {

@@ -62,7 +62,10 @@ TEST_F(Program, ReadsStandardInputAndListsRejectedLines) {
   const auto json =
       report("cat false cube.g2o | spectral_init - --robust --threshold 40 -o kept.g2o");
   EXPECT_EQ(json["rejected_lines"], nlohmann::json::array({1}));
+  EXPECT_EQ(json["rejected_by_kind"], nlohmann::json({{"loop_closures", 1}, {"odometry", 0}}));
   EXPECT_THAT(scratch.read("kept.g2o"), HasSubstr("# rejected: EDGE_SE3:QUAT 0 50"));
+  ASSERT_EQ(run("spectral_init cube.g2o --robust >summary"), 0);
+  EXPECT_THAT(scratch.read("summary"), ::testing::ContainsRegex("0 of [0-9]+ loop closures"));
 }
 
 TEST_F(Program, AppendsToALogThroughStandardOutput) {

@@ -1,3 +1,4 @@
+#include <algorithm>
 #include <numeric>
 
 #include "whole_support.hpp"
@@ -237,11 +238,34 @@ TEST(Outliers, TrustDecidesWhatMayBeRejected) {
               ::testing::Not(::testing::Contains(false_odometry)));
 }
 
-TEST(Outliers, WarnsWhenMostClosuresGoAndTheGraphSplits) {
+TEST(Outliers, APoseThatItsClosuresDisagreeOnStaysWithItsMap) {
   PoseGraph<2> graph = exact_scene<2>(Shape::chain, 3, 1).graph;
   for (const double x : {-5, 5}) {
     graph.add(0, 10, Pose<2>(Eigen::Translation2d(x, 0)), Weights{50, 20});
   }
+  const Result<2> result = spectral_init<2>(graph, robustly<2>());
+  EXPECT_EQ(result.rejected.size(), 1U);
+  EXPECT_NEAR(result.pose(10).translation().norm(), 5, 1e-6);
+  EXPECT_TRUE(find_warning(result.warnings, WarningKind::weakly_attached));
+}
+
+TEST(Outliers, ExactDataNeedNoWeights) {
+  PoseGraph<2> graph = exact_scene<2>(Shape::complete, 6, 1, {1, 1}).graph;
+  Measurement<2> wrong = *std::find_if(
+      graph.measurements().begin(), graph.measurements().end(),
+      [](const auto& edge) { return edge.from + 1 != edge.to && edge.to + 1 != edge.from; });
+  wrong.translation.x() += 1;
+  graph.add(wrong);
+  EXPECT_THAT(spectral_init<2>(graph, robust_by_default<2>()).rejected,
+              ::testing::ElementsAre(graph.size() - 1));
+}
+
+TEST(Outliers, WarnsWhenMostClosuresGoAndTheGraphSplits) {
+  PoseGraph<2> graph = exact_scene<2>(Shape::chain, 3, 1).graph;
+  for (const double x : {-5, 5}) {
+    graph.add(0, 1000, Pose<2>(Eigen::Translation2d(x, 0)), Weights{50, 20});
+  }
+  graph.add(1000, 1001, Pose<2>::Identity(), Weights{50, 20});
   const Result<2> result = spectral_init<2>(graph, robustly<2>());
   EXPECT_THAT(result.rejected, ::testing::ElementsAre(2, 3));
   EXPECT_EQ(result.components.size(), 2U);

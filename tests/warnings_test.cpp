@@ -98,18 +98,6 @@ TEST(Warnings, DefaultWeightsBesideAMatrixAreNoSecret) {
   EXPECT_TRUE(spectral_init<2>(weighted).warnings.empty());
 }
 
-TEST(Warnings, RejectionThatDoesNotSettleSaysSo) {
-  // Errors of every magnitude keep some edge half believed for longer than the search goes on.
-  PoseGraph<2> graph = exact_scene<2>(Shape::chain, 3, 1).graph;
-  for (int digits = 1; digits <= 40; ++digits) {
-    graph.add(0, 2, Pose<2>(Eigen::Translation2d(std::pow(10.0, digits), 0)));
-  }
-  Options<2> options;
-  options.robust = {true, 10};
-  EXPECT_THAT(message_of(spectral_init<2>(graph, options), WarningKind::rejection_unsettled),
-              HasSubstr("did not settle"));
-}
-
 TEST(Warnings, ACertificateWithoutAFactorIsOnlyProbable) {
   Options<3> options = with<3>(Method::spectral, Goal::certified_optimum);
   options.eigen.route = Route::matrix_free;

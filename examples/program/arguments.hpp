@@ -128,7 +128,7 @@ inline void declare_flags(CLI::App& app, Arguments& to) {
                                      "Reject false loop closures, sightings and priors");
   app.add_option_function<double>(
          "--threshold", [&to](double cost) { to.robust.threshold = cost; },
-         "The highest cost of an inlier; by default it follows the noise")
+         "The most that a true measurement adds to the cost; by default the evidence decides")
       ->needs(robust);
   add_choice(
       app, "--trust", to.robust.trust,

@@ -88,6 +88,9 @@ void print_json(std::ostream& out, const Report<d>& report) {
     json["noise_scale"] = or_null(result.noise_scale);
     json["rejected_lines"] = Json::array();
     json["rejected"] = Json::array();
+    for (const KindCount& count : report.counts_by_kind()) {
+      json["rejected_by_kind"][count.key] = count.rejected;
+    }
     for (const auto& [line, error] : report.rejected()) {
       json["rejected_lines"].push_back(line);
       json["rejected"].push_back(

@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <cstddef>
+#include <specsync/odometry.hpp>
 #include <specsync/result.hpp>
 #include <vector>
 
@@ -12,6 +13,14 @@ namespace examples {
 struct Rejected {
   std::size_t line;
   specsync::MeasurementError error;
+};
+
+/// How the measurements of one kind fared in rejection.
+struct KindCount {
+  const char* key;   ///< in JSON
+  const char* name;  ///< in the summary
+  std::size_t total = 0;
+  std::size_t rejected = 0;
 };
 
 /// How much a graph has beside its plain relative poses.
@@ -55,7 +64,45 @@ struct Report {
     return all;
   }
 
+  /// Of the kinds that the graph has.
+  std::vector<KindCount> counts_by_kind() const {
+    // In the order of ObservationKind, and then the odometry.
+    std::vector<KindCount> counts{
+        {"loop_closures", "loop closures"},     {"sightings", "sightings"},
+        {"pose_priors", "pose priors"},         {"position_priors", "position priors"},
+        {"rotation_priors", "rotation priors"}, {"direction_priors", "direction priors"},
+        {"landmark_priors", "landmark priors"}, {"odometry", "odometry edges"}};
+    const specsync::Odometry odometry(file.graph);
+    const auto count_of = [&](const specsync::Measurement<d>& edge,
+                              specsync::ObservationKind kind) -> KindCount& {
+      const bool is_step =
+          kind == specsync::ObservationKind::relative_pose && odometry.joins(edge.from, edge.to);
+      return is_step ? counts.back() : counts.at(static_cast<std::size_t>(kind));
+    };
+    const auto& edges = file.graph.measurements();
+    const auto& others = file.graph.observations();
+    for (const auto& edge : edges) ++count_of(edge, specsync::ObservationKind::relative_pose).total;
+    for (const auto& other : others) {
+      count_of(other, other.kind).total += is_used(other.kind) ? 1 : 0;
+    }
+    for (const std::size_t k : result.rejected) {
+      ++count_of(edges[k], specsync::ObservationKind::relative_pose).rejected;
+    }
+    for (const std::size_t k : result.rejected_observations) {
+      ++count_of(others[k], others[k].kind).rejected;
+    }
+    counts.erase(std::remove_if(counts.begin(), counts.end(),
+                                [](const KindCount& count) { return count.total == 0; }),
+                 counts.end());
+    return counts;
+  }
+
   /// Rotation averaging uses nothing that only measures a position.
+  bool is_used(specsync::ObservationKind kind) const {
+    return !arguments.rotation_averaging ||
+           (!is_of_landmark(kind) && kind != specsync::ObservationKind::position_prior);
+  }
+
   Census census() const {
     using specsync::ObservationKind;
     const bool placed = !arguments.rotation_averaging;
@@ -64,7 +111,7 @@ struct Report {
                    (placed ? file.graph.fixed_landmarks().size() : 0);
     for (const auto& observation : file.graph.observations()) {
       const ObservationKind kind = observation.kind;
-      if (!placed && (is_of_landmark(kind) || kind == ObservationKind::position_prior)) continue;
+      if (!is_used(kind)) continue;
       ++(is_prior(kind)
              ? counts.priors
              : (kind == ObservationKind::sighting ? counts.sightings : counts.other_edges));

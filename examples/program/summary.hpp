@@ -82,10 +82,13 @@ void print_rejected(std::ostream& out, const Report<d>& report) {
   const auto digits = std::setprecision(3);
   if (const double scale = report.result.noise_scale.value_or(1); scale != 1) {
     print_row(out, "noise scale", digits, scale,
-              " times the default thresholds, from the residuals");
+              " times the variances that the weights claim, from the residuals");
   }
   print_row(out, "rejected", rejected.size(),
             rejected.empty() ? "" : "; the figures below are for the rest");
+  for (const KindCount& count : report.counts_by_kind()) {
+    print_row(out, "", count.rejected, " of ", count.total, " ", count.name);
+  }
   for (std::size_t k = 0; k < rejected.size() && k < most_listed; ++k) {
     print_row(out, "", "line ", rejected[k].line, " is off by ", digits, rejected[k].error.metres,
               " m and ", rejected[k].error.degrees, " degrees");

@@ -72,6 +72,7 @@ enum class WarningKind {
   probable_certificate,    ///< the optimum is probable, and not proved
   measurements_left_out,   ///< scalar weights cannot stand for them, so nothing is certified
   covariance_off_minimum,  ///< the covariances are at poses that are no minimum of chi2
+  close_call,  ///< another choice of false measurements is about as good, and gives another map
 };
 
 /// Everything of one kind that the caller should know of. The message gives each of its causes, the

@@ -83,8 +83,9 @@ enum class Trust {
 
 struct RobustOptions {
   bool enabled = false;
-  /// The highest cost of an inlier. The default is the 99.9% quantile for each kind of measurement,
-  /// times a scale that is estimated where the weights are absent or miscalibrated.
+  /// The most that a true measurement adds to the cost. By default the evidence decides, and the
+  /// scale of
+  /// the noise is estimated where the weights are absent or miscalibrated.
   std::optional<double> threshold = std::nullopt;
   Trust trust = Trust::automatic;
   /// Further measurements that are never rejected, as indices into the graph.

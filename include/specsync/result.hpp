@@ -118,7 +118,9 @@ struct Result {
   std::vector<std::size_t> rejected_observations = {};  ///< indices into those, ascending
   /// For each of `rejected`, and then for each of `rejected_observations`.
   std::vector<MeasurementError> rejected_errors = {};
-  /// The factor by which rejection scaled its default thresholds, in the largest component.
+  /// The factor on the variances that rejection found in the largest component: 1 if it believed
+  /// the
+  /// weights. Nothing with a threshold.
   std::optional<double> noise_scale = std::nullopt;
 
   /// With Options::full_information. That minimum is never `certified`.

@@ -171,6 +171,20 @@ class BlockCholesky {
     });
   }
 
+  /// The logarithm of the determinant of A, without the unknowns that are held.
+  SPECSYNC_DETAIL_COLD double log_determinant() const {
+    double sum = 0;
+    for (int k = 0; k < pattern_.size(); ++k) {
+      const double* inverse = factor_block(pattern_.starts()[k]);
+      double product = 1;
+      for (int a = 0; a < size; ++a) {
+        if (inverse[a * (height + 1)] > 0) product *= inverse[a * (height + 1)];
+      }
+      sum -= 2 * std::log(std::clamp(product, 1 / huge, huge));
+    }
+    return sum;
+  }
+
   /// A block of the factor, with its padding. Those on the diagonal are inverted.
   const double* factor_block(Index index) const { return values_.data() + index * area; }
 

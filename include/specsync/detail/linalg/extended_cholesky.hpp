@@ -107,7 +107,7 @@ class ExtendedCholesky {
     }
   }
 
-  /// As inverse_form() of a BlockCholesky.
+  /// As InverseForms::of() for a BlockCholesky.
   SPECSYNC_DETAIL_COLD Dense inverse_form(const SparseColumns& load, Part part) const {
     auto slot = Buffer<int>::filled(pattern_.size(), Pattern::none);
     const Buffer<int> columns = pattern_.reach(load.nodes, slot);

@@ -100,7 +100,7 @@ class Pattern {
   }
 
   /// The columns that a forward solve reaches from the given nodes, ascending: their ancestors.
-  /// `slot` must be all `none`. It then holds each column's place in the list, until forget().
+  /// `slot` must be all `none`. It then holds each column's place in the list.
   SPECSYNC_DETAIL_COLD Buffer<int> reach(const Buffer<int>& nodes, Buffer<int>& slot) const {
     Index count = 0;
     for (const int node : nodes) {
@@ -120,10 +120,6 @@ class Pattern {
       slot[columns[place] = found[columns[place]]] = place;
     }
     return columns;
-  }
-
-  static void forget(const Buffer<int>& columns, Buffer<int>& slot) {
-    for (const int k : columns) slot[k] = none;
   }
 
  private:

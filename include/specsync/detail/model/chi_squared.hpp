@@ -11,16 +11,22 @@ namespace specsync::detail {
 /// An edge's error in the frame F = R_i Z of its measurement: the translation residual, and the
 /// rotation vector of F^T R_j. For a direction it is R_j^T F u - u.
 template <int d>
-SPECSYNC_DETAIL_APART Twist<d> error_of(const Edge<d>& edge, const Values<d>& at) {
-  const Small<d, d> inverse = (at.rotation(edge.from) * edge.rotation()).transposed();
-  const Small<d, d> rotation =
-      edge.has_rotation() ? inverse * at.rotation(edge.to) : Small<d, d>::identity();
+SPECSYNC_DETAIL_APART Twist<d> error_between(const Edge<d>& edge, const Small<d, d>& frame,
+                                             const Small<d, d>& to, const Small<d>& residual) {
+  const Small<d, d> inverse = frame.transposed();
+  const Small<d, d> rotation = edge.has_rotation() ? inverse * to : Small<d, d>::identity();
   if (edge.shape == Shape::direction) {
     return twist_of<d>(rotation.transposed() * edge.axis() - edge.axis(), {});
   }
-  const Small<d> residual =
-      edge.template translation_residual<d>(at.rotations.data(), at.translations.data());
   return twist_of<d>(inverse * residual, logarithm(rotation));
+}
+
+template <int d>
+SPECSYNC_DETAIL_APART Twist<d> error_of(const Edge<d>& edge, const Values<d>& at) {
+  return error_between(
+      edge, at.rotation(edge.from) * edge.rotation(),
+      at.rotation(edge.has_rotation() ? edge.to : edge.from),
+      edge.template translation_residual<d>(at.rotations.data(), at.translations.data()));
 }
 
 /// The derivative of that error by the relative twist.
@@ -138,6 +144,27 @@ class ChiSquared final : public CostFunction<d> {
   /// Scales an edge's information.
   void set_share(const Edge<d>& edge, double share) {
     entries_[edge.source - first_].share = share;
+  }
+
+  /// Lowers the information on each axis to at most `ratio` times the least of its translation or
+  /// its rotation. False if that changes nothing.
+  SPECSYNC_DETAIL_COLD bool soften(double ratio) {
+    bool has_changed = false;
+    for (PoseMatrix<d>& matrix : matrices_) {
+      auto shrink = PoseMatrix<d>::identity();
+      for (int k = 0; k < size * size; ++k) {
+        const int axis = k % size;
+        const int other = k / size;
+        const double most = ratio * matrix(other, other);
+        if ((axis < d) != (other < d) || !(most > 0) || matrix(axis, axis) <= most) continue;
+        shrink(axis, axis) = std::min(shrink(axis, axis), std::sqrt(most / matrix(axis, axis)));
+        has_changed = true;
+      }
+      for (int k = 0; k < size * size; ++k) {
+        matrix[k] *= shrink(k % size, k % size) * shrink(k / size, k / size);
+      }
+    }
+    return has_changed;
   }
 
   /// Adds a second measurement of the edge's ends, which must outlive this. Null removes it.

@@ -9,6 +9,17 @@
 
 namespace specsync::detail {
 
+/// By Edge::source: whether a measurement or an observation is in those lists.
+template <int d>
+SPECSYNC_DETAIL_COLD Buffer<bool> listed_sources(const PoseGraph<d>& input,
+                                                 const std::vector<std::size_t>& measurements,
+                                                 const std::vector<std::size_t>& observations) {
+  auto listed = Buffer<bool>::zeros(input.size() + input.observations().size());
+  for (const std::size_t index : measurements) listed[index] = true;
+  for (const std::size_t index : observations) listed[input.size() + index] = true;
+  return listed;
+}
+
 /// A copy of an edge's measurement that can be changed.
 template <int d>
 SPECSYNC_DETAIL_COLD Observation<d> observation_of(const Edge<d>& edge, const PoseGraph<d>* input) {

@@ -18,6 +18,9 @@ class Monitor {
   explicit Monitor(const std::function<bool(const Progress&)>* callback = nullptr)
       : callback_(callback) {}
 
+  /// For the inner solves of a stage: whatever they report is one more step of that stage.
+  Monitor(Monitor& outer, Stage stage) : callback_(nullptr), outer_(&outer), outer_stage_(stage) {}
+
   /// False once the caller has cancelled.
   SPECSYNC_DETAIL_APART bool proceed(Stage stage, int iteration = 0,
                                      std::optional<double> cost = std::nullopt) {
@@ -46,12 +49,16 @@ class Monitor {
  private:
   using Clock = std::chrono::steady_clock;
 
-  bool report() {
+  SPECSYNC_DETAIL_APART bool report() {
+    if (outer_ != nullptr) cancelled_ = !outer_->proceed(outer_stage_, steps_++);
     if (callback_ != nullptr && *callback_ && !cancelled_) cancelled_ = !(*callback_)(progress_);
     return !cancelled_;
   }
 
   const std::function<bool(const Progress&)>* callback_;
+  Monitor* outer_ = nullptr;
+  Stage outer_stage_ = Stage::initialization;
+  int steps_ = 0;
   Progress progress_;
   bool cancelled_ = false;
   Clock::time_point last_ = Clock::now();

@@ -121,6 +121,23 @@ SPECSYNC_DETAIL_COLD void mark_left_out(IndexedGraph<d>& graph) {
   }
 }
 
+/// The graph with each edge's weights scaled by its share, and without the edges that have none.
+template <int d>
+SPECSYNC_DETAIL_COLD IndexedGraph<d> with_shares(IndexedGraph<d> graph, const Vector& shares) {
+  Index kept = 0;
+  bool leaves_out = false;
+  for (Index e = 0; e < shares.size(); ++e) {
+    if (shares[e] == 0) continue;
+    Edge<d>& edge = graph.edges[kept++] = graph.edges[e];
+    edge.weights = {shares[e] * edge.weights.kappa, shares[e] * edge.weights.tau};
+    leaves_out = leaves_out || edge.weighting == Weighting::left_out;
+  }
+  graph.edges.shrink_to(kept);
+  // The one prior whose surrogate weight joined a piece to the world may be gone.
+  if (leaves_out && kept < shares.size()) add_surrogate_weights(graph);
+  return graph;
+}
+
 template <int d>
 SPECSYNC_DETAIL_APART std::size_t count_weighted(const Buffer<Edge<d>>& edges,
                                                  Weighting weighting) {

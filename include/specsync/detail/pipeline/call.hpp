@@ -32,7 +32,7 @@ class Call {
     const std::size_t components = enqueue(std::move(whole));
     if (!options.robust.enabled) return;
     unscreened_ = components;
-    listed_ = listed_as_trusted(input, options.robust);
+    listed_ = listed_sources(input, options.robust.trusted, options.robust.trusted_observations);
   }
   SPECSYNC_DETAIL_COLD ~Call() = default;
 

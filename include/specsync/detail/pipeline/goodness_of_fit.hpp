@@ -5,50 +5,14 @@
 #include <cmath>
 #include <optional>
 
+#include "specsync/detail/model/redundancy.hpp"
 #include "specsync/detail/refine/chi2_descent.hpp"
 
-// Whether noise explains the residuals. At a minimum, chi2 follows the chi-squared law whose
-// degrees of freedom are the redundancy.
+// Whether noise explains the residuals.
 
 namespace specsync::detail {
 
-/// The measured numbers, less the unknowns that they determine.
-template <int d>
-SPECSYNC_DETAIL_APART Index redundancy(const QuadraticForm<d>& form, const Values<d>& at,
-                                       Matrices matrices) {
-  const IndexedGraph<d>& graph = form.graph();
-  Index count = -Index{rotation_freedom<d>} * (graph.frames() - 1);
-  for (const Edge<d>& edge : graph.edges) count += measured_axes(graph, edge, matrices);
-  if (form.has_translations()) {
-    const bool is_joined = form.scales().all_positive;
-    count -= Index{d} * (graph.nodes() -
-                         (is_joined ? 1 : connected_sets(graph, JoinedBy::translation).count()));
-  }
-  const bool is_scalar = matrices == Matrices::scalar;
-  if (!is_scalar) count += HeldAxes<d>(graph, at).count();
-  const FreeMotions<d> free(graph, at, is_scalar ? matrices : Matrices::where_left_out);
-  for (int piece = 0; piece < free.pieces.count(); ++piece) {
-    count += free[piece].is_adrift() ? free[piece].turns.dimension : free[piece].dimension();
-  }
-  return std::max<Index>(count, 0);
-}
-
-/// What chi2 exceeds as seldom as a normal variable exceeds `deviations` (Wilson and Hilferty).
-SPECSYNC_DETAIL_COLD inline double chi2_quantile(double freedoms, double deviations) {
-  const double variance = 2 / (9 * std::max(freedoms, 1.0));
-  return std::max(freedoms, 1.0) * std::pow(1 - variance + deviations * std::sqrt(variance), 3);
-}
-
-/// The most that a sound graph's chi2 comes to.
-inline double plausible_chi2(Index freedoms) {
-  constexpr double deviations = 5;  // one graph in three million
-  // On a large graph that would be a few percent, and nobody knows their noise so well.
-  constexpr double least_ratio = 1.25;
-  const auto expected = static_cast<double>(freedoms);
-  return std::max(chi2_quantile(expected, deviations), least_ratio * expected);
-}
-
-/// The same for one measurement, of which a graph has many.
+/// The most that one sound measurement's chi2 comes to, in a graph of many.
 inline double plausible_edge_chi2(int axes) {
   constexpr double deviations = 5.5;  // one measurement in fifty million
   return chi2_quantile(axes, deviations);
@@ -182,11 +146,7 @@ SPECSYNC_DETAIL_COLD Suspects suspects_in(const Residuals<d>& residuals, bool at
        e = next_above(costs, notable * usual, e + 1)) {
     const Edge<d>& edge = graph.edges[e];
     if (edge.weighting != Weighting::scalar && !uses_whole_matrix(edge, matrices)) continue;
-    // An error of 60 degrees costs 2 kappa. A loose prior may say itself that it is so unsure.
-    const bool is_loose = is_prior(edge.kind()) && 2 * edge.weights.kappa < least_turn_information;
-    bool is_suspect = edge.weighting == Weighting::scalar && !is_loose &&
-                      costs[e] > 2 * edge.weights.kappa && edge.constrains_rotation() &&
-                      edge.cost(at.rotations.data(), nullptr) > 2 * edge.weights.kappa;
+    bool is_suspect = costs[e] > 2 * edge.weights.kappa && is_grossly_turned(edge, at);
     if (!is_suspect && costs[e] > least) {
       std::optional<double>& in_kind = usual_in_kind[static_cast<std::size_t>(edge.kind())];
       if (!in_kind) in_kind = at_minimum ? 0 : residuals.usual_cost(edge.kind());

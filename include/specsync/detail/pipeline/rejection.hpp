@@ -1,5 +1,11 @@
 #pragma once
 
+#include <algorithm>
+#include <array>
+#include <cstddef>
+#include <optional>
+#include <utility>
+
 #include "specsync/detail/pipeline/diagnosis.hpp"
 #include "specsync/detail/pipeline/stages.hpp"
 #include "specsync/detail/robust/outlier_search.hpp"
@@ -10,84 +16,104 @@ namespace specsync::detail {
 
 struct RejectedEdge {
   int source;
+  ObservationKind kind;
   MeasurementError error;
 };
+
+using CountsByKind = std::array<std::size_t, observation_kinds>;
 
 template <int d>
 struct Rejection {
   IndexedGraph<d> kept;
   Buffer<RejectedEdge> rejected = {};
-  std::size_t candidates = 0;  ///< the edges that were not trusted
+  CountsByKind candidates = {};  ///< the edges that were not trusted
   double noise_scale = 1;
   WarningLog warnings = {};
 };
 
-/// By Edge::source: whether the options name the measurement as trusted.
+/// `listed` says by Edge::source which measurements the options name as trusted.
 template <int d>
-SPECSYNC_DETAIL_COLD Buffer<bool> listed_as_trusted(const PoseGraph<d>& input,
-                                                    const RobustOptions& options) {
-  auto listed = Buffer<bool>::zeros(input.size() + input.observations().size());
-  for (const std::size_t index : options.trusted) listed[index] = true;
-  for (const std::size_t index : options.trusted_observations) listed[input.size() + index] = true;
-  return listed;
+SPECSYNC_DETAIL_COLD Buffer<bool> trusted_edges(const Problem<d>& problem, Trust trust,
+                                                const Buffer<bool>& listed, WarningLog& warnings) {
+  const IndexedGraph<d>& graph = problem.graph();
+  const bool trusts_odometry =
+      trust == Trust::odometry || (trust == Trust::automatic && problem.has_translations());
+  auto trusted = Buffer<bool>::with_room(graph.edges.size());
+  for (const Edge<d>& edge : graph.edges) {
+    trusted.push_back((trusts_odometry && edge.odometry) || listed[edge.source]);
+  }
+  const bool none = trusts_odometry && trusted.size() >= graph.nodes() &&
+                    std::count(trusted.begin(), trusted.end(), true) == 0;
+  warnings.add(
+      WarningKind::nothing_trusted, none ? 1 : 0,
+      "no edge joins neighbouring ids, so none is trusted as odometry and any may be rejected");
+  return trusted;
 }
 
-/// `listed` is from listed_as_trusted().
+/// Two trajectories that only contradicting closures join may as well be apart. Anything else is of
+/// no use on its own, so it hangs by the measurement that fits it best.
+template <int d>
+SPECSYNC_DETAIL_COLD void settle_bridges(const Problem<d>& problem, Verdict<d>& verdict,
+                                         WarningLog& warnings) {
+  if (verdict.close_calls.bridges.empty()) return;
+  const IndexedGraph<d>& graph = problem.graph();
+  DisjointSets trajectories = trajectories_of(graph);
+  auto poses = Buffer<int>::zeros(graph.nodes());
+  for (int i = 0; i < graph.poses(); ++i) ++poses[trajectories.find(i)];
+  for (const int e : verdict.close_calls.bridges) {
+    const Link ends{trajectories.find(graph.edges[e].from), trajectories.find(graph.edges[e].to)};
+    if (problem.has_translations() && !graph.has_world() && ends.from != ends.to &&
+        std::min(poses[ends.from], poses[ends.to]) > 1) {
+      verdict.hypothesis.shares[e] = 0;
+    } else {
+      warnings.add(WarningKind::weakly_attached, 1,
+                   "a vertex hangs by one measurement that its others contradict",
+                   {" (first: ", name_of(graph.edges[e]), "), and may be misplaced"});
+    }
+  }
+}
+
 template <int d>
 SPECSYNC_DETAIL_COLD Rejection<d> reject_outliers(Problem<d>& problem, const Solution<d>& so_far,
                                                   const Options<d>& options,
                                                   const Buffer<bool>& listed) {
   const IndexedGraph<d>& graph = problem.graph();
-  const Trust trust = options.robust.trust;
-  const bool trusts_odometry =
-      trust == Trust::odometry || (trust == Trust::automatic && problem.has_translations());
-  Rejection<d> result{graph};
-  auto trusted = Buffer<bool>::with_room(graph.edges.size());
-  Index candidates = 0;
-  for (const Edge<d>& edge : graph.edges) {
-    trusted.push_back((trusts_odometry && edge.odometry) || listed[edge.source]);
-    candidates += trusted[trusted.size() - 1] ? 0 : 1;
-  }
-  result.candidates = static_cast<std::size_t>(candidates);
-  const bool none =
-      trusts_odometry && candidates == graph.edges.size() && candidates >= graph.nodes();
-  result.warnings.add(
-      WarningKind::nothing_trusted, none ? 1 : 0,
-      "no edge joins neighbouring ids, so none is trusted as odometry and any may be rejected");
-
-  const Matrices matrices = options.full_information        ? Matrices::whole
-                            : problem.scales().left_out > 0 ? Matrices::where_partial
-                                                            : Matrices::scalar;
-  OutlierSearch<d> search(problem, std::move(trusted), options.robust.threshold, matrices);
-  const Hypothesis<d> verdict = search.run(completed_values(problem, so_far));
+  const std::optional<double>& threshold = options.robust.threshold;
+  const Matrices rough = problem.scales().left_out > 0 ? Matrices::where_partial : Matrices::scalar;
+  // A caller's threshold is for the call's own cost. Views in space have a far quicker isotropic
+  // descent.
+  const bool is_whole =
+      options.full_information || (!threshold && (d == 2 || problem.has_translations()));
+  WarningLog warnings;
+  const Values<d> estimate = completed_values(problem, so_far);
+  Judge<d> judge(problem, is_whole ? Matrices::whole : rough,
+                 trusted_edges(problem, options.robust.trust, listed, warnings), threshold,
+                 estimate);
+  Verdict<d> verdict = search_outliers(problem, judge, rough, estimate);
+  const Hypothesis<d>& hypothesis = verdict.hypothesis;
   problem.monitor().record_time(&Timings::rejection);
   if (problem.monitor().cancelled()) throw Cancelled{};
-  require_finite(verdict.values);
-  result.noise_scale = search.scale;
-  result.warnings.add(
-      WarningKind::rejection_unsettled, search.settled ? 0 : 1,
-      "outlier rejection did not settle, so edges near the threshold may be misjudged");
+  require_finite(hypothesis.values);
 
-  result.kept.edges.shrink_to(0);
+  warnings.add(WarningKind::rejection_unsettled, verdict.is_settled ? 0 : 1,
+               "outlier rejection did not settle, so edges near the threshold may be misjudged");
+  if (const int e = verdict.close_calls.edge; e != absent) {
+    warnings.add(
+        WarningKind::close_call, 1, "the map rests on a close call",
+        {": ", name_of(graph.edges[e]), hypothesis.keeps(e) ? " was kept" : " was rejected",
+         ", but the evidence hardly favours that, and the other choice would move part of the "
+         "map"});
+  }
+  settle_bridges(problem, verdict, warnings);
+  Rejection<d> result{
+      with_shares(graph, hypothesis.shares), {}, {}, verdict.scale, std::move(warnings)};
   for (Index e = 0; e < graph.edges.size(); ++e) {
     const Edge<d>& edge = graph.edges[e];
-    // A view or a landmark is of no use on its own, so it keeps the edge that fits it best.
-    const bool is_kept_for_connectivity =
-        verdict.beliefs[e].scaffold &&
-        (!problem.has_translations() || std::max(edge.from, edge.to) >= graph.poses());
-    if (is_kept_for_connectivity) {
-      result.warnings.add(WarningKind::weakly_attached, 1,
-                          "a vertex hangs by one measurement that its others contradict",
-                          {" (first: ", name_of(edge), "), and may be misplaced"});
-    }
-    if (verdict.beliefs[e].kept() || is_kept_for_connectivity) {
-      result.kept.edges.push_back(edge);
-    } else {
-      result.rejected.append({edge.source, error_in_units(edge, verdict.values)});
+    result.candidates[static_cast<std::size_t>(edge.kind())] += judge.trusted[e] ? 0 : 1;
+    if (!hypothesis.keeps(e)) {
+      result.rejected.append({edge.source, edge.kind(), error_in_units(edge, hypothesis.values)});
     }
   }
-  // The one prior whose surrogate weight joined a piece to the world may be gone.
-  if (problem.scales().left_out > 0) add_surrogate_weights(result.kept);
   return result;
 }
 

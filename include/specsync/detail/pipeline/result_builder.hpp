@@ -1,6 +1,7 @@
 #pragma once
 
 #include <algorithm>
+#include <array>
 #include <string>
 #include <utility>
 #include <vector>
@@ -57,7 +58,9 @@ class ResultBuilder {
   }
 
   SPECSYNC_DETAIL_COLD void add(const Rejection<d>& rejection, const RobustOptions& options) {
-    candidates_ += rejection.candidates;
+    for (std::size_t kind = 0; kind < candidates_.size(); ++kind) {
+      candidates_[kind] += rejection.candidates[kind];
+    }
     warnings.add(rejection.warnings);
     if (!options.threshold && !result.noise_scale) result.noise_scale = rejection.noise_scale;
     for (const RejectedEdge& edge : rejection.rejected) rejected_.append(edge);
@@ -206,11 +209,7 @@ class ResultBuilder {
                    {counted(ids.size(), "pose"), " (first: id ", ids[0],
                     ") is undetermined: only edges with tau = 0 tie it to the rest"});
     }
-    const std::size_t rejected = result.rejected_errors.size();
-    warnings.add(WarningKind::most_rejected, 2 * rejected > candidates_ ? rejected : 0,
-                 "most loop closures were rejected",
-                 {" (", rejected, " of ", candidates_,
-                  "); if the information is overconfident, raise the threshold"});
+    warn_if_most_rejected();
     warnings.add(
         WarningKind::probable_certificate, result.certificate_is_probable ? 1 : 0,
         "the optimum is probable and not proved: the certificate rests on an iterative eigenvalue, "
@@ -218,10 +217,26 @@ class ResultBuilder {
         "asks for one");
   }
 
+  SPECSYNC_DETAIL_COLD void warn_if_most_rejected() {
+    constexpr std::array<const char*, observation_kinds> causes{
+        "most loop closures were rejected",   "most sightings were rejected",
+        "most pose priors were rejected",     "most position priors were rejected",
+        "most rotation priors were rejected", "most direction priors were rejected",
+        "most landmark priors were rejected"};
+    CountsByKind rejected{};
+    for (const RejectedEdge& edge : rejected_) ++rejected[static_cast<std::size_t>(edge.kind)];
+    for (std::size_t kind = 0; kind < causes.size(); ++kind) {
+      warnings.add(WarningKind::most_rejected,
+                   2 * rejected[kind] > candidates_[kind] ? rejected[kind] : 0, causes[kind],
+                   {" (", rejected[kind], " of ", candidates_[kind],
+                    "); check their information and the front end"});
+    }
+  }
+
   const PoseGraph<d>& input_;
   const IdIndex& poses_;
   std::vector<Component> components_;
-  std::size_t candidates_ = 0;  ///< for rejection: the measurements that were not trusted
+  CountsByKind candidates_{};  ///< for rejection: the measurements that were not trusted
   Buffer<RejectedEdge> rejected_;
   Buffer<Undetermined> undetermined_;
 };

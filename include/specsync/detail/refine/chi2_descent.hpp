@@ -1,6 +1,7 @@
 #pragma once
 
 #include <algorithm>
+#include <utility>
 
 #include "specsync/detail/model/free_motions.hpp"
 #include "specsync/detail/model/held_axes.hpp"
@@ -20,6 +21,65 @@ SPECSYNC_DETAIL_COLD Buffer<GaugePrior<d>> gauge_priors(const Problem<d>& proble
                typical_weight(problem.graph(), &Weights::tau)});
 }
 
+/// While it lives, chi2 holds the axes that nothing measures as the values have them.
+template <int d>
+class Holding {
+ public:
+  SPECSYNC_DETAIL_COLD Holding(const IndexedGraph<d>& graph, const Values<d>& at,
+                               ChiSquared<d>& chi2)
+      : holds_(graph, at), edges_(graph.edges), chi2_(chi2) {
+    holds_.add_to(chi2_, edges_);
+    constexpr double slight =
+        1e-9;  // far above the roundoff of a factor, and too little to slow it
+    chi2_.damping = slight;
+  }
+  Holding(const Holding&) = delete;
+  Holding& operator=(const Holding&) = delete;
+  SPECSYNC_DETAIL_COLD ~Holding() {
+    chi2_.damping = 0;
+    holds_.remove_from(chi2_, edges_);
+  }
+
+ private:
+  HeldAxes<d> holds_;
+  const Buffer<Edge<d>>& edges_;
+  ChiSquared<d>& chi2_;
+};
+
+/// Where some axes are far stiffer than others, chi2 has a narrow, curved valley, along which a
+/// descent only creeps. One that does starts anew, and stiffens those axes little by little.
+template <int d>
+SPECSYNC_DETAIL_COLD Descent descend_by_continuation(Problem<d>& problem, const ChiSquared<d>& chi2,
+                                                     Values<d>& values,
+                                                     const DescentPlan<d>& plan) {
+  constexpr int brisk_iterations = 15;  // the benchmarks take five at most
+  constexpr double narrow_ratio = 1e3;  // a wider valley slows nothing
+  constexpr double stiffening = 3;
+  constexpr int usual_stages = 16;  // they share one allowance of iterations
+  constexpr double stage_tolerance = 1e-6;
+  int iterations = 0;
+  const auto run = [&](const ChiSquared<d>& objective, Values<d>& at, DescentLimits limits) {
+    Descent descent =
+        descend<d>(problem, objective, at, objective.cost(problem.graph().edges, at, nullptr),
+                   {limits, plan.monitor, plan.stage, plan.priors});
+    descent.iterations = iterations += descent.iterations;
+    return descent;
+  };
+  if (plan.limits.max_iterations <= brisk_iterations || !ChiSquared<d>(chi2).soften(narrow_ratio)) {
+    return run(chi2, values, plan.limits);
+  }
+  Values<d> gradual = values;
+  const Descent direct = run(chi2, values, {brisk_iterations, plan.limits.tolerance});
+  if (direct.convergence != Convergence::iteration_limit) return direct;
+  for (double ratio = stiffening; ratio * epsilon < 1; ratio *= stiffening) {
+    ChiSquared<d> softer = chi2;
+    if (!softer.soften(ratio)) break;
+    run(softer, gradual, {plan.limits.max_iterations / usual_stages, stage_tolerance});
+  }
+  if (chi2.cost(problem.graph().edges, gradual, nullptr) < direct.cost) values = std::move(gradual);
+  return run(chi2, values, {plan.limits.max_iterations - brisk_iterations, plan.limits.tolerance});
+}
+
 /// Moves values to a local minimum of chi2, while it holds what nothing measures.
 template <int d>
 SPECSYNC_DETAIL_COLD Descent descend_on_chi2(Problem<d>& problem, ChiSquared<d>& chi2,
@@ -37,16 +97,12 @@ SPECSYNC_DETAIL_COLD Descent descend_on_chi2(Problem<d>& problem, ChiSquared<d>&
   Owner<Problem<d>> stand_in;
   if (leaves_out) stand_in.emplace(weighted, problem.pattern(), problem.settings());
 
-  const HeldAxes<d> holds(graph, values);
-  holds.add_to(chi2, graph.edges);
-  constexpr double slight = 1e-9;  // far above the roundoff of a factor, and too little to slow it
-  chi2.damping = slight;
+  const Holding<d> holding(graph, values, chi2);
   plan.priors = gauge_priors(problem, values, Matrices::where_left_out);
-  const Descent descent = descend<d>(leaves_out ? *stand_in : problem, chi2, values,
-                                     chi2.cost(graph.edges, values, nullptr), plan);
+  const Descent descent =
+      descend_by_continuation(leaves_out ? *stand_in : problem, chi2, values, plan);
   if (leaves_out) problem.note(stand_in->arithmetic());
-  chi2.damping = 0;
-  holds.remove_from(chi2, graph.edges);
+
   return descent;
 }
 

@@ -9,124 +9,129 @@
 
 namespace specsync::detail {
 
-/// How far one edge is believed.
-struct Belief {
-  double weight = 1;
-  bool scaffold = false;   ///< rejected, but used to keep the graph in one piece
-  bool in_pattern = true;  ///< of the hypothesis' symbolic analysis
+enum class Restart { never, if_cheaper };
 
-  double share() const { return scaffold ? 1 : weight; }
-  bool kept() const { return weight >= 0.5; }
-};
-
-/// Which edges are true, and the poses that follow from that.
-template <int d>
-struct Hypothesis {
-  Buffer<Belief> beliefs;
-  Vector costs;  ///< unweighted, at the values
-  Values<d> values;
-  std::shared_ptr<const Pattern> pattern;
-};
-
-/// Fits the poses to a hypothesis, under the isotropic cost or under chi2.
+/// Fits the poses to edges that each count with a share of their information.
 template <int d>
 class WeightedFit {
  public:
-  SPECSYNC_DETAIL_COLD WeightedFit(const Problem<d>& problem, Matrices matrices)
+  /// With scalar matrices the cost is the isotropic one, and else chi2.
+  SPECSYNC_DETAIL_COLD WeightedFit(const Problem<d>& problem, Matrices matrices, Monitor& monitor)
       : graph_(problem.graph()),
-        settings_(problem.settings()),
+        settings_{problem.settings().eigen, problem.settings().threads, &monitor},
         uses_chi2_(matrices != Matrices::scalar),
-        leaves_out_(problem.scales().left_out > 0),
-        quadratic_(graph_, matrices) {}
+        chi2_(graph_, matrices),
+        pattern_(problem.pattern()),
+        in_pattern_(Buffer<bool>::filled(graph_.edges.size(), true)) {}
+  SPECSYNC_DETAIL_COLD ~WeightedFit() = default;
 
   const IndexedGraph<d>& graph() const { return graph_; }
+  const Settings& settings() const { return settings_; }
 
-  /// A chi2 that agrees with the metric to second order, and is the metric under full information.
-  const ChiSquared<d>& quadratic() const { return quadratic_; }
-
-  void measure(Hypothesis<d>& hypothesis) const {
-    metric().cost(graph_.edges, hypothesis.values, hypothesis.costs.data());
+  /// Both have each edge at its whole share.
+  ChiSquared<d>& chi2() { return chi2_; }
+  const CostFunction<d>& objective() const {
+    return uses_chi2_ ? static_cast<const CostFunction<d>&>(chi2_) : isotropic_;
   }
 
-  /// The edges with a share, their weights scaled by it.
-  SPECSYNC_DETAIL_COLD IndexedGraph<d> weighted(const Hypothesis<d>& hypothesis) const {
-    IndexedGraph<d> graph = graph_;
-    graph.edges.shrink_to(0);
-    for (Index e = 0; e < graph_.edges.size(); ++e) {
-      const double share = hypothesis.beliefs[e].share();
-      if (share == 0) continue;
-      Edge<d> edge = graph_.edges[e];
-      edge.weights = {share * edge.weights.kappa, share * edge.weights.tau};
-      graph.edges.push_back(edge);
+  SPECSYNC_DETAIL_COLD Vector costs_at(const Values<d>& values) const {
+    Vector costs(graph_.edges.size());
+    objective().cost(graph_.edges, values, costs.data());
+    return costs;
+  }
+
+  /// It covers the edges that had a share in the last solve.
+  const std::shared_ptr<const Pattern>& pattern() const { return pattern_; }
+
+  double work_per_edge() const {
+    return pattern_->work() / static_cast<double>(graph_.edges.size());
+  }
+
+  /// Descends from the values, or from a linear estimate, which needs no guess. The shares must
+  /// leave the graph connected.
+  SPECSYNC_DETAIL_COLD void solve(const Vector& shares, Values<d>& values, DescentLimits limits,
+                                  Restart restart = Restart::if_cheaper) {
+    const IndexedGraph<d> graph = with_shares(graph_, shares);
+    renew_pattern(shares, graph);
+    Problem<d> problem(graph, pattern_, settings_);
+    Owner<ChiSquared<d>> chi2;
+    if (uses_chi2_) chi2.emplace(chi2_);
+    for (Index e = 0; chi2 && e < shares.size(); ++e) chi2->set_share(graph_.edges[e], shares[e]);
+    double cost = chi2 ? chi2->cost(graph.edges, values, nullptr) : problem.fit(values);
+    double linear_cost = huge;
+    if (restart == Restart::if_cheaper) {
+      const Method method =
+          problem.route() == Route::factored ? Method::chordal : Method::rotation_only;
+      Values<d> linear = initialize(method, problem).values;
+      linear_cost = problem.fit(linear);
+      if (problem.scales().left_out > 0) place_on_priors(graph, linear);
+      if (chi2) linear_cost = chi2->cost(graph.edges, linear, nullptr);
+      if (linear_cost < cost) values = std::move(linear);
+      cost = std::min(cost, linear_cost);
     }
-    if (leaves_out_) add_surrogate_weights(graph);
-    return graph;
+    // A mere polish is not worth a heavy factor while linear estimates prove to be near the
+    // minimum.
+    constexpr double heavy_work = 500;
+    constexpr double near_ratio = 1.2;
+    if (limits.max_iterations <= polish_iterations && is_linear_near_ &&
+        work_per_edge() > heavy_work) {
+      return;
+    }
+    const DescentPlan<d> plan{limits, settings_.monitor};
+    const Descent descent = chi2 ? descend_on_chi2(problem, *chi2, values, plan)
+                                 : descend(problem, isotropic_, values, cost, plan);
+    is_linear_near_ = linear_cost < near_ratio * descent.cost;
   }
 
-  /// Polishes the values, or a fresh start if that is better. The latter needs no guess.
-  SPECSYNC_DETAIL_COLD void solve(Hypothesis<d>& hypothesis, int iterations) {
-    const IndexedGraph<d> graph = weighted(hypothesis);
-    renew_pattern(hypothesis, graph);
-    set_shares(&hypothesis);
-    Problem<d> problem(graph, hypothesis.pattern, settings_);
-    Values<d> fresh =
-        initialize(problem.route() == Route::factored ? Method::chordal : Method::rotation_only,
-                   problem)
-            .values;
-    const auto cost_of = [&](Values<d>& values, bool fits) {
-      const double isotropic = fits ? problem.fit(values) : 0;
-      if (fits && leaves_out_) place_on_priors(graph, values);
-      return uses_chi2_ ? quadratic_.cost(graph.edges, values, nullptr) : isotropic;
-    };
-    const double fresh_cost = cost_of(fresh, true);
-    const double cost = cost_of(hypothesis.values, !uses_chi2_);
-    if (fresh_cost < cost) hypothesis.values = std::move(fresh);
-    // A heavy factor is paid for only while fresh starts prove to be far from their minimum.
-    const bool heavy = hypothesis.pattern->work() > 500.0 * static_cast<double>(graph.edges.size());
-    if (heavy && starts_are_near_ && iterations < 3 && !uses_chi2_) iterations = 0;
-    Monitor silent;
-    const DescentPlan<d> plan{{iterations, 1e-3}, &silent};
-    const Descent descent =
-        uses_chi2_
-            ? descend_on_chi2(problem, quadratic_, hypothesis.values, plan)
-            : descend(problem, isotropic_, hypothesis.values, std::min(cost, fresh_cost), plan);
-    if (iterations > 0) starts_are_near_ = fresh_cost < 1.2 * descent.cost;
-    set_shares(nullptr);
-    measure(hypothesis);
-  }
+  static constexpr int polish_iterations = 2;
 
  private:
-  const CostFunction<d>& metric() const {
-    return uses_chi2_ ? static_cast<const CostFunction<d>&>(quadratic_) : isotropic_;
-  }
-
-  void set_shares(const Hypothesis<d>* hypothesis) {
-    for (Index e = 0; uses_chi2_ && e < graph_.edges.size(); ++e) {
-      quadratic_.set_share(graph_.edges[e],
-                           hypothesis != nullptr ? hypothesis->beliefs[e].share() : 1);
-    }
-  }
-
   /// False closures are long-range, so even a few of them cause much of the fill.
-  static void renew_pattern(Hypothesis<d>& hypothesis, const IndexedGraph<d>& graph) {
+  SPECSYNC_DETAIL_COLD void renew_pattern(const Vector& shares, const IndexedGraph<d>& graph) {
+    constexpr Index one_in = 500;  // fewer idle edges cost less than a new analysis
     Index idle = 0;
     bool covered = true;
-    for (const Belief& belief : hypothesis.beliefs) {
-      idle += belief.in_pattern && belief.share() == 0 ? 1 : 0;
-      covered = covered && (belief.in_pattern || belief.share() == 0);
+    for (Index e = 0; e < shares.size(); ++e) {
+      idle += in_pattern_[e] && shares[e] == 0 ? 1 : 0;
+      covered = covered && (in_pattern_[e] || shares[e] == 0);
     }
-    if (covered && 500 * idle <= hypothesis.beliefs.size()) return;
-    hypothesis.pattern = analyse(graph);
-    for (Belief& belief : hypothesis.beliefs) belief.in_pattern = belief.share() > 0;
+    if (covered && one_in * idle <= shares.size()) return;
+    pattern_ = analyse(graph);
+    for (Index e = 0; e < shares.size(); ++e) in_pattern_[e] = shares[e] > 0;
   }
 
   const IndexedGraph<d>& graph_;
   Settings settings_;
   bool uses_chi2_;
-  bool leaves_out_;
-  bool starts_are_near_ = false;
+  bool is_linear_near_ = false;
   IsotropicCost<d> isotropic_;
-  ChiSquared<d> quadratic_;
+  ChiSquared<d> chi2_;
+  std::shared_ptr<const Pattern> pattern_;
+  Buffer<bool> in_pattern_;
 };
+
+/// Gives a whole share to edges without which positions or rotations would be left undetermined,
+/// those of the lowest cost first.
+template <int d>
+SPECSYNC_DETAIL_COLD void connect(const IndexedGraph<d>& graph, const Vector& costs,
+                                  Vector& shares) {
+  for (const bool positions : {true, false}) {
+    if (positions && graph.terms == Terms::rotation) continue;
+    // Fixes and sightings can turn a pose too.
+    const auto joins = [&](const Edge<d>& edge) {
+      const Weights weights =
+          edge.weighting == Weighting::left_out ? weights_of_informed(graph, edge) : edge.weights;
+      return positions ? weights.tau > 0 : weights.kappa > 0 || !edge.is_relative_pose();
+    };
+    DisjointSets sets(graph.nodes());
+    for (Index e = 0; e < shares.size(); ++e) {
+      if (shares[e] > 0 && joins(graph.edges[e])) sets.join(graph.edges[e].from, graph.edges[e].to);
+    }
+    if (sets.count() == 1) continue;
+    for (const int e : ascending_order(costs)) {
+      if (joins(graph.edges[e]) && sets.join(graph.edges[e].from, graph.edges[e].to)) shares[e] = 1;
+    }
+  }
+}
 
 }  // namespace specsync::detail

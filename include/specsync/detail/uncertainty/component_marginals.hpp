@@ -80,10 +80,7 @@ class ComponentMarginals {
           completed(extended->inverse_form(load, ExtendedCholesky::Part::inverse).data(),
                     extended->inverse_form(load, ExtendedCholesky::Part::null_space).data(), held);
     } else {
-      auto slot = Buffer<int>::filled(pattern_->size(), Pattern::none);
-      double work = 0;
-      marginal =
-          completed(inverse_form(*factor_.standard(), load, slot, work).data(), nullptr, held);
+      marginal = completed(InverseForms<size>(*factor_.standard()).of(load).values, nullptr, held);
     }
     // The poses of one piece move together.
     const WorldPieces<d>& pieces = motions_.pieces;

@@ -147,18 +147,12 @@ SPECSYNC_DETAIL_COLD std::shared_ptr<const Marginals<d>> marginals_of(const Pose
                                                                       Terms terms,
                                                                       const Result<d>& result) {
   IndexedGraph<d> whole = index_graph(input, poses, terms);
-  auto rejected = Buffer<bool>::zeros(input.size() + input.observations().size());
-  for (const std::size_t index : result.rejected) rejected[index] = true;
-  for (const std::size_t index : result.rejected_observations) {
-    rejected[input.size() + index] = true;
-  }
-  Index kept = 0;
-  for (const Edge<d>& edge : whole.edges) {
-    if (!rejected[edge.source]) whole.edges[kept++] = edge;
-  }
-  whole.edges.shrink_to(kept);
-  if (!result.rejected_errors.empty()) add_surrogate_weights(whole);
-  const std::vector<IndexedGraph<d>> parts = split_components(std::move(whole));
+  const Buffer<bool> rejected =
+      listed_sources(input, result.rejected, result.rejected_observations);
+  Vector shares(whole.edges.size());
+  for (Index e = 0; e < shares.size(); ++e) shares[e] = rejected[whole.edges[e].source] ? 0 : 1;
+  const std::vector<IndexedGraph<d>> parts =
+      split_components(with_shares(std::move(whole), shares));
   auto marginals = std::make_shared<Marginals<d>>(result, parts.size());
   int number = 0;
   for (const IndexedGraph<d>& graph : parts) {

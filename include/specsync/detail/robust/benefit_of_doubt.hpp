@@ -1,0 +1,88 @@
+#pragma once
+
+#include <algorithm>
+#include <optional>
+#include <utility>
+
+#include "specsync/detail/robust/noise_profile.hpp"
+#include "specsync/detail/robust/searches.hpp"
+
+// The last word on the best hypothesis, where the noise is not as simple as the criterion has it.
+
+namespace specsync::detail {
+
+/// The candidates with the thresholds that peers and tail allow, in units of that scale.
+/// What would move the map far is no tail, and a run is less likely to be one than a lone edge.
+template <int d>
+SPECSYNC_DETAIL_COLD Buffer<Candidate> with_lenient_thresholds(const Judge<d>& judge,
+                                                               const Hypothesis<d>& hypothesis,
+                                                               double scale) {
+  const Flips<d> flips(judge, hypothesis, judge.criterion);
+  const NoiseProfile noise = noise_profile(judge, hypothesis, flips);
+  Buffer<Candidate> candidates = judge.candidates;
+  for (const Flip& flip : flips.list) {
+    if (flip.is_group) continue;
+    const std::size_t peers = peer_class_of(judge, flip.leader);
+    Candidate& candidate = candidates[flip.leader];
+    const double alone = is_far(flip.added.shift, candidate, noise.of_tail[peers])
+                             ? noise.of_peers[peers]
+                             : noise.of_tail[peers];
+    const double in_run = std::max(noise.of_peers[peers], alone / tail_band);
+    candidate.threshold *= in_run / scale;
+    candidate.tail = std::max(alone, noise.of_drift) / in_run;
+  }
+  return candidates;
+}
+
+/// Readmits whatever adds less to chi2 than its lenient threshold. `start` is fitted to all edges.
+template <int d>
+SPECSYNC_DETAIL_COLD void give_benefit_of_doubt(Judge<d>& judge, WeightedFit<d>& rough,
+                                                const Values<d>& start, Hypothesis<d>& best) {
+  constexpr int most_rounds = 3;  // what returns may show more noise, and so bring back more
+  const Criterion by = judge.criterion.truncated_at(judge.scale_of(best));
+  const Buffer<Candidate> usual = judge.candidates;
+  for (int round = 0; round < most_rounds; ++round) {
+    const double redundancy = best.tally.redundancy;
+    judge.candidates = with_lenient_thresholds(judge, best, by.believed_scale);
+    best = improve(judge, std::move(best), by, {Moves::admissions});
+    bool has_lost_noisier = false;
+    for (Index e = 0; e < usual.size() && round == 0; ++e) {
+      has_lost_noisier |=
+          !best.keeps(e) && judge.candidates[e].threshold > same_scale * usual[e].threshold;
+    }
+    // Without a whole class, the map may have swung too far to take it back one edge at a time.
+    if (has_lost_noisier) {
+      Hypothesis<d> anew = improve(judge, graduate(judge, rough, start, by.believed_scale), by);
+      if (judge.lead(anew, best, by) > 0 && anew.tally.redundancy > best.tally.redundancy) {
+        best = std::move(anew);
+      }
+    }
+    judge.candidates = usual;
+    if (best.tally.redundancy <= redundancy) return;
+  }
+}
+
+/// The scale that the median of the kept edges shows.
+template <int d>
+SPECSYNC_DETAIL_COLD double median_scale(const Judge<d>& judge, const Hypothesis<d>& hypothesis) {
+  Vector scales;
+  for (Index e = 0; e < hypothesis.shares.size(); ++e) {
+    if (!judge.trusted[e] && hypothesis.keeps(e)) {
+      scales.append(hypothesis.costs[e] / chi2_quantile(judge.candidates[e].axes, 0));
+    }
+  }
+  return std::max(median(scales), judge.criterion.least_scale);
+}
+
+/// A view has edges to spare, so there it pays to cut off a tail that makes up most of chi2.
+/// Returns the scale at which it has been cut, if it has.
+template <int d>
+SPECSYNC_DETAIL_COLD std::optional<double> trim_tail(Judge<d>& judge, Hypothesis<d>& best) {
+  const Hypothesis<d> trimmed = graduate(judge, judge.fit, best.values, median_scale(judge, best));
+  if (2 * trimmed.tally.chi2 >= best.tally.chi2) return std::nullopt;
+  const double scale = median_scale(judge, trimmed);
+  best = graduate(judge, judge.fit, trimmed.values, scale);
+  return scale;
+}
+
+}  // namespace specsync::detail

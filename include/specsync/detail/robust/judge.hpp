@@ -1,0 +1,228 @@
+#pragma once
+
+#include <algorithm>
+#include <cmath>
+#include <optional>
+#include <utility>
+
+#include "specsync/detail/robust/criterion.hpp"
+#include "specsync/detail/robust/influence.hpp"
+#include "specsync/detail/robust/runs.hpp"
+
+namespace specsync::detail {
+
+/// Which edges are true, and what follows from that.
+template <int d>
+struct Hypothesis {
+  Vector shares;  ///< 1 for an edge that is kept, and else 0
+  Values<d> values;
+  Vector costs = {};          ///< of each edge
+  Vector disagreements = {};  ///< the chi2 that each has left beside its predecessor's offset
+  Tally tally = {};           ///< without the prices, which depend on the criterion
+  /// None where the graph is so densely joined that no edge bends it, and raw costs will do.
+  Owner<Influence<d>> influence = {};
+  bool has_log_det = false;  ///< whether it had an influence when its tally was made
+  bool is_settled = true;    ///< false if a local search ran out of fits on it
+
+  bool keeps(Index e) const { return shares[e] > 0; }
+  bool keeps_same_as(const Hypothesis& other) const {
+    return std::equal(shares.begin(), shares.end(), other.shares.begin());
+  }
+};
+
+/// Scores that differ by less than this are as good as equal.
+inline constexpr double score_precision = 0.3;
+
+/// Fits and scores hypotheses on the measurements of one connected graph.
+template <int d>
+class Judge {
+ public:
+  /// `estimate` is from all edges. A threshold takes the place of the usual ones and of the scale.
+  SPECSYNC_DETAIL_COLD Judge(const Problem<d>& problem, Matrices matrices,
+                             Buffer<bool> trusted_edges, std::optional<double> threshold,
+                             const Values<d>& estimate)
+      : graph(problem.graph()),
+        trusted(std::move(trusted_edges)),
+        predecessors(predecessors_in(graph, trusted)),
+        candidates(graph.edges.size()),
+        monitor(problem.monitor(), Stage::rejection),
+        fit(problem, matrices, monitor),
+        has_translations(problem.has_translations()),
+        redundancy_(static_cast<double>(redundancy(problem, estimate, matrices))) {
+    const double extent = extent_of(estimate);
+    Vector steps;
+    for (Index e = 0; e < candidates.size(); ++e) {
+      const Edge<d>& edge = graph.edges[e];
+      candidates[e] = {};
+      if (trusted[e]) continue;
+      const int axes = measured_axes(graph, edge, matrices);
+      candidates[e] = {axes, threshold.value_or(usual_threshold(axes)),
+                       axes * mean_log_range(edge, extent)};
+      ++criterion.candidates;
+      if (edge.odometry) steps.append(edge.from_arm().norm());
+    }
+    constexpr double most = 0.9;  // of the steps, since a robot may stand still for long
+    usual_step = quantile(steps, most);
+    constexpr double printed = 1e-9;  // the variance of an angle that a file gives to five digits
+    criterion.least_scale = std::min(1.0, printed * problem.unit());
+    criterion.is_truncated = threshold.has_value();
+  }
+  Judge(const Judge&) = delete;
+  Judge& operator=(const Judge&) = delete;
+  SPECSYNC_DETAIL_COLD ~Judge() = default;
+
+  const IndexedGraph<d>& graph;
+  const Buffer<bool> trusted;
+  const Buffer<int> predecessors;
+  Buffer<Candidate> candidates;
+  Criterion criterion;
+  mutable Monitor monitor;
+  WeightedFit<d> fit;
+  const bool has_translations;
+  double usual_step = 0;  ///< of the odometry that may be rejected
+
+  /// Heavy tails give a local search no end of small gains, which a large graph cannot afford.
+  int fits_per_search = affordable(2e5, 10, 100);
+
+  double scale_of(const Hypothesis<d>& hypothesis) const {
+    return criterion.scale(hypothesis.tally);
+  }
+
+  /// Whether it is of rotations alone, each with many edges to spare.
+  bool is_view_graph() const {
+    constexpr Index edges_per_view = 4;
+    return !has_translations && graph.edges.size() > edges_per_view * graph.nodes();
+  }
+
+  /// Fits the poses to those edges, and to the cheapest others that keep the graph connected.
+  SPECSYNC_DETAIL_COLD Hypothesis<d> hypothesis_of(Vector shares, const Values<d>& start,
+                                                   Restart restart = Restart::if_cheaper) {
+    constexpr double least_redundancy = 300;  // so that a small graph's chi2 has three digits
+    constexpr double most_work = 1000;  // for each edge: ten times that of the densest real maps
+    monitor.count_product();
+
+    Hypothesis<d> result{std::move(shares), start};
+    connect(graph, fit.costs_at(start), result.shares);
+    fit.solve(result.shares, result.values,
+              {iterations_per_fit_, score_precision / (redundancy_ + least_redundancy)}, restart);
+    result.costs = fit.costs_at(result.values);
+    result.disagreements = disagreements_at(result.values);
+    Tally& tally = result.tally = {0, redundancy_};
+    for (Index e = 0; e < candidates.size(); ++e) {
+      tally.chi2 += result.keeps(e) ? result.costs[e] : 0;
+      tally.redundancy -= result.keeps(e) ? 0 : candidates[e].axes;
+    }
+    tally.redundancy = std::max(tally.redundancy, 0.0);
+    if (!is_view_graph() && fit.work_per_edge() < most_work) {
+      result.influence.emplace(fit, result.shares, result.values, result.costs);
+      tally.log_det = result.influence->log_det();
+      result.has_log_det = true;
+    }
+    return result;
+  }
+
+  SPECSYNC_DETAIL_COLD Vector disagreements_at(const Values<d>& values) {
+    auto disagreements = Vector::filled(candidates.size(), huge);
+    for (Index e = 0; e < candidates.size(); ++e) {
+      if (predecessors[e] == absent) continue;
+      const Twist<d> error = error_beside(graph.edges[e], graph.edges[predecessors[e]], values);
+      disagreements[e] = error.dot(fit.chi2().information(graph.edges[e]) * error);
+    }
+    return disagreements;
+  }
+
+  /// The runs of edges that agree with each other and have the same share, each under its lowest.
+  SPECSYNC_DETAIL_COLD Incidence groups_of(const Vector& shares, const Vector& disagreements,
+                                           double scale) const {
+    const auto count = static_cast<int>(shares.size());
+    DisjointSets groups(count);
+    for (int e = 0; e < count; ++e) {
+      const int before = predecessors[e];
+      if (before != absent && shares[before] == shares[e] &&
+          disagreements[e] < 2 * scale * candidates[e].threshold) {
+        groups.join(before, e);
+      }
+    }
+    Buffer<int> leaders(count);
+    for (int e = 0; e < count; ++e) leaders[e] = groups.find(e);
+    return listed_by(leaders);
+  }
+
+  /// The price and the mistake, if any, that an edge comes to under those shares.
+  SPECSYNC_DETAIL_APART Tally charge_for(Index e, const Vector& shares, const Hypothesis<d>& at,
+                                         const Criterion& by, double scale) const {
+    if (shares[e] > 0) return {};
+    double price = by.price_of_mistake(candidates[e], scale);
+    const Edge<d>& edge = graph.edges[e];
+    if (edge.odometry && has_translations) {
+      // Any step between two fixes explains a slip equally well, but the wrong one leaves a jump.
+      const double usual = square(usual_step) + tiny;
+      const double step = edge.template span<d>(at.values.translations.data()).squared_norm();
+      price += d * (std::log(step + usual) - std::log(edge.from_arm().squared_norm() + usual));
+    }
+    const bool follows = predecessors[e] != absent && shares[predecessors[e]] == 0;
+    const double in_run =
+        follows ? by.price_of_follower(candidates[e], at.disagreements[e], scale) : huge;
+    return {0, 0, 0, std::min(price, in_run), in_run < price ? 0.0 : 1.0};
+  }
+
+  /// With the prices.
+  SPECSYNC_DETAIL_COLD Tally tally_of(const Hypothesis<d>& hypothesis, const Criterion& by) const {
+    Tally tally = hypothesis.tally;
+    const double scale = by.scale(tally);
+    for (Index e = 0; e < candidates.size(); ++e) {
+      tally.add(1, charge_for(e, hypothesis.shares, hypothesis, by, scale));
+    }
+    return tally;
+  }
+
+  /// How much better the one is than the other.
+  SPECSYNC_DETAIL_COLD double lead(const Hypothesis<d>& one, const Hypothesis<d>& other,
+                                   const Criterion& by) const {
+    Tally first = tally_of(one, by);
+    Tally second = tally_of(other, by);
+    if (!one.has_log_det || !other.has_log_det) first.log_det = second.log_det = 0;
+    return by.score(second) - by.score(first);
+  }
+
+ private:
+  /// The side of a cube with the poses' spread. False closures crumple the estimate and so shrink
+  /// it, which rightly makes a closure that fits the crumpled map less of a coincidence.
+  SPECSYNC_DETAIL_COLD double extent_of(const Values<d>& estimate) const {
+    const double poses = std::max(graph.poses(), 1);
+    Small<d> mean{};
+    for (int i = 0; i < graph.poses(); ++i) mean += 1 / poses * estimate.translation(i);
+    double variance = 0;
+    for (int i = 0; i < graph.poses(); ++i) {
+      variance += (estimate.translation(i) - mean).squared_norm() / (d * poses);
+    }
+    constexpr double of_uniform = 12;  // the squared side, over the variance
+    return std::sqrt(of_uniform * variance);
+  }
+
+  /// Over the edge's axes. A false measurement may be off across the map, and by any angle.
+  SPECSYNC_DETAIL_COLD double mean_log_range(const Edge<d>& edge, double extent) {
+    const PoseMatrix<d>& information = fit.chi2().information(edge);
+    double sum = 0;
+    double count = tiny;
+    for (int k = 0; k < pose_freedom<d>; ++k) {
+      if (!(information(k, k) > 0)) continue;
+      const double range = k < d && edge.shape != Shape::direction ? extent : 2 * pi;
+      sum += std::log(std::clamp(information(k, k) * square(range) / (2 * pi), 1.0, huge));
+      ++count;
+    }
+    return sum / count;
+  }
+
+  /// How often all edges can be visited within a budget of visits.
+  int affordable(double visits, double least, double most) const {
+    return static_cast<int>(
+        std::clamp(visits / static_cast<double>(graph.edges.size() + 1), least, most));
+  }
+
+  double redundancy_;  ///< of all edges
+  /// A fit that needs more than the least is of a crumpled map, or of very lopsided information.
+  int iterations_per_fit_ = affordable(3e4, 6, 500);
+};
+
+}  // namespace specsync::detail

@@ -1,0 +1,127 @@
+#pragma once
+
+#include <algorithm>
+#include <array>
+#include <cmath>
+#include <cstddef>
+
+#include "specsync/detail/robust/flips.hpp"
+
+// The criterion has one scale for all noise. Real noise differs between sensors and has heavy
+// tails. So a scale below the weights' own counts against a measurement only as far as its peers
+// bear it out.
+
+namespace specsync::detail {
+
+/// Measurements of one kind are peers. Edges to the last few poses are a class of their own, since
+/// they often come from the odometry, and then agree exactly.
+inline constexpr std::size_t short_range_class = observation_kinds;
+inline constexpr std::size_t peer_classes = short_range_class + 1;
+
+template <int d>
+std::size_t peer_class_of(const Judge<d>& judge, Index e) {
+  constexpr int last_few = 10;  // lidar front ends join five or so
+  const Edge<d>& edge = judge.graph.edges[e];
+  const bool is_short = judge.has_translations && edge.is_relative_pose() &&
+                        std::abs(edge.to - edge.from) <= last_few;
+  return is_short ? short_range_class : static_cast<std::size_t>(edge.kind());
+}
+
+/// What the single measurements say of the noise, whether they are kept or not. Each figure is a
+/// factor on the variances.
+struct NoiseProfile {
+  double core = 0;                              ///< of the quarter that fits best
+  std::array<double, peer_classes> of_peers{};  ///< the same in each class, between the scale and 1
+  std::array<double, peer_classes> of_tail{};   ///< as far as the tail of the noise reaches
+  /// Of the kept groups' offsets. They show the drift, which may exceed what their members' noise
+  /// suggests.
+  double of_drift = 0;
+};
+
+/// A ratio of chi2. The first band beyond the threshold ends at about ten standard deviations.
+inline constexpr double tail_band = 6;
+
+/// A tail thins out from one band of chi2 to the next, and false measurements begin where it does
+/// not. `ratios` are the measurements' chi2 over their thresholds.
+SPECSYNC_DETAIL_COLD inline double reach_of_tail(const Vector& ratios) {
+  constexpr double by_chance = 1e-3;  // the share of Gaussian noise beyond the threshold
+  double reach = 1;
+  for (double before = 0;; reach *= tail_band) {
+    double count = reach == 1 ? -by_chance * static_cast<double>(ratios.size()) : 0;
+    for (const double ratio : ratios) count += ratio > reach && ratio <= tail_band * reach ? 1 : 0;
+    if (reach > 1 && (count == 0 || count >= before)) return reach;
+    before = count;
+  }
+}
+
+template <int d>
+SPECSYNC_DETAIL_COLD NoiseProfile noise_profile(const Judge<d>& judge,
+                                                const Hypothesis<d>& hypothesis,
+                                                const Flips<d>& flips) {
+  constexpr double quarter = 0.25;
+  constexpr double deviations = -0.674;  // the same quantile of a normal variable
+  std::array<Vector, peer_classes> scales;
+  Vector long_range;
+  Added offsets;
+  for (const Flip& flip : flips.list) {
+    if (flip.is_group && hypothesis.keeps(flip.leader)) {
+      offsets.of_offset += flip.added.of_offset;
+      offsets.axes += flip.added.axes;
+    }
+    if (flip.is_group || flip.added.axes == 0) continue;
+    const double scale = flip.added.chi2 / chi2_quantile(flip.added.axes, deviations);
+    scales[peer_class_of(judge, flip.leader)].append(scale);
+    if (peer_class_of(judge, flip.leader) != short_range_class) long_range.append(scale);
+  }
+  const Vector& short_range = scales[short_range_class];
+  NoiseProfile profile{std::max(quantile(long_range.empty() ? short_range : long_range, quarter),
+                                judge.criterion.least_scale)};
+  const double scale = judge.scale_of(hypothesis);
+  const double stated = std::max(scale, 1.0);
+  for (std::size_t k = 0; k < peer_classes; ++k) {
+    profile.of_peers[k] = std::clamp(quantile(scales[k], quarter), scale, stated);
+  }
+  profile.of_drift = std::min(stated, offsets.of_offset / std::max(offsets.axes, 1));
+  Vector ratios;
+  for (const Flip& flip : flips.list) {
+    if (flip.is_group) continue;
+    const double over_stated = flip.added.chi2 / judge.candidates[flip.leader].threshold;
+    if (over_stated <= stated) {
+      ratios.append(over_stated / profile.of_peers[peer_class_of(judge, flip.leader)]);
+    }
+  }
+  const double reach = reach_of_tail(ratios);
+  for (std::size_t k = 0; k < peer_classes; ++k) {
+    profile.of_tail[k] = std::min(stated, reach * profile.of_peers[k]);
+  }
+  return profile;
+}
+
+/// Whether a fit to all edges gives no reason to search.
+template <int d>
+SPECSYNC_DETAIL_COLD bool is_above_suspicion(const Judge<d>& judge, const Hypothesis<d>& all,
+                                             const Flips<d>& flips, const NoiseProfile& noise) {
+  const bool doubts_weights = !judge.criterion.is_truncated;
+  // Many false measurements hide each other by inflating chi2, but they inflate the core less.
+  constexpr double masking_ratio = 3;  // real maps that are sound mostly stay below it
+  if (doubts_weights && masking_ratio * noise.core * all.tally.redundancy < all.tally.chi2) {
+    return false;
+  }
+  double in_tail = 0;
+  for (const Flip& flip : flips.list) {
+    if (doubts_weights && is_grossly_turned(judge.graph.edges[flip.leader], all.values)) {
+      return false;
+    }
+    const Candidate& candidate = judge.candidates[flip.leader];
+    const std::size_t peers = peer_class_of(judge, flip.leader);
+    // What is left for a group's offset, if its members differ by up to twice their due.
+    const double excess =
+        flip.added.chi2 - 2 * (flips.size_of(flip) - 1) * candidate.axes * noise.of_peers[peers];
+    if (flip.gain <= 0 || excess <= noise.of_peers[peers] * candidate.threshold) continue;
+    if (excess > noise.of_tail[peers] * candidate.threshold) return false;
+    in_tail += excess;
+  }
+  return 2 * in_tail <= all.tally.chi2;
+}
+
+}  // namespace specsync::detail

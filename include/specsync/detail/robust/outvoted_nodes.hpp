@@ -1,0 +1,60 @@
+#pragma once
+
+#include <algorithm>
+
+#include "specsync/detail/model/cost_function.hpp"
+
+namespace specsync::detail {
+
+/// A view or landmark with many false edges can settle on one of them while its true ones, which
+/// agree with each other, are all rejected. This tries each node that has no trusted edge and has
+/// lost most of its others where each of them would put it. True if any has moved.
+template <int d>
+SPECSYNC_DETAIL_COLD bool reinitialize_outvoted(const IndexedGraph<d>& graph,
+                                                const CostFunction<d>& objective,
+                                                const Vector& thresholds, const Vector& shares,
+                                                Values<d>& values) {
+  constexpr Index most_trials = 24;  // finds a true edge almost surely if a quarter are true
+  auto support = Vector::zeros(graph.nodes());
+  for (Index e = 0; e < graph.edges.size(); ++e) {
+    const double vote =
+        thresholds[e] == huge ? static_cast<double>(shares.size()) : shares[e] - 0.5;
+    for (const int node : {graph.edges[e].from, graph.edges[e].to}) support[node] += vote;
+  }
+  const Incidence touching(graph.nodes(), links_of(graph));
+  bool moved = false;
+  for (int node = 0; node < graph.nodes(); ++node) {
+    if (support[node] >= 0 || graph.is_world(node)) continue;
+    const bool is_frame = node < graph.frames();
+    auto own = Buffer<Edge<d>>::with_room(touching[node].size());
+    for (const int e : touching[node]) own.push_back(graph.edges[e]);
+    Vector costs(own.size());
+    // In rejected edges.
+    const auto truncated_cost_at = [&](const Frame<d>& place) {
+      if (is_frame) values.set_rotation(node, place.rotation);
+      values.set_translation(node, place.translation);
+      objective.cost(own, values, costs.data());
+      double sum = 0;
+      for (Index k = 0; k < own.size(); ++k) {
+        sum += std::min(1.0, costs[k] / thresholds[touching[node].first[k]]);
+      }
+      return sum;
+    };
+    Frame<d> best{values.rotation(is_frame ? node : 0), values.translation(node)};
+    constexpr double least_gain = 0.25;  // less would only move it within the noise
+    double least = truncated_cost_at(best) - least_gain;
+    for (Index k = 0; k < own.size(); k += own.size() / most_trials + 1) {
+      if (is_frame && !own[k].constrains_rotation()) continue;
+      const Frame<d> place = values.predicted(own[k], node);
+      const double cost = truncated_cost_at(place);
+      if (cost >= least) continue;
+      least = cost;
+      best = place;
+      moved = true;
+    }
+    truncated_cost_at(best);
+  }
+  return moved;
+}
+
+}  // namespace specsync::detail
