@@ -146,25 +146,24 @@ class ChiSquared final : public CostFunction<d> {
     entries_[edge.source - first_].share = share;
   }
 
-  /// Lowers the information on each axis to at most `ratio` times the least of its translation or
-  /// its rotation. False if that changes nothing.
-  SPECSYNC_DETAIL_COLD bool soften(double ratio) {
-    bool has_changed = false;
-    for (PoseMatrix<d>& matrix : matrices_) {
-      auto shrink = PoseMatrix<d>::identity();
-      for (int k = 0; k < size * size; ++k) {
-        const int axis = k % size;
-        const int other = k / size;
-        const double most = ratio * matrix(other, other);
-        if ((axis < d) != (other < d) || !(most > 0) || matrix(axis, axis) <= most) continue;
-        shrink(axis, axis) = std::min(shrink(axis, axis), std::sqrt(most / matrix(axis, axis)));
-        has_changed = true;
-      }
-      for (int k = 0; k < size * size; ++k) {
-        matrix[k] *= shrink(k % size, k % size) * shrink(k / size, k / size);
-      }
+  /// The most by which the information on one axis exceeds that on another of the same unit.
+  SPECSYNC_DETAIL_APART double anisotropy() const {
+    double most = 1;
+    for (const PoseMatrix<d>& matrix : matrices_) {
+      for (int k = 0; k < size; ++k) most = std::max(most, anisotropy_of(matrix, k));
     }
-    return has_changed;
+    return most;
+  }
+
+  /// Lowers the information on the stiffer axes until the anisotropy is that at most.
+  SPECSYNC_DETAIL_COLD void soften(double anisotropy) {
+    for (PoseMatrix<d>& matrix : matrices_) {
+      Twist<d> shrink;
+      for (int k = 0; k < size; ++k) {
+        shrink[k] = std::sqrt(anisotropy / std::max(anisotropy, anisotropy_of(matrix, k)));
+      }
+      for (int k = 0; k < size * size; ++k) matrix[k] *= shrink[k % size] * shrink[k / size];
+    }
   }
 
   /// Adds a second measurement of the edge's ends, which must outlive this. Null removes it.
@@ -212,6 +211,15 @@ class ChiSquared final : public CostFunction<d> {
     double share;
     const Observation<d>* hold;
   };
+
+  /// Against the weakest axis that has information.
+  static double anisotropy_of(const PoseMatrix<d>& matrix, int axis) {
+    double least = huge;
+    for (int k = axis < d ? 0 : d; k < (axis < d ? d : size); ++k) {
+      if (matrix(k, k) > 0) least = std::min(least, matrix(k, k));
+    }
+    return matrix(axis, axis) / least;
+  }
 
   Edge<d> held(Edge<d> edge) const {
     edge.measurement = entries_[edge.source - first_].hold;

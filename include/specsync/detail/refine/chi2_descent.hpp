@@ -29,8 +29,8 @@ class Holding {
                                ChiSquared<d>& chi2)
       : holds_(graph, at), edges_(graph.edges), chi2_(chi2) {
     holds_.add_to(chi2_, edges_);
-    constexpr double slight =
-        1e-9;  // far above the roundoff of a factor, and too little to slow it
+    // Far above the roundoff of a factor, and too little to slow it.
+    constexpr double slight = 1e-9;
     chi2_.damping = slight;
   }
   Holding(const Holding&) = delete;
@@ -65,15 +65,16 @@ SPECSYNC_DETAIL_COLD Descent descend_by_continuation(Problem<d>& problem, const 
     descent.iterations = iterations += descent.iterations;
     return descent;
   };
-  if (plan.limits.max_iterations <= brisk_iterations || !ChiSquared<d>(chi2).soften(narrow_ratio)) {
+  const double anisotropy = std::min(chi2.anisotropy(), 1 / epsilon);
+  if (plan.limits.max_iterations <= brisk_iterations || anisotropy <= narrow_ratio) {
     return run(chi2, values, plan.limits);
   }
   Values<d> gradual = values;
   const Descent direct = run(chi2, values, {brisk_iterations, plan.limits.tolerance});
   if (direct.convergence != Convergence::iteration_limit) return direct;
-  for (double ratio = stiffening; ratio * epsilon < 1; ratio *= stiffening) {
+  for (double ratio = stiffening; ratio < anisotropy; ratio *= stiffening) {
     ChiSquared<d> softer = chi2;
-    if (!softer.soften(ratio)) break;
+    softer.soften(ratio);
     run(softer, gradual, {plan.limits.max_iterations / usual_stages, stage_tolerance});
   }
   if (chi2.cost(problem.graph().edges, gradual, nullptr) < direct.cost) values = std::move(gradual);
@@ -102,7 +103,6 @@ SPECSYNC_DETAIL_COLD Descent descend_on_chi2(Problem<d>& problem, ChiSquared<d>&
   const Descent descent =
       descend_by_continuation(leaves_out ? *stand_in : problem, chi2, values, plan);
   if (leaves_out) problem.note(stand_in->arithmetic());
-
   return descent;
 }
 

@@ -45,7 +45,7 @@ class Contest {
         if (is_new) scale = next;
       }
     }
-    reconsider_groups();
+    if (best.is_settled) reconsider_groups();
   }
 
  private:

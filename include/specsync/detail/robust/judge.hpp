@@ -98,7 +98,7 @@ class Judge {
   SPECSYNC_DETAIL_COLD Hypothesis<d> hypothesis_of(Vector shares, const Values<d>& start,
                                                    Restart restart = Restart::if_cheaper) {
     constexpr double least_redundancy = 300;  // so that a small graph's chi2 has three digits
-    constexpr double most_work = 1000;  // for each edge: ten times that of the densest real maps
+
     monitor.count_product();
 
     Hypothesis<d> result{std::move(shares), start};
@@ -113,7 +113,7 @@ class Judge {
       tally.redundancy -= result.keeps(e) ? 0 : candidates[e].axes;
     }
     tally.redundancy = std::max(tally.redundancy, 0.0);
-    if (!is_view_graph() && fit.work_per_edge() < most_work) {
+    if (!is_view_graph() && !fit.is_heavy()) {
       result.influence.emplace(fit, result.shares, result.values, result.costs);
       tally.log_det = result.influence->log_det();
       result.has_log_det = true;
@@ -138,6 +138,7 @@ class Judge {
     DisjointSets groups(count);
     for (int e = 0; e < count; ++e) {
       const int before = predecessors[e];
+      // The noise of two edges adds up.
       if (before != absent && shares[before] == shares[e] &&
           disagreements[e] < 2 * scale * candidates[e].threshold) {
         groups.join(before, e);

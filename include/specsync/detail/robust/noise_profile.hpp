@@ -102,11 +102,6 @@ template <int d>
 SPECSYNC_DETAIL_COLD bool is_above_suspicion(const Judge<d>& judge, const Hypothesis<d>& all,
                                              const Flips<d>& flips, const NoiseProfile& noise) {
   const bool doubts_weights = !judge.criterion.is_truncated;
-  // Many false measurements hide each other by inflating chi2, but they inflate the core less.
-  constexpr double masking_ratio = 3;  // real maps that are sound mostly stay below it
-  if (doubts_weights && masking_ratio * noise.core * all.tally.redundancy < all.tally.chi2) {
-    return false;
-  }
   double in_tail = 0;
   for (const Flip& flip : flips.list) {
     if (doubts_weights && is_grossly_turned(judge.graph.edges[flip.leader], all.values)) {
@@ -121,7 +116,11 @@ SPECSYNC_DETAIL_COLD bool is_above_suspicion(const Judge<d>& judge, const Hypoth
     if (excess > noise.of_tail[peers] * candidate.threshold) return false;
     in_tail += excess;
   }
-  return 2 * in_tail <= all.tally.chi2;
+  // Many false measurements hide each other by inflating chi2, but they inflate the core less.
+  constexpr double masking_ratio = 3;  // real maps that are sound mostly stay below it
+  const double rest = all.tally.chi2 - in_tail;
+  return in_tail <= rest &&
+         (!doubts_weights || rest <= masking_ratio * noise.core * all.tally.redundancy);
 }
 
 }  // namespace specsync::detail

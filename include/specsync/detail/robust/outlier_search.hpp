@@ -26,6 +26,7 @@ SPECSYNC_DETAIL_COLD Verdict<d> search_outliers(const Problem<d>& problem, Judge
   Hypothesis<d> all =
       judge.hypothesis_of(Vector::filled(judge.graph.edges.size(), 1), estimate, Restart::never);
   double scale = judge.scale_of(all);
+  if (judge.criterion.candidates == 0) return {std::move(all), scale};
   double first_scale = 1;
   if (has_threshold || all.tally.chi2 <= plausible_chi2(static_cast<Index>(all.tally.redundancy))) {
     const Flips<d> flips(judge, all, judge.criterion);

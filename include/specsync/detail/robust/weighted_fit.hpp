@@ -43,8 +43,10 @@ class WeightedFit {
   /// It covers the edges that had a share in the last solve.
   const std::shared_ptr<const Pattern>& pattern() const { return pattern_; }
 
-  double work_per_edge() const {
-    return pattern_->work() / static_cast<double>(graph_.edges.size());
+  /// Whether that pattern fills in so much that its factor is best avoided.
+  bool is_heavy() const {
+    constexpr double most_work = 1000;  // for each edge; the real maps tried take 80 at most
+    return pattern_->work() > most_work * static_cast<double>(graph_.edges.size());
   }
 
   /// Descends from the values, or from a linear estimate, which needs no guess. The shares must
@@ -62,24 +64,28 @@ class WeightedFit {
     if (restart == Restart::if_cheaper) {
       const Method method =
           problem.route() == Route::factored ? Method::chordal : Method::rotation_only;
-      Values<d> linear = initialize(method, problem).values;
+      // False sightings fill the pattern in, and say nothing of these rotations. Pieces leave them
+      // out.
+      Values<d> linear = is_heavy() && graph.landmarks() > 0
+                             ? PieceAlignment<d>(Method::spectral, problem).run()
+                             : initialize(method, problem).values;
       linear_cost = problem.fit(linear);
       if (problem.scales().left_out > 0) place_on_priors(graph, linear);
       if (chi2) linear_cost = chi2->cost(graph.edges, linear, nullptr);
       if (linear_cost < cost) values = std::move(linear);
       cost = std::min(cost, linear_cost);
     }
-    // A mere polish is not worth a heavy factor while linear estimates prove to be near the
-    // minimum.
-    constexpr double heavy_work = 500;
-    constexpr double near_ratio = 1.2;
-    if (limits.max_iterations <= polish_iterations && is_linear_near_ &&
-        work_per_edge() > heavy_work) {
-      return;
+    if (is_heavy()) {
+      // A mere polish is not worth it while linear estimates prove to be near the minimum.
+      if (limits.max_iterations <= polish_iterations && is_linear_near_) return;
+      // So well joined a graph converges in this many products, unless false closures crumple it.
+      constexpr double without_factor = 100;
+      limits.max_work = without_factor;
     }
     const DescentPlan<d> plan{limits, settings_.monitor};
     const Descent descent = chi2 ? descend_on_chi2(problem, *chi2, values, plan)
                                  : descend(problem, isotropic_, values, cost, plan);
+    constexpr double near_ratio = 1.2;
     is_linear_near_ = linear_cost < near_ratio * descent.cost;
   }
 
