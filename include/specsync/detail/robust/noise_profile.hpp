@@ -14,7 +14,8 @@
 namespace specsync::detail {
 
 /// Measurements of one kind are peers. Edges to the last few poses are a class of their own, since
-/// they often come from the odometry, and then agree exactly.
+/// they often come from the odometry, and then agree exactly. Longer edges speak for them, but not
+/// the other way round.
 inline constexpr std::size_t short_range_class = observation_kinds;
 inline constexpr std::size_t peer_classes = short_range_class + 1;
 
@@ -70,18 +71,25 @@ SPECSYNC_DETAIL_COLD NoiseProfile noise_profile(const Judge<d>& judge,
     }
     if (flip.is_group || flip.added.axes == 0) continue;
     const double scale = flip.added.chi2 / chi2_quantile(flip.added.axes, deviations);
-    scales[peer_class_of(judge, flip.leader)].append(scale);
-    if (peer_class_of(judge, flip.leader) != short_range_class) long_range.append(scale);
+    const std::size_t peers = peer_class_of(judge, flip.leader);
+    scales[peers].append(scale);
+    if (peers == short_range_class) continue;
+    long_range.append(scale);
+    if (judge.graph.edges[flip.leader].is_relative_pose()) scales[short_range_class].append(scale);
   }
   const Vector& short_range = scales[short_range_class];
   NoiseProfile profile{std::max(quantile(long_range.empty() ? short_range : long_range, quarter),
                                 judge.criterion.least_scale)};
   const double scale = judge.scale_of(hypothesis);
   const double stated = std::max(scale, 1.0);
+  // False measurements among them raise a quantile a little, so only a clear excess counts.
+  const auto if_noisier = [&](double own) {
+    return own > same_scale * scale ? std::min(own, stated) : scale;
+  };
   for (std::size_t k = 0; k < peer_classes; ++k) {
-    profile.of_peers[k] = std::clamp(quantile(scales[k], quarter), scale, stated);
+    profile.of_peers[k] = if_noisier(quantile(scales[k], quarter));
   }
-  profile.of_drift = std::min(stated, offsets.of_offset / std::max(offsets.axes, 1));
+  profile.of_drift = if_noisier(offsets.of_offset / std::max(offsets.axes, 1));
   Vector ratios;
   for (const Flip& flip : flips.list) {
     if (flip.is_group) continue;
