@@ -78,10 +78,15 @@ SPECSYNC_DETAIL_COLD double median_scale(const Judge<d>& judge, const Hypothesis
 /// Returns the scale at which it has been cut, if it has.
 template <int d>
 SPECSYNC_DETAIL_COLD std::optional<double> trim_tail(Judge<d>& judge, Hypothesis<d>& best) {
-  const Hypothesis<d> trimmed = graduate(judge, judge.fit, best.values, median_scale(judge, best));
+  constexpr double progress = 0.8;  // each cut lowers the median, until the tail is gone
+  double scale = median_scale(judge, best);
+  Hypothesis<d> trimmed = graduate(judge, judge.fit, best.values, scale);
+  while (median_scale(judge, trimmed) < progress * scale) {
+    scale = median_scale(judge, trimmed);
+    trimmed = graduate(judge, judge.fit, trimmed.values, scale);
+  }
   if (2 * trimmed.tally.chi2 >= best.tally.chi2) return std::nullopt;
-  const double scale = median_scale(judge, trimmed);
-  best = graduate(judge, judge.fit, trimmed.values, scale);
+  best = std::move(trimmed);
   return scale;
 }
 

@@ -64,7 +64,7 @@ class Judge {
     constexpr double most = 0.9;  // of the steps, since a robot may stand still for long
     usual_step = quantile(steps, most);
     constexpr double printed = 1e-9;  // the variance of an angle that a file gives to five digits
-    criterion.least_scale = std::min(1.0, printed * problem.unit());
+    criterion.least_scale = std::clamp(printed * problem.unit(), tiny, 1.0);
     criterion.is_truncated = threshold.has_value();
   }
   Judge(const Judge&) = delete;
@@ -103,8 +103,12 @@ class Judge {
 
     Hypothesis<d> result{std::move(shares), start};
     connect(graph, fit.costs_at(start), result.shares);
-    fit.solve(result.shares, result.values,
-              {iterations_per_fit_, score_precision / (redundancy_ + least_redundancy)}, restart);
+    // A fit that needs more is of a crumpled map, or of very lopsided information.
+    constexpr int least_iterations = 6;
+    const DescentLimits limits{std::max(least_iterations, spare_iterations_ / 4),
+                               score_precision / (redundancy_ + least_redundancy)};
+    spare_iterations_ -= std::max(
+        0, fit.solve(result.shares, result.values, limits, restart).iterations - least_iterations);
     result.costs = fit.costs_at(result.values);
     result.disagreements = disagreements_at(result.values);
     Tally& tally = result.tally = {0, redundancy_};
@@ -222,8 +226,8 @@ class Judge {
   }
 
   double redundancy_;  ///< of all edges
-  /// A fit that needs more than the least is of a crumpled map, or of very lopsided information.
-  int iterations_per_fit_ = affordable(3e4, 6, 500);
+                       /// For all fits together. Each may take a quarter of what is left.
+  int spare_iterations_ = affordable(1e5, 0, 2000);
 };
 
 }  // namespace specsync::detail

@@ -40,7 +40,8 @@ SPECSYNC_DETAIL_COLD Verdict<d> search_outliers(const Problem<d>& problem, Judge
   contest.run(first_scale);
   Hypothesis<d>& best = contest.best;
   scale = judge.scale_of(best);
-  const bool is_settled = best.is_settled;
+  // Views have many edges near any threshold, and none of them matters.
+  const bool is_settled = best.is_settled || judge.is_view_graph();
   if (!has_threshold) {
     const std::optional<double> trimmed =
         judge.is_view_graph() ? trim_tail(judge, best) : std::nullopt;

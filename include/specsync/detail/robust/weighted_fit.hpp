@@ -51,8 +51,8 @@ class WeightedFit {
 
   /// Descends from the values, or from a linear estimate, which needs no guess. The shares must
   /// leave the graph connected.
-  SPECSYNC_DETAIL_COLD void solve(const Vector& shares, Values<d>& values, DescentLimits limits,
-                                  Restart restart = Restart::if_cheaper) {
+  SPECSYNC_DETAIL_COLD Descent solve(const Vector& shares, Values<d>& values, DescentLimits limits,
+                                     Restart restart = Restart::if_cheaper) {
     const IndexedGraph<d> graph = with_shares(graph_, shares);
     renew_pattern(shares, graph);
     Problem<d> problem(graph, pattern_, settings_);
@@ -77,7 +77,7 @@ class WeightedFit {
     }
     if (is_heavy()) {
       // A mere polish is not worth it while linear estimates prove to be near the minimum.
-      if (limits.max_iterations <= polish_iterations && is_linear_near_) return;
+      if (limits.max_iterations <= polish_iterations && is_linear_near_) return {cost};
       // So well joined a graph converges in this many products, unless false closures crumple it.
       constexpr double without_factor = 100;
       limits.max_work = without_factor;
@@ -87,6 +87,7 @@ class WeightedFit {
                                  : descend(problem, isotropic_, values, cost, plan);
     constexpr double near_ratio = 1.2;
     is_linear_near_ = linear_cost < near_ratio * descent.cost;
+    return descent;
   }
 
   static constexpr int polish_iterations = 2;
