@@ -29,11 +29,11 @@ SPECSYNC_DETAIL_APART void subtract_times_transposed(double* out, const double* 
   vectorized([=] { subtract_product<size, Right::transposed>(out, left, right); });
 }
 
-/// The blocks of Z = A^-1 that the factor has, in its layout, from Takahashi's equations. With U =
-/// L_.k L_kk^-1 below the diagonal, Z_.k = -Z U and Z_kk = L_kk^-T L_kk^-1 - U^T Z_.k need Z only
-/// on the factor's pattern, and only in later columns.
+/// The blocks of Z = A^-1 that the factor has, in its layout, from Takahashi's equations.
+/// With U = L_.k L_kk^-1 below the diagonal, Z_.k = -Z U and Z_kk = L_kk^-T L_kk^-1 - U^T Z_.k need
+/// Z only on the factor's pattern, and only in later columns.
 template <int size>
-SPECSYNC_DETAIL_COLD Vector selected_inverse(const BlockCholesky<size>& factor) {
+SPECSYNC_DETAIL_APART Vector selected_inverse(const BlockCholesky<size>& factor) {
   constexpr int height = padded<size>;
   constexpr Index area = Index{height} * size;
   constexpr auto subtract = subtract_times_transposed<size>;
@@ -163,8 +163,15 @@ class InverseForms {
     const Block known = -1 * negated;
     subtract(form.values, known.values, negated.values);
     for (Index p = start[0] + 1; p < start[1]; ++p) {
-      subtract(block_of(rows_[p]), known.values, factor_.factor_block(p));
+      if (slot_[rows_[p]] == Pattern::none) block_of(rows_[p]);
     }
+    vectorized([=, blocks = blocks_.data(), slot = slot_.data(), first = factor_.factor_block(0),
+                rows = rows_] {
+      for (Index p = start[0] + 1; p < start[1]; ++p) {
+        subtract_product<size, Right::transposed>(blocks[slot[rows[p]]].values, known.values,
+                                                  first + p * Block::count);
+      }
+    });
   }
 
   /// Adds x^T Z x for the pending blocks x, as its lower triangle and the transpose of that.

@@ -6,7 +6,7 @@
 #include "specsync/detail/model/redundancy.hpp"
 
 // The one criterion by which hypotheses are compared: minus twice the log of their evidence, up to
-// a constant. docs/outliers.md derives it.
+// a constant. docs/outliers.md explains it.
 
 namespace specsync::detail {
 
@@ -93,8 +93,9 @@ struct Criterion {
   /// both adds up, and Student's law with two degrees of freedom allows for the drift between them.
   SPECSYNC_DETAIL_APART double price_of_follower(const Candidate& candidate, double disagreement,
                                                  double scale) const {
+    constexpr double freedoms = 2;
     return run_caution * candidate.threshold +
-           (candidate.axes + 2) * std::log1p(disagreement / (4 * scale)) +
+           (candidate.axes + freedoms) * std::log1p(disagreement / (2 * scale * freedoms)) +
            (is_truncated ? 0 : candidate.axes * std::log(scale));
   }
 

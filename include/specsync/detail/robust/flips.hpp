@@ -32,8 +32,8 @@ enum class Moves {
 template <int d>
 class Flips {
  public:
-  SPECSYNC_DETAIL_COLD Flips(const Judge<d>& judge, const Hypothesis<d>& hypothesis,
-                             const Criterion& by, Moves moves = Moves::all)
+  SPECSYNC_DETAIL_APART Flips(const Judge<d>& judge, const Hypothesis<d>& hypothesis,
+                              const Criterion& by, Moves moves = Moves::all)
       : groups_(judge.groups_of(hypothesis.shares, hypothesis.disagreements,
                                 by.scale(hypothesis.tally))) {
     const Incidence successors = listed_by(judge.predecessors);

@@ -102,7 +102,9 @@ class Judge {
     monitor.count_product();
 
     Hypothesis<d> result{std::move(shares), start};
-    connect(graph, fit.costs_at(start), result.shares);
+    if (std::count(result.shares.begin(), result.shares.end(), 0) > 0) {
+      connect(graph, fit.costs_at(start), result.shares);
+    }
     // A fit that needs more is of a crumpled map, or of very lopsided information.
     constexpr int least_iterations = 6;
     const DescentLimits limits{std::max(least_iterations, spare_iterations_ / 4),
