@@ -20,6 +20,7 @@ endforeach()
 find_package(Ceres 2.1 QUIET)
 if(Ceres_FOUND)
   specsync_add_example(ceres_handoff ceres/handoff.cpp Ceres::ceres)
+  specsync_add_example(kernel_table ceres/kernel_table.cpp Ceres::ceres)
 endif()
 
 find_package(benchmark QUIET)

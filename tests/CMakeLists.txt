@@ -12,7 +12,7 @@ add_executable(specsync_unit_tests
                spectral_init_test.cpp refinement_test.cpp robust_test.cpp rounding_test.cpp
                whole_graph_test.cpp full_information_test.cpp failure_test.cpp warnings_test.cpp
                fusion_test.cpp goodness_of_fit_test.cpp covariance_test.cpp
-               rejection_scenes_test.cpp judge_test.cpp
+               rejection_scenes_test.cpp judge_test.cpp kernel_test.cpp
                reader_test.cpp writer_test.cpp whole_file_test.cpp datasets_test.cpp)
 target_link_libraries(specsync_unit_tests PRIVATE specsync_compiled GTest::gmock GTest::gtest_main
                       Threads::Threads)

@@ -33,5 +33,30 @@ TEST(Ceres, ReachesOurChi2OnEveryKindOfMeasurement) {
   EXPECT_NEAR(2 * theirs.final_cost, ours, 1e-5 * ours);
 }
 
+template <int d>
+void expect_ceres_agrees(Kernel kernel) {
+  WholeScene<d> scene = whole_scene<d>(1, Noisy::yes);
+  const Information<d> information = scene.graph.information(0);
+  scene.graph.add(1, 6, Pose<d>::Identity(), information);
+  scene.graph.add(3, 4, Pose<d>::Identity(), information, Kernel::cauchy(1));
+  Options<d> options;
+  options.kernel = kernel;
+  const Result<d> ours = spectral_init<d>(scene.graph, options);
+  const auto theirs =
+      examples::solve_with_ceres(scene.graph, ours.poses(), kernel, ours.landmark_positions());
+  const double cost = *ours.robust_cost;
+  EXPECT_LT(cost, *ours.chi2 / 10);
+  EXPECT_NEAR(2 * theirs.initial_cost, cost, 1e-9 * cost);
+  EXPECT_EQ(theirs.termination_type, ceres::CONVERGENCE);
+  EXPECT_GT(2 * theirs.final_cost, (1 - 1e-8) * cost);
+}
+
+TEST(Ceres, ComputesOurRobustCostAndCannotLowerIt) {
+  for (const Kernel kernel : {Kernel::huber(1.5), Kernel::cauchy(2), Kernel::geman_mcclure(3)}) {
+    expect_ceres_agrees<2>(kernel);
+    expect_ceres_agrees<3>(kernel);
+  }
+}
+
 }  // namespace
 }  // namespace specsync::testing

@@ -5,41 +5,6 @@ namespace {
 
 SUITE_IN_2D_AND_3D(FullInformation);
 
-/// J^T W J and J^T W e of whole_scene() by central differences, over its ten free poses and then
-/// its three free landmarks.
-template <int d>
-struct NormalEquations {
-  static constexpr int size = pose_freedom<d>;
-  static constexpr int unknowns = 10 * size + 3 * d;
-
-  NormalEquations(const std::vector<Term<d>>& terms, const PoseMap<d>& poses,
-                  const LandmarkMap<d>& landmarks) {
-    for (const Term<d>& term : terms) {
-      const VectorXd error = term.error(poses, landmarks);
-      MatrixXd jacobian(error.size(), unknowns);
-      for (int k = 0; k < unknowns; ++k) {
-        const auto nudged = [&](double h) {
-          PoseMap<d> x = poses;
-          LandmarkMap<d> l = landmarks;
-          if (k < 10 * size) {
-            x[k / size] = x[k / size] * pose_of_step<d>(h * Step<d>::Unit(k % size));
-          }
-          if (k >= 10 * size) l[(k - 10 * size) / d][(k - 10 * size) % d] += h;
-          return term.error(x, l);
-        };
-        jacobian.col(k) = (nudged(1e-5) - nudged(-1e-5)) / 2e-5;
-      }
-      chi2 += error.dot(term.information * error);
-      gradient += jacobian.transpose() * term.information * error;
-      matrix += jacobian.transpose() * term.information * jacobian;
-    }
-  }
-
-  double chi2 = 0;
-  VectorXd gradient = VectorXd::Zero(unknowns);
-  MatrixXd matrix = MatrixXd::Zero(unknowns, unknowns);
-};
-
 TYPED_TEST(FullInformation, TheMinimumAndItsCovariancesMatchFiniteDifferences) {
   constexpr int d = TypeParam::value;
   constexpr int size = pose_freedom<d>;

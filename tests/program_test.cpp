@@ -57,6 +57,23 @@ TEST_F(Program, ClaimsAMinimumOnlyWhereItHasConverged) {
                                ::testing::Not(HasSubstr("local minimum"))));
 }
 
+TEST_F(Program, ReportsTheRobustCostAndTheWeightsByLine) {
+  scratch.write("fork.g2o",
+                "EDGE_SE2 0 1 1 0 0 1e8 0 0 1e8 0 1e8\nEDGE_SE2 1 2 1 0 0 1e8 0 0 1e8 0 "
+                "1e8\nEDGE_SE2 0 2 12 0 0 1 0 0 1 0 1\n");
+  const auto json = report("spectral_init fork.g2o --kernel huber --kernel-width 2 --certify");
+  EXPECT_NEAR(json["robust_cost"].get<double>(), 2 * 2 * 10 - 4, 1e-5);
+  EXPECT_TRUE(json["certified"] == false && json["kernel_weights"].size() == 1);
+  EXPECT_EQ(json["kernel_weights"][0]["line"], 3);
+  EXPECT_NEAR(json["kernel_weights"][0]["weight"].get<double>(), 0.2, 1e-6);
+  ASSERT_EQ(run("spectral_init fork.g2o --kernel cauchy --trust nothing"), 0);
+  EXPECT_THAT(scratch.read("out"), HasSubstr("robust cost"));
+  EXPECT_EQ(run("spectral_init fork.g2o --kernel cauchy --kernel-width 0"), 2);
+  EXPECT_THAT(scratch.read("err"), HasSubstr("kernel.width is 0"));
+  EXPECT_EQ(run("spectral_init fork.g2o --kernel-width 1"), 2);
+  EXPECT_EQ(run("spectral_init fork.g2o --trust nothing"), 2);
+}
+
 TEST_F(Program, ReadsStandardInputAndListsRejectedLines) {
   scratch.write("false", "EDGE_SE3:QUAT 0 50 9 9 9 1 0 0 0\n");
   const auto json =

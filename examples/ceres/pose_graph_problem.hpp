@@ -6,6 +6,7 @@
 #include <Eigen/Eigenvalues>
 #include <array>
 #include <map>
+#include <specsync/odometry.hpp>
 #include <specsync/pose_graph.hpp>
 
 namespace examples {
@@ -22,6 +23,41 @@ Parameters<d> to_parameters(const specsync::Rotation<d>& rotation,
   } else {
     return (Parameters<d>() << translation, Eigen::Quaterniond(rotation).coeffs()).finished();
   }
+}
+
+template <int d>
+specsync::Pose<d> to_pose(const Parameters<d>& parameters) {
+  if constexpr (d == 2) {
+    return specsync::make_pose<d>(Eigen::Rotation2Dd(parameters[d]).matrix(),
+                                  parameters.template head<d>());
+  } else {
+    return specsync::make_pose<d>(Eigen::Quaterniond(parameters.data() + d).matrix(),
+                                  parameters.template head<d>());
+  }
+}
+
+/// Ceres has the other two losses, but not this one.
+class GemanMcClureLoss final : public ceres::LossFunction {
+ public:
+  explicit GemanMcClureLoss(double width) : squared_width_(width * width) {}
+
+  void Evaluate(double chi2, double* cost_and_derivatives) const override {
+    const double share = squared_width_ / (squared_width_ + chi2);
+    cost_and_derivatives[0] = share * chi2;
+    cost_and_derivatives[1] = share * share;
+    cost_and_derivatives[2] = -2 * share * share / (squared_width_ + chi2);
+  }
+
+ private:
+  double squared_width_;
+};
+
+/// For a ceres::Problem to own.
+inline ceres::LossFunction* new_loss(specsync::Kernel kernel) {
+  if (kernel.loss == specsync::Loss::huber) return new ceres::HuberLoss(kernel.width);
+  if (kernel.loss == specsync::Loss::cauchy) return new ceres::CauchyLoss(kernel.width);
+  return kernel.loss == specsync::Loss::geman_mcclure ? new GemanMcClureLoss(kernel.width)
+                                                      : nullptr;
 }
 
 /// A measurement's error as specsync's chi2 defines it, whitened by its whole information matrix.
@@ -79,11 +115,18 @@ class WhitenedError {
   specsync::Information<d> whitening_;
 };
 
-/// Runs Levenberg-Marquardt from `start`. Ceres's cost is half of chi2. A landmark is a pose whose
-/// rotation nothing measures, and starts where it is first seen.
 template <int d>
-ceres::Solver::Summary solve_with_ceres(const specsync::PoseGraph<d>& graph,
-                                        const specsync::PoseMap<d>& start) {
+struct CeresResult : ceres::Solver::Summary {
+  specsync::PoseMap<d> poses;
+};
+
+/// Runs Levenberg-Marquardt from `start`. Ceres's cost is half of chi2, or of the robust cost.
+/// `kernel` is for all but the odometry and what has its own. A landmark is a pose whose rotation
+/// nothing measures, and unless it is given starts where it is first seen.
+template <int d>
+CeresResult<d> solve_with_ceres(const specsync::PoseGraph<d>& graph,
+                                const specsync::PoseMap<d>& start, specsync::Kernel kernel = {},
+                                const specsync::LandmarkMap<d>& start_landmarks = {}) {
   constexpr int width = Parameters<d>::SizeAtCompileTime;
   using Cost = ceres::AutoDiffCostFunction<WhitenedError<d>, WhitenedError<d>::size, width, width>;
   using PoseManifold =
@@ -105,14 +148,18 @@ ceres::Solver::Summary solve_with_ceres(const specsync::PoseGraph<d>& graph,
   const auto point = [](const specsync::Translation<d>& position) {
     return specsync::make_pose<d>(specsync::Rotation<d>::Identity(), position);
   };
-  const auto add = [&](const specsync::Observation<d>& seen) {
+  const specsync::Odometry odometry(graph);
+  const auto add = [&](const specsync::Observation<d>& seen, specsync::Kernel own) {
     const specsync::Pose<d> origin =
         is_prior(seen.kind) ? specsync::Pose<d>::Identity() : start.at(seen.from);
     double* from = is_prior(seen.kind) ? block(world, 0, origin) : block(poses, seen.from, origin);
     double* to = is_of_landmark(seen.kind)
                      ? block(landmarks, seen.to, point(origin * seen.translation))
                      : block(poses, seen.to, start.at(seen.to));
-    problem.AddResidualBlock(new Cost(new WhitenedError<d>(seen)), nullptr, from, to);
+    const bool is_odometry =
+        seen.kind == specsync::ObservationKind::relative_pose && odometry.joins(seen.from, seen.to);
+    if (own.loss == specsync::Loss::none && !is_odometry) own = kernel;
+    problem.AddResidualBlock(new Cost(new WhitenedError<d>(seen)), new_loss(own), from, to);
   };
   for (const auto& [id, pose] : graph.fixed_poses()) {
     problem.SetParameterBlockConstant(block(poses, id, pose));
@@ -120,11 +167,15 @@ ceres::Solver::Summary solve_with_ceres(const specsync::PoseGraph<d>& graph,
   for (const auto& [id, position] : graph.fixed_landmarks()) {
     problem.SetParameterBlockConstant(block(landmarks, id, point(position)));
   }
+  for (const auto& [id, position] : start_landmarks) block(landmarks, id, point(position));
   for (std::size_t k = 0; k < graph.size(); ++k) {
     add({graph.measurements()[k], specsync::ObservationKind::relative_pose,
-         specsync::Translation<d>::Zero(), graph.information(k)});
+         specsync::Translation<d>::Zero(), graph.information(k)},
+        graph.kernel(k));
   }
-  for (const specsync::Observation<d>& observation : graph.observations()) add(observation);
+  for (std::size_t k = 0; k < graph.observations().size(); ++k) {
+    add(graph.observations()[k], graph.observation_kernel(k));
+  }
   if (!world.empty() || (graph.fixed_poses().empty() && graph.fixed_landmarks().empty())) {
     problem.SetParameterBlockConstant((world.empty() ? poses : world).begin()->second.data());
   }
@@ -134,9 +185,10 @@ ceres::Solver::Summary solve_with_ceres(const specsync::PoseGraph<d>& graph,
   options.max_num_iterations = 200;
   options.parameter_tolerance = 1e-14;  // it is relative to the coordinates, which may be UTM's
   options.logging_type = ceres::SILENT;
-  ceres::Solver::Summary summary;
-  ceres::Solve(options, &problem, &summary);
-  return summary;
+  CeresResult<d> result;
+  ceres::Solve(options, &problem, &result);
+  for (const auto& [id, parameters] : poses) result.poses[id] = to_pose<d>(parameters);
+  return result;
 }
 
 }  // namespace examples

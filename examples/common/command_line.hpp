@@ -42,6 +42,23 @@ CLI::Option* add_choice(CLI::App& app, const std::string& flag, Enum& value,
       ->default_str(name_of(value, choices));
 }
 
+inline const std::map<std::string, specsync::Loss>& losses() {
+  static const std::map<std::string, specsync::Loss> by_name{
+      {"none", specsync::Loss::none},
+      {"huber", specsync::Loss::huber},
+      {"cauchy", specsync::Loss::cauchy},
+      {"geman-mcclure", specsync::Loss::geman_mcclure}};
+  return by_name;
+}
+
+inline void add_kernel_flags(CLI::App& app, specsync::Kernel& kernel) {
+  CLI::Option* loss = add_choice(app, "--kernel", kernel.loss, losses(),
+                                 "Minimize chi2 under this loss on all but the odometry");
+  app.add_option("--kernel-width", kernel.width, "In standard deviations")
+      ->capture_default_str()
+      ->needs(loss);
+}
+
 /// Declares the flags, parses the command line, runs `job`, and turns faults into an exit status.
 inline int run_program(int argc, char** argv, const char* description,
                        const std::function<void(CLI::App&)>& declare,

@@ -28,6 +28,7 @@ struct Arguments {
   specsync::EigenOptions eigen;
   specsync::RefineOptions refinement;
   specsync::RobustOptions robust;
+  specsync::Kernel kernel;
   int noise_samples = 0;
   std::uint64_t seed = 1;
   int threads = 0;
@@ -130,11 +131,15 @@ inline void declare_flags(CLI::App& app, Arguments& to) {
          "--threshold", [&to](double cost) { to.robust.threshold = cost; },
          "The most that a true measurement adds to the cost; by default the evidence decides")
       ->needs(robust);
-  add_choice(
+  add_kernel_flags(app, to.kernel);
+  CLI::Option* trust = add_choice(
       app, "--trust", to.robust.trust,
       {{"automatic", Trust::automatic}, {"odometry", Trust::odometry}, {"nothing", Trust::nothing}},
-      "Which edges are never rejected")
-      ->needs(robust);
+      "Which edges are never rejected, and get no kernel");
+  app.callback([&to, trust] {
+    if (trust->count() == 0 || to.robust.enabled || to.kernel.loss != Loss::none) return;
+    throw CLI::RequiresError("--trust", "--robust or --kernel");
+  });
 
   app.option_defaults()->group("Guarantees");
   app.add_flag("--bounds", to.bounds, "Bound the distance to the global optimum");
@@ -161,6 +166,7 @@ inline void declare_flags(CLI::App& app, Arguments& to) {
   spectral_init map.g2o --certify -o best.g2o         the global optimum, with proof
   spectral_init map.g2o --full-information -o final.g2o --covariances sigma.txt
   spectral_init map.g2o --robust --refine --plot map.svg
+  spectral_init map.g2o --kernel cauchy --kernel-width 1 -o final.g2o
   zcat map.g2o.gz | spectral_init - --bounds --json
 
 Exit status: 0 done, 1 numerical failure, 2 bad usage or input.)");

@@ -84,6 +84,13 @@ void print_json(std::ostream& out, const Report<d>& report) {
     json["chi2_per_degree_of_freedom"] = or_null(result.chi2_per_degree_of_freedom());
     json["start_certified"] = result.start_certified;
   }
+  if (result.robust_cost) {
+    json["robust_cost"] = *result.robust_cost;
+    json["kernel_weights"] = Json::array();
+    for (const auto& [line, weight] : report.downweighted()) {
+      json["kernel_weights"].push_back({{"line", line}, {"weight", weight}});
+    }
+  }
   if (arguments.robust.enabled) {
     json["noise_scale"] = or_null(result.noise_scale);
     json["rejected_lines"] = Json::array();

@@ -37,6 +37,7 @@ specsync::Result<d> solve(const specsync::PoseGraph<d>& graph, const Arguments& 
   options.eigen = arguments.eigen;
   options.refine = arguments.refinement;
   options.robust = arguments.robust;
+  options.kernel = arguments.kernel;
   options.bounds = {arguments.bounds, std::nullopt, arguments.noise_samples, arguments.seed};
   if (!arguments.truth.empty()) options.bounds.truth = specsync::read_poses<d>(arguments.truth);
   options.threads = arguments.threads;

@@ -15,6 +15,11 @@ struct Rejected {
   specsync::MeasurementError error;
 };
 
+struct Weighted {
+  std::size_t line;
+  double weight;
+};
+
 /// How the measurements of one kind fared in rejection.
 struct KindCount {
   const char* key;   ///< in JSON
@@ -61,6 +66,21 @@ struct Report {
     }
     std::sort(all.begin(), all.end(),
               [](const Rejected& a, const Rejected& b) { return a.line < b.line; });
+    return all;
+  }
+
+  /// The measurements that count for less than their information, by line.
+  std::vector<Weighted> downweighted() const {
+    std::vector<Weighted> all;
+    const auto add = [&](const std::vector<double>& weights, const auto& lines) {
+      for (std::size_t k = 0; k < weights.size(); ++k) {
+        if (weights[k] < 1) all.push_back({lines[k], weights[k]});
+      }
+    };
+    add(result.kernel_weights, file.lines);
+    add(result.observation_kernel_weights, file.observation_lines);
+    std::sort(all.begin(), all.end(),
+              [](const Weighted& a, const Weighted& b) { return a.line < b.line; });
     return all;
   }
 

@@ -97,6 +97,30 @@ void print_rejected(std::ostream& out, const Report<d>& report) {
 }
 
 template <int d>
+void print_chi2(std::ostream& out, const specsync::Result<d>& result) {
+  print_row(out, "chi2", std::setprecision(7), *result.chi2, ", ", describe(result.convergence),
+            result.converged() ? "" : ",", " under the full information");
+  if (const auto ratio = result.chi2_per_degree_of_freedom()) {
+    print_row(out, "", std::setprecision(3), *ratio, " for each of ", result.degrees_of_freedom,
+              " degrees of freedom, where noise alone gives 1");
+  }
+}
+
+template <int d>
+void print_robust_cost(std::ostream& out, const Report<d>& report) {
+  const specsync::Kernel& kernel = report.arguments.kernel;
+  print_row(out, "kernel", name_of(kernel.loss, losses()), " of width ", kernel.width);
+  print_row(out, "robust cost", std::setprecision(7), *report.result.robust_cost, ", ",
+            describe(report.result.convergence));
+  constexpr double tenth = 0.1;
+  const std::vector<Weighted> all = report.downweighted();
+  print_row(out, "weights",
+            std::count_if(all.begin(), all.end(),
+                          [](const Weighted& each) { return each.weight < tenth; }),
+            " below ", tenth, "; --json lists all below 1");
+}
+
+template <int d>
 void print_summary(std::ostream& out, const Report<d>& report) {
   const auto& [arguments, file, result, read_seconds] = report;
   print_heading(out, report);
@@ -113,15 +137,12 @@ void print_summary(std::ostream& out, const Report<d>& report) {
     print_row(out, "arithmetic", "double-double, since rounding would have swamped doubles");
   }
   if (arguments.robust.enabled) print_rejected(out, report);
+  if (result.robust_cost) {
+    print_robust_cost(out, report);
+  } else if (result.chi2) {
+    print_chi2(out, result);
+  }
   const auto digits = std::setprecision(7);
-  if (result.chi2) {
-    print_row(out, "chi2", digits, *result.chi2, ", ", describe(result.convergence),
-              result.converged() ? "" : ",", " under the full information");
-  }
-  if (const auto ratio = result.chi2_per_degree_of_freedom()) {
-    print_row(out, "", std::setprecision(3), *ratio, " for each of ", result.degrees_of_freedom,
-              " degrees of freedom, where noise alone gives 1");
-  }
   const bool refined = arguments.goal() != specsync::Goal::initialization || result.chi2;
   print_row(
       out, "cost", digits, result.cost, result.chi2 ? " (isotropic)" : "",
@@ -131,7 +152,9 @@ void print_summary(std::ostream& out, const Report<d>& report) {
   if (result.lower_bound) {
     print_row(out, "lower bound", digits, *result.lower_bound, result.chi2 ? " (isotropic)" : "");
   }
-  if (arguments.certify && result.chi2) {
+  if (arguments.certify && result.robust_cost) {
+    print_row(out, "certificate", "none for a robust cost");
+  } else if (arguments.certify && result.chi2) {
     const char* start_was = result.certificate_is_probable ? "probably" : "proved";
     print_row(out, "certificate", "none for chi2; its start was ",
               result.start_certified ? start_was : "not proved", " the isotropic optimum");

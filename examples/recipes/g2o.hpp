@@ -2,9 +2,11 @@
 
 // A start for a g2o graph in 3D. Copy this file into your project.
 
+#include <g2o/core/robust_kernel_impl.h>
 #include <g2o/core/sparse_optimizer.h>
 #include <g2o/types/slam3d/types_slam3d.h>
 
+#include <cmath>
 #include <specsync/projection.hpp>
 #include <specsync/spectral_init.hpp>
 
@@ -14,6 +16,21 @@ namespace recipes {
 inline Eigen::Isometry3d rigid(const Eigen::Isometry3d& pose) {
   return specsync::make_pose<3>(specsync::project_to_rotation<3>(pose.linear()),
                                 pose.translation());
+}
+
+/// None for a kernel of another kind.
+inline specsync::Kernel kernel_of(const g2o::OptimizableGraph::Edge& edge) {
+  const g2o::RobustKernel* kernel = edge.robustKernel();
+  if (dynamic_cast<const g2o::RobustKernelHuber*>(kernel) != nullptr) {
+    return specsync::Kernel::huber(kernel->delta());
+  }
+  if (dynamic_cast<const g2o::RobustKernelCauchy*>(kernel) != nullptr) {
+    return specsync::Kernel::cauchy(kernel->delta());
+  }
+  if (dynamic_cast<const g2o::RobustKernelGemanMcClure*>(kernel) != nullptr) {
+    return specsync::Kernel::geman_mcclure(std::sqrt(kernel->delta()));  // its delta is a chi2
+  }
+  return {};
 }
 
 /// Edges of other types are left out.
@@ -30,29 +47,29 @@ inline specsync::PoseGraph<3> graph_of(const g2o::SparseOptimizer& optimizer) {
       graph.fix_landmark(id, point->estimate());
     }
   }
-  for (const g2o::HyperGraph::Edge* any : optimizer.edges()) {
+  for (const g2o::HyperGraph::Edge* each : optimizer.edges()) {
+    const auto* any = static_cast<const g2o::OptimizableGraph::Edge*>(each);
+    const specsync::Kernel kernel = kernel_of(*any);
     const auto id = [any](int k) { return static_cast<specsync::Id>(any->vertex(k)->id()); };
     const auto mount = [any](int k) {
-      const g2o::Parameter* parameter =
-          static_cast<const g2o::OptimizableGraph::Edge*>(any)->parameter(k);
-      return rigid(static_cast<const g2o::ParameterSE3Offset*>(parameter)->offset());
+      return rigid(static_cast<const g2o::ParameterSE3Offset*>(any->parameter(k))->offset());
     };
     if (const auto* mounted = dynamic_cast<const g2o::EdgeSE3Offset*>(any)) {
       graph.add_between_sensors(id(0), id(1), rigid(mounted->measurement()),
                                 per_radian * mounted->information() * per_radian, mount(0),
-                                mount(1));
+                                mount(1), kernel);
     } else if (const auto* edge = dynamic_cast<const g2o::EdgeSE3*>(any)) {
       graph.add(id(0), id(1), rigid(edge->measurement()),
-                per_radian * edge->information() * per_radian);
+                per_radian * edge->information() * per_radian, kernel);
     } else if (const auto* seen = dynamic_cast<const g2o::EdgeSE3PointXYZ*>(any)) {
-      graph.add_sighting(id(0), id(1), seen->measurement(), seen->information(), mount(0));
+      graph.add_sighting(id(0), id(1), seen->measurement(), seen->information(), mount(0), kernel);
     } else if (const auto* prior = dynamic_cast<const g2o::EdgeSE3Prior*>(any)) {
       graph.add_pose_prior(id(0), rigid(prior->measurement()),
-                           per_radian * prior->information() * per_radian, mount(0));
+                           per_radian * prior->information() * per_radian, mount(0), kernel);
     } else if (const auto* gps = dynamic_cast<const g2o::EdgeSE3XYZPrior*>(any)) {
-      graph.add_position_prior(id(0), gps->measurement(), gps->information());
+      graph.add_position_prior(id(0), gps->measurement(), gps->information(), kernel);
     } else if (const auto* marker = dynamic_cast<const g2o::EdgeXYZPrior*>(any)) {
-      graph.add_landmark_prior(id(0), marker->measurement(), marker->information());
+      graph.add_landmark_prior(id(0), marker->measurement(), marker->information(), kernel);
     }
   }
   return graph;

@@ -97,6 +97,12 @@ void require(bool holds, const char* name, const Value& value, const char* rule)
   if (!holds) refuse_value(name, value, rule);
 }
 
+template <class Enum>
+void require_enumerator(const char* name, Enum value, Enum last) {
+  require(value >= Enum{} && value <= last, name, static_cast<int>(value),
+          "one of its enumerators");
+}
+
 }  // namespace detail
 }  // namespace specsync
 

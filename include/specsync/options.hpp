@@ -8,6 +8,7 @@
 #include <optional>
 #include <vector>
 
+#include "specsync/kernel.hpp"
 #include "specsync/types.hpp"
 
 namespace specsync {
@@ -84,11 +85,11 @@ enum class Trust {
 struct RobustOptions {
   bool enabled = false;
   /// The most that a true measurement adds to the cost. By default the evidence decides, and the
-  /// scale of
-  /// the noise is estimated where the weights are absent or miscalibrated.
+  /// scale of the noise is estimated where the weights are absent or miscalibrated.
   std::optional<double> threshold = std::nullopt;
+  /// What is trusted is never rejected, and does not get Options::kernel.
   Trust trust = Trust::automatic;
-  /// Further measurements that are never rejected, as indices into the graph.
+  /// Further measurements that are trusted, as indices into the graph.
   std::vector<std::size_t> trusted = {};
   /// The same for the graph's observations.
   std::vector<std::size_t> trusted_observations = {};
@@ -141,6 +142,9 @@ struct Options {
   /// Gives the covariances at the returned poses, under the whole information matrices.
   bool covariances = false;
   CovarianceFrame covariance_frame = CovarianceFrame::body;
+  /// For each measurement that has no kernel of its own and that `robust` does not trust: by
+  /// default all but the odometry. Any kernel, here or in the graph, implies full_information.
+  Kernel kernel = {};
 };
 
 }  // namespace specsync

@@ -119,8 +119,7 @@ struct Result {
   /// For each of `rejected`, and then for each of `rejected_observations`.
   std::vector<MeasurementError> rejected_errors = {};
   /// The factor on the variances that rejection found in the largest component: 1 if it believed
-  /// the
-  /// weights. Nothing with a threshold.
+  /// the weights. Nothing with a threshold.
   std::optional<double> noise_scale = std::nullopt;
 
   /// With Options::full_information. That minimum is never `certified`.
@@ -137,6 +136,13 @@ struct Result {
   /// With chi2: the measured numbers, less the unknowns that they determine.
   std::size_t degrees_of_freedom = 0;
   CovarianceFrame covariance_frame = CovarianceFrame::body;  ///< of covariances->pose()
+
+  /// With kernels: the sum that was minimized. `chi2` is then the same sum without them.
+  std::optional<double> robust_cost = std::nullopt;
+  /// With kernels: Kernel::weight() of each measurement, by its index in the graph. It is 1 for one
+  /// that has no kernel, and 0 for one that was rejected.
+  std::vector<double> kernel_weights = {};
+  std::vector<double> observation_kernel_weights = {};
 
   /// Near 1 if the measurements are true and their information is right. Nothing without chi2, or
   /// if no measurement is redundant.

@@ -4,6 +4,7 @@
 
 #include "specsync/detail/pipeline/call.hpp"
 #include "specsync/detail/pipeline/conclusion.hpp"
+#include "specsync/detail/pipeline/robust_minimum.hpp"
 #include "specsync/options.hpp"
 #include "specsync/pose_graph.hpp"
 #include "specsync/result.hpp"
@@ -20,9 +21,10 @@ namespace specsync {
 /// result. Calls share no state, so they may run concurrently. The graph must not change during
 /// one.
 template <int d>
-Result<d> spectral_init(const PoseGraph<d>& graph, const Options<d>& options = {}) {
-  detail::validate(graph, options);
-  detail::Call<d> call(graph, options);
+Result<d> spectral_init(const PoseGraph<d>& graph, const Options<d>& given = {}) {
+  detail::validate(graph, given);
+  detail::Call<d> call(graph, given);
+  const Options<d>& options = call.options();
   while (call.has_next()) {
     const detail::IndexedGraph<d> component = call.next();
     detail::Problem<d> problem = call.problem_of(component);
@@ -40,7 +42,9 @@ Result<d> spectral_init(const PoseGraph<d>& graph, const Options<d>& options = {
         } else {
           solution.take(detail::recover_translations(problem, solution, options));
         }
-        if (detail::final_matrices(problem, options) != detail::Matrices::scalar) {
+        if (component.kernels != nullptr) {
+          solution.take(detail::minimize_robust_cost(problem, solution, options));
+        } else if (detail::final_matrices(problem, options) != detail::Matrices::scalar) {
           solution.take(detail::minimize_chi2(problem, solution, options));
         }
         if (detail::wants_bounds(options.bounds)) {

@@ -184,6 +184,10 @@ class Case {
         return fails || left >= 0;
       };
     }
+    if (choose_.one_in(5)) {
+      options.kernel = {static_cast<Loss>(1 + choose_.below(3)),
+                        choose_.one_in(3) ? choose_.power_of_ten(-300, 300) : 2};
+    }
   }
 
   Choices& choose_;
@@ -219,6 +223,23 @@ bool refutes_certificate(const Case<d>& given, const Result<d>& result) {
          2 * cost(given.graph, given.truth).total + roundoff + 1e-100 < result.cost;
 }
 
+template <int d>
+std::string fault_of_kernels(const Case<d>& given, const Result<d>& result) {
+  if (given.options.kernel.loss == Loss::none) {
+    return result.robust_cost ? "a robust cost is not due" : "";
+  }
+  if (result.certified || result.start_certified) return "a robust cost is certified";
+  if (!result.robust_cost || !(*result.robust_cost <= (1 + 1e-9) * result.chi2.value_or(0))) {
+    return "the robust cost is missing, or above chi2";
+  }
+  for (const auto* weights : {&result.kernel_weights, &result.observation_kernel_weights}) {
+    for (const double weight : *weights) {
+      if (!(weight >= 0 && weight <= 1)) return "a kernel's weight is no share";
+    }
+  }
+  return "";
+}
+
 /// What is wrong with the result, or nothing.
 template <int d>
 std::string fault_of(const Case<d>& given) {
@@ -251,7 +272,7 @@ std::string fault_of(const Case<d>& given) {
       return "a covariance is no number";
     }
   }
-  return "";
+  return fault_of_kernels(given, result);
 }
 
 inline std::string fault_of(Choices choices) {

@@ -102,7 +102,16 @@ SPECSYNC_DETAIL_APART double chi2_of(const Edge<d>& edge, const PoseMatrix<d>& i
   return error.dot(information * error);
 }
 
-/// The sum of e^T W e for the edges of one graph.
+/// 2 rho'' / rho'^2 at that chi2, for the kernel's cost rho.
+SPECSYNC_DETAIL_APART inline double curvature_of(Kernel kernel, double chi2) {
+  const double weight = kernel.weight(chi2);
+  if (weight == 1 || weight < epsilon) return 0;
+  const double of_cauchy = -2 / square(kernel.width);
+  if (kernel.loss == Loss::huber) return -1 / (weight * chi2);
+  return kernel.loss == Loss::cauchy ? of_cauchy : 2 * of_cauchy / std::sqrt(weight);
+}
+
+/// The sum of e^T W e for the edges of one graph, or of what kernels make of it.
 template <int d>
 class ChiSquared final : public CostFunction<d> {
  public:
@@ -146,6 +155,19 @@ class ChiSquared final : public CostFunction<d> {
     entries_[edge.source - first_].share = share;
   }
 
+  /// From here on each edge costs what its kernel says, and is linearized with that kernel's
+  /// weight. They are by Edge::source, and must outlive this. Null stands for none.
+  void set_kernels(const Kernel* kernels) { kernels_ = kernels; }
+
+  /// Without its kernel, its share and its hold.
+  double plain_chi2(const Edge<d>& edge, const Values<d>& at) const {
+    return std::max(chi2_of(edge, information(edge), at), 0.0);
+  }
+
+  double kernel_weight(const Edge<d>& edge, const Values<d>& at) const {
+    return has_kernel(edge) ? kernels_[edge.source].weight(plain_chi2(edge, at)) : 1;
+  }
+
   /// The most by which the information on one axis exceeds that on another of the same unit.
   SPECSYNC_DETAIL_APART double anisotropy() const {
     double most = 1;
@@ -176,6 +198,7 @@ class ChiSquared final : public CostFunction<d> {
     for (const Edge<d>& edge : edges) {
       const Entry& entry = entries_[edge.source - first_];
       double cost = chi2_of(edge, matrices_[entry.matrix], at);
+      if (has_kernel(edge)) cost = kernels_[edge.source].cost(std::max(cost, 0.0));
       if (entry.hold != nullptr) {
         cost += chi2_of(held(edge), from_eigen(entry.hold->information), at);
       }
@@ -192,9 +215,22 @@ class ChiSquared final : public CostFunction<d> {
       const Entry& entry = entries_[edge.source - first_];
       LinearizedEdge<d>& linear = *linearized++;
       linear.attach(edge, at);
-      linearize_edge(edge, matrices_[entry.matrix], entry.share, at, linear);
+      linearize_edge(edge, matrices_[entry.matrix], entry.share * kernel_weight(edge, at), at,
+                     linear);
       if (edge.weighting != Weighting::scalar || entry.hold != nullptr) add_holds(edge, at, linear);
     }
+  }
+
+  SPECSYNC_DETAIL_APART Vector curvatures(const Buffer<Edge<d>>& edges,
+                                          const Values<d>& at) const override {
+    auto all = Vector::zeros(kernels_ != nullptr ? edges.size() : 0);
+    for (Index e = 0; e < all.size(); ++e) {
+      const Edge<d>& edge = edges[e];
+      // The gradient of an edge with a hold is not that of its kernel alone.
+      if (!has_kernel(edge) || entries_[edge.source - first_].hold != nullptr) continue;
+      all[e] = curvature_of(kernels_[edge.source], plain_chi2(edge, at)) / share(edge);
+    }
+    return all;
   }
 
   const PoseMatrix<d>& information(const Edge<d>& edge) const {
@@ -211,6 +247,10 @@ class ChiSquared final : public CostFunction<d> {
     double share;
     const Observation<d>* hold;
   };
+
+  bool has_kernel(const Edge<d>& edge) const {
+    return kernels_ != nullptr && kernels_[edge.source].loss != Loss::none;
+  }
 
   /// Against the weakest axis that has information.
   static double anisotropy_of(const PoseMatrix<d>& matrix, int axis) {
@@ -255,6 +295,7 @@ class ChiSquared final : public CostFunction<d> {
   Buffer<PoseMatrix<d>> matrices_;
   int first_;
   Buffer<Entry> entries_;  ///< by source, from first_ on
+  const Kernel* kernels_ = nullptr;
 };
 
 }  // namespace specsync::detail

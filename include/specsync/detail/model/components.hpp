@@ -58,6 +58,7 @@ SPECSYNC_DETAIL_COLD std::vector<IndexedGraph<d>> split_components(IndexedGraph<
     part.input = whole.input;
     part.terms = whole.terms;
     part.store = whole.store;
+    part.kernels = whole.kernels;
     part.edges = Buffer<Edge<d>>::with_room(edge_count[root], whole.arena());
     part.reserve_nodes(-negated_size[root]);
   }

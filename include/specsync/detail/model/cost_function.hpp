@@ -17,6 +17,12 @@ class CostFunction {
   virtual void linearize(const Buffer<Edge<d>>& edges, const Values<d>& at,
                          LinearizedEdge<d>* linearized) const = 0;
 
+  /// For each edge, the c in the term c g g^T that its linearized Hessian leaves out, where g is
+  /// its gradient. Empty if there are no such terms.
+  virtual Vector curvatures(const Buffer<Edge<d>>& /*edges*/, const Values<d>& /*at*/) const {
+    return {};
+  }
+
   /// Whether the best translations follow from the rotations by one Laplacian solve.
   virtual bool is_isotropic() const = 0;
 };

@@ -63,6 +63,8 @@ class IndexedGraph {
   Buffer<Edge<d>> edges;
   Buffer<Edge<d>> constants;  ///< from the world to itself: they only add to the cost
   MeasurementStore<d> store;
+  const Kernel* kernels =
+      nullptr;  ///< by Edge::source, if any has one. The graph does not own them.
 
   // Compiled once, instead of at each use.
   IndexedGraph() = default;
@@ -118,6 +120,10 @@ class IndexedGraph {
   bool is_landmark(int node) const { return kinds_[node] == NodeKind::landmark; }
   bool touches_world(const Edge<d>& edge) const { return is_world(edge.from) || is_world(edge.to); }
   Arena* arena() const { return edges.arena(); }
+
+  Kernel kernel(const Edge<d>& edge) const {
+    return kernels != nullptr ? kernels[edge.source] : Kernel{};
+  }
 
   /// The node of a pose that a sorted graph has.
   int node_of_pose(Id id) const {

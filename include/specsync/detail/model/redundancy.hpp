@@ -47,6 +47,12 @@ inline double plausible_chi2(Index freedoms) {
   return std::max(chi2_quantile(expected, deviations), least_ratio * expected);
 }
 
+/// The most that one sound measurement's chi2 comes to, in a graph of many.
+inline double plausible_edge_chi2(int axes) {
+  constexpr double deviations = 5.5;  // one measurement in fifty million
+  return chi2_quantile(axes, deviations);
+}
+
 /// Whether an edge's rotation is off by more than any noise explains, whatever its weights claim.
 template <int d>
 SPECSYNC_DETAIL_APART bool is_grossly_turned(const Edge<d>& edge, const Values<d>& at) {

@@ -1,5 +1,7 @@
 #pragma once
 
+#include <algorithm>
+#include <array>
 #include <numeric>
 #include <string>
 
@@ -40,6 +42,41 @@ SPECSYNC_DETAIL_COLD Index doubtful_unknowns(const Problem<d>& problem) {
   // The redundancy allows for the turn of the whole, and for that against the world.
   const int groups = connected_sets(graph, JoinedBy::rotation).count() - graph.landmarks();
   return Index{rotation_freedom<d>} * std::max(0, groups - (graph.has_world() ? 2 : 1));
+}
+
+/// A kernel is there to discount a measurement that noise does not explain, so that one is no cause
+/// for alarm unless most of its kind go the same way. This turns each edge's chi2 into what the
+/// tests below should see of it, and returns the measured numbers that are left out.
+template <int d>
+SPECSYNC_DETAIL_COLD Index discount_by_kernels(WarningLog& warnings, const IndexedGraph<d>& graph,
+                                               Vector& costs) {
+  CountsByKind with_kernel{};
+  CountsByKind discounted{};
+  std::array<Index, observation_kinds> example{};
+  Index axes_left_out = 0;
+  for (Index e = 0; e < costs.size(); ++e) {
+    const Edge<d>& edge = graph.edges[e];
+    const Kernel kernel = graph.kernel(edge);
+    if (kernel.loss == Loss::none) continue;
+    const auto kind = static_cast<std::size_t>(edge.kind());
+    const int axes = measured_axes(graph, edge, Matrices::whole);
+    const bool is_discounted = costs[e] > std::max(plausible_edge_chi2(axes), square(kernel.width));
+    costs[e] = is_discounted ? 0 : kernel.cost(costs[e]);
+    ++with_kernel[kind];
+    if (!is_discounted) continue;
+    if (discounted[kind]++ == 0) example[kind] = e;
+    axes_left_out += axes;
+  }
+  for (std::size_t kind = 0; kind < example.size(); ++kind) {
+    if (2 * discounted[kind] <= with_kernel[kind]) continue;
+    warnings.add(WarningKind::most_rejected, discounted[kind],
+                 "the kernels discount most measurements of one kind",
+                 {" (", discounted[kind], " of ", with_kernel[kind],
+                  "; first: ", name_of(graph.edges[example[kind]]),
+                  "); check their information and the front end"},
+                 static_cast<double>(discounted[kind]));
+  }
+  return axes_left_out;
 }
 
 /// The two classical tests: chi2 against the redundancy, and each residual against its own noise.

@@ -18,7 +18,7 @@ class Call {
  public:
   SPECSYNC_DETAIL_COLD Call(const PoseGraph<d>& input, const Options<d>& options)
       : input_(input),
-        options_(options),
+        options_(with_implied(options)),
         monitor_(&options.progress),
         terms_(options.objective == Objective::rotations ? Terms::rotation : Terms::all),
         poses_(index_poses(input, arena())),
@@ -29,12 +29,18 @@ class Call {
     }
     // A missing true pose should not come to light only after a long solve.
     if (options.bounds.truth) values_of(whole, *options.bounds.truth, "bounds.truth");
+    if (options.robust.enabled || uses_kernels(input, options)) {
+      listed_ = listed_sources(input, options.robust.trusted, options.robust.trusted_observations);
+    }
+    if (uses_kernels(input, options)) kernels_ = kernels_of(whole, options, listed_);
+    whole.kernels = kernels_.data();
     const std::size_t components = enqueue(std::move(whole));
-    if (!options.robust.enabled) return;
-    unscreened_ = components;
-    listed_ = listed_sources(input, options.robust.trusted, options.robust.trusted_observations);
+    if (options.robust.enabled) unscreened_ = components;
   }
   SPECSYNC_DETAIL_COLD ~Call() = default;
+
+  /// The caller's, and what they imply.
+  const Options<d>& options() const { return options_; }
 
   bool has_next() const { return taken_ < waiting_.size(); }
   IndexedGraph<d> next() { return std::move(waiting_[taken_++]); }
@@ -83,6 +89,13 @@ class Call {
   }
 
  private:
+  SPECSYNC_DETAIL_COLD const Options<d>& with_implied(const Options<d>& options) {
+    if (options.full_information || !uses_kernels(input_, options)) return options;
+    implied_.emplace(options);
+    implied_->full_information = true;
+    return *implied_;
+  }
+
   Arena* arena() {
     constexpr std::size_t least_edges = 256;  // fewer would not repay a huge page
     return input_.size() + input_.observations().size() >= least_edges ? &arena_ : nullptr;
@@ -101,7 +114,7 @@ class Call {
       if (!monitor_.proceed(Stage::covariances)) return;
       result.covariance_frame = options_.covariance_frame;
       const std::shared_ptr<const Marginals<d>> marginals =
-          marginals_of(input_, poses_, terms_, result);
+          marginals_of(input_, poses_, terms_, kernels_.data(), result);
       result.covariances = marginals;
       const bool is_minimum = (result.chi2 && result.converged()) || marginals->is_at_minimum();
       builder_.warnings.add(
@@ -119,6 +132,7 @@ class Call {
 
   Arena arena_;
   const PoseGraph<d>& input_;
+  Owner<Options<d>> implied_;
   const Options<d>& options_;
   Monitor monitor_;
   Terms terms_;
@@ -128,6 +142,7 @@ class Call {
   std::size_t taken_ = 0;
   std::size_t unscreened_ = 0;  ///< the first so many components
   Buffer<bool> listed_;
+  Buffer<Kernel> kernels_;  ///< by Edge::source; empty if there are none
 };
 
 }  // namespace specsync::detail

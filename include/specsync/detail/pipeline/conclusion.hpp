@@ -19,6 +19,15 @@ SPECSYNC_DETAIL_COLD Fit fit_of(const Problem<d>& problem, const Values<d>& valu
   const double sum =
       chi2.cost(graph.edges, values, costs) + chi2.cost(graph.constants, values, nullptr);
   if (options.full_information) fit.chi2 = sum;
+  if (graph.kernels == nullptr) return fit;
+  fit.robust_cost = 0;
+  for (const auto* edges : {&graph.edges, &graph.constants}) {
+    for (const Edge<d>& edge : *edges) {
+      const double plain = chi2.plain_chi2(edge, values);
+      *fit.robust_cost += graph.kernel(edge).cost(plain);
+      fit.kernel_weights.append(graph.kernel(edge).weight(plain));
+    }
+  }
   return fit;
 }
 
@@ -91,8 +100,11 @@ SPECSYNC_DETAIL_COLD Diagnosis diagnose(const Problem<d>& problem, const Solutio
     }
   }
   const bool refined = summary.convergence != Convergence::no_descent;
-  const Index freedoms = redundancy(problem, so_far.values, matrices);
+  Index freedoms = redundancy(problem, so_far.values, matrices);
   result.fit.degrees_of_freedom += freedoms;
+  if (graph.kernels != nullptr) {
+    freedoms = std::max<Index>(0, freedoms - discount_by_kernels(warnings, graph, costs));
+  }
   warn_of_misfit<d>(warnings, problem, {graph, so_far.values, matrices, costs}, summary, options,
                     freedoms);
   result.honours_all = check_weights(warnings, problem, so_far, options, cost);

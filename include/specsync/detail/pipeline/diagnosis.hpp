@@ -14,6 +14,8 @@
 
 namespace specsync::detail {
 
+using CountsByKind = std::array<std::size_t, observation_kinds>;
+
 template <int d>
 SPECSYNC_DETAIL_COLD MeasurementError error_in_units(const Edge<d>& edge, const Values<d>& at) {
   constexpr double degrees = 180 / pi;

@@ -12,12 +12,6 @@
 
 namespace specsync::detail {
 
-/// The most that one sound measurement's chi2 comes to, in a graph of many.
-inline double plausible_edge_chi2(int axes) {
-  constexpr double deviations = 5.5;  // one measurement in fifty million
-  return chi2_quantile(axes, deviations);
-}
-
 /// The factor by which an edge's scalar weights S overstate its residual r, against its matrix W.
 ///
 /// At an isotropic minimum the gradients S r balance. So by duality no poses have a chi2 below

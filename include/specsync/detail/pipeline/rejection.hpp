@@ -1,13 +1,14 @@
 #pragma once
 
 #include <algorithm>
-#include <array>
+
 #include <cstddef>
 #include <optional>
 #include <utility>
 
 #include "specsync/detail/pipeline/diagnosis.hpp"
 #include "specsync/detail/pipeline/stages.hpp"
+#include "specsync/detail/pipeline/trust.hpp"
 #include "specsync/detail/robust/outlier_search.hpp"
 
 // The stage that rejects false measurements.
@@ -19,8 +20,6 @@ struct RejectedEdge {
   ObservationKind kind;
   MeasurementError error;
 };
-
-using CountsByKind = std::array<std::size_t, observation_kinds>;
 
 template <int d>
 struct Rejection {
@@ -36,13 +35,12 @@ template <int d>
 SPECSYNC_DETAIL_COLD Buffer<bool> trusted_edges(const Problem<d>& problem, Trust trust,
                                                 const Buffer<bool>& listed, WarningLog& warnings) {
   const IndexedGraph<d>& graph = problem.graph();
-  const bool trusts_odometry =
-      trust == Trust::odometry || (trust == Trust::automatic && problem.has_translations());
+  const bool spares_odometry = trusts_odometry(trust, problem.has_translations());
   auto trusted = Buffer<bool>::with_room(graph.edges.size());
   for (const Edge<d>& edge : graph.edges) {
-    trusted.push_back((trusts_odometry && edge.odometry) || listed[edge.source]);
+    trusted.push_back((spares_odometry && edge.odometry) || listed[edge.source]);
   }
-  const bool none = trusts_odometry && trusted.size() >= graph.nodes() &&
+  const bool none = spares_odometry && trusted.size() >= graph.nodes() &&
                     std::count(trusted.begin(), trusted.end(), true) == 0;
   warnings.add(
       WarningKind::nothing_trusted, none ? 1 : 0,
@@ -73,22 +71,32 @@ SPECSYNC_DETAIL_COLD void settle_bridges(const Problem<d>& problem, Verdict<d>& 
   }
 }
 
+/// The matrices that are nearest to the isotropic cost, and yet leave no measurement out.
+template <int d>
+Matrices rough_matrices(const Problem<d>& problem) {
+  return problem.scales().left_out > 0 ? Matrices::where_partial : Matrices::scalar;
+}
+
+/// Those to judge by, if the choice is ours. Views in space have a far quicker isotropic descent.
+template <int d>
+Matrices preferred_matrices(const Problem<d>& problem) {
+  return d == 2 || problem.has_translations() ? Matrices::whole : rough_matrices(problem);
+}
+
 template <int d>
 SPECSYNC_DETAIL_COLD Rejection<d> reject_outliers(Problem<d>& problem, const Solution<d>& so_far,
                                                   const Options<d>& options,
                                                   const Buffer<bool>& listed) {
   const IndexedGraph<d>& graph = problem.graph();
   const std::optional<double>& threshold = options.robust.threshold;
-  const Matrices rough = problem.scales().left_out > 0 ? Matrices::where_partial : Matrices::scalar;
-  // A caller's threshold is for the call's own cost. Views in space have a far quicker isotropic
-  // descent.
-  const bool is_whole =
-      options.full_information || (!threshold && (d == 2 || problem.has_translations()));
+  const Matrices rough = rough_matrices(problem);
+  // A caller's threshold is for the call's own cost.
+  Matrices matrices = threshold ? rough : preferred_matrices(problem);
+  if (options.full_information) matrices = Matrices::whole;
   WarningLog warnings;
   const Values<d> estimate = completed_values(problem, so_far);
-  Judge<d> judge(problem, is_whole ? Matrices::whole : rough,
-                 trusted_edges(problem, options.robust.trust, listed, warnings), threshold,
-                 estimate);
+  Judge<d> judge(problem, matrices, trusted_edges(problem, options.robust.trust, listed, warnings),
+                 threshold, estimate);
   Verdict<d> verdict = search_outliers(problem, judge, rough, estimate);
   const Hypothesis<d>& hypothesis = verdict.hypothesis;
   problem.monitor().record_time(&Timings::rejection);

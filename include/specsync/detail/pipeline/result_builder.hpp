@@ -51,6 +51,7 @@ class ResultBuilder {
       result.chi2 = result.chi2.value_or(0) + *fit.chi2;
       result.degrees_of_freedom += fit.degrees_of_freedom;
     }
+    if (fit.robust_cost) add_kernel_weights(graph, fit);
     add_ids(graph, component);
     if (!component.ids.empty() || !component.landmark_ids.empty()) {
       components_.push_back(std::move(component));
@@ -89,6 +90,7 @@ class ResultBuilder {
       (source < input_.size() ? result.rejected : result.rejected_observations)
           .push_back(source < input_.size() ? source : source - input_.size());
       *error++ = rejected_[k].error;
+      if (result.robust_cost) kernel_weight(sources[k]) = 0;
     }
     for (Index i = 0; i < undetermined_.size(); ++i) {
       if (undetermined_[i].rotation) result.undetermined_rotations.push_back(result.ids[i]);
@@ -124,6 +126,24 @@ class ResultBuilder {
     for (int node = graph.frames(); node < graph.nodes(); ++node) {
       const Index k = place_of(graph.ids()[node], result.landmark_ids);
       (values.translation(node) + graph.origin).store(result.landmarks.data() + k * d);
+    }
+  }
+
+  double& kernel_weight(int source) {
+    const auto index = static_cast<std::size_t>(source);
+    return index < input_.size() ? result.kernel_weights[index]
+                                 : result.observation_kernel_weights[index - input_.size()];
+  }
+
+  SPECSYNC_DETAIL_COLD void add_kernel_weights(const IndexedGraph<d>& graph, const Fit& fit) {
+    if (!result.robust_cost) {
+      result.kernel_weights = std::vector<double>(input_.size(), 1);
+      result.observation_kernel_weights = std::vector<double>(input_.observations().size(), 1);
+    }
+    result.robust_cost = result.robust_cost.value_or(0) + *fit.robust_cost;
+    const double* weight = fit.kernel_weights.data();
+    for (const auto* edges : {&graph.edges, &graph.constants}) {
+      for (const Edge<d>& edge : *edges) kernel_weight(edge.source) = *weight++;
     }
   }
 

@@ -26,7 +26,8 @@ Matrices final_matrices(const Problem<d>& problem, const Options<d>& options) {
 /// Whether the call refines and certifies under the isotropic cost.
 template <int d>
 bool seeks_isotropic_optimum(const Problem<d>& problem, const Options<d>& options) {
-  return options.goal != Goal::initialization && problem.scales().left_out == 0;
+  return options.goal != Goal::initialization && problem.scales().left_out == 0 &&
+         problem.graph().kernels == nullptr;
 }
 
 /// Whether a caller's start is taken with its translations. Else they are fitted to its rotations.
@@ -51,6 +52,12 @@ struct Chi2Minimum {
 };
 
 template <int d>
+struct RobustMinimum {
+  Chi2Minimum<d> minimum;
+  WarningLog warnings;
+};
+
+template <int d>
 struct BoundsReport {
   std::optional<Bounds> bounds = std::nullopt;
   Spectrum<d> spectrum = {};  ///< the d + 1 smallest pairs of Q
@@ -63,6 +70,9 @@ struct Fit {
   double constant = 0;  ///< the same, of the edges between fixed vertices
   std::optional<double> chi2 = std::nullopt;
   std::size_t degrees_of_freedom = 0;  ///< of chi2
+  std::optional<double> robust_cost = std::nullopt;
+  Vector kernel_weights =
+      {};  ///< with that: of the edges, and then of those between fixed vertices
 };
 
 struct Diagnosis {
@@ -91,7 +101,7 @@ class Solution {
     if (descends) summary.convergence = Convergence::cut_short;
     if (!graph.edges.empty()) return;
     values = Values<d>::identity(graph);  // which is as good as any
-    summary.certified = options.goal == Goal::certified_optimum;
+    summary.certified = options.goal == Goal::certified_optimum && graph.kernels == nullptr;
     if (descends) summary.convergence = Convergence::converged;
   }
   SPECSYNC_DETAIL_COLD ~Solution() = default;
@@ -162,6 +172,11 @@ class Solution {
     summary.iterations += result.descent.iterations;
     summary.convergence = result.descent.convergence;
     minimizes_chi2_ = true;
+  }
+
+  SPECSYNC_DETAIL_COLD void take(RobustMinimum<d>&& result) {
+    take(std::move(result.minimum));
+    warnings.add(result.warnings);
   }
 
   SPECSYNC_DETAIL_COLD void take(BoundsReport<d>&& result) {

@@ -9,12 +9,6 @@ inline void require_share(const char* name, double value) {
   require(value > 0 && value < 1, name, value, "above 0 and below 1");
 }
 
-template <class Enum>
-void require_enumerator(const char* name, Enum value, Enum last) {
-  require(value >= Enum{} && value <= last, name, static_cast<int>(value),
-          "one of its enumerators");
-}
-
 inline void validate(const EigenOptions& options) {
   require_enumerator("eigen.route", options.route, Route::matrix_free);
   require_enumerator("eigen.solver", options.solver, Eigensolver::spectra);
@@ -40,6 +34,7 @@ SPECSYNC_DETAIL_COLD void validate(const PoseGraph<d>& graph, const Options<d>& 
   require_enumerator("covariance_frame", options.covariance_frame, CovarianceFrame::world);
   require(options.threads >= 0, "threads", options.threads, "at least 0");
   validate(options.eigen);
+  check_kernel(options.kernel);
   const RefineOptions& refine = options.refine;
   require(refine.max_iterations >= 0, "refine.max_iterations", refine.max_iterations, "at least 0");
   require_share("refine.tolerance", refine.tolerance);

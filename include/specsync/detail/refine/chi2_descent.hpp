@@ -57,6 +57,7 @@ SPECSYNC_DETAIL_COLD Descent descend_by_continuation(Problem<d>& problem, const 
   constexpr double stiffening = 3;
   constexpr int usual_stages = 16;  // they share one allowance of iterations
   constexpr double stage_tolerance = 1e-6;
+
   int iterations = 0;
   const auto run = [&](const ChiSquared<d>& objective, Values<d>& at, DescentLimits limits) {
     Descent descent =
@@ -81,20 +82,27 @@ SPECSYNC_DETAIL_COLD Descent descend_by_continuation(Problem<d>& problem, const 
   return run(chi2, values, {plan.limits.max_iterations - brisk_iterations, plan.limits.tolerance});
 }
 
+/// A descent refits the translations after each step, by the scalar weights. Edges that those leave
+/// out must have their say in that too.
+template <int d>
+SPECSYNC_DETAIL_COLD IndexedGraph<d> with_left_out_weighted(IndexedGraph<d> graph,
+                                                            const ChiSquared<d>& chi2) {
+  for (Edge<d>& edge : graph.edges) {
+    if (edge.weighting != Weighting::left_out) continue;
+    const auto [kappa, tau] = weights_of_informed(graph, edge);
+    edge.weights = {chi2.share(edge) * kappa, chi2.share(edge) * tau};
+  }
+  return graph;
+}
+
 /// Moves values to a local minimum of chi2, while it holds what nothing measures.
 template <int d>
 SPECSYNC_DETAIL_COLD Descent descend_on_chi2(Problem<d>& problem, ChiSquared<d>& chi2,
                                              Values<d>& values, DescentPlan<d> plan) {
   const IndexedGraph<d>& graph = problem.graph();
-  // The descent refits the translations after each step, by the scalar weights. Edges that those
-  // leave out must have their say in that too.
   const bool leaves_out = problem.scales().left_out > 0;
-  IndexedGraph<d> weighted = leaves_out ? graph : IndexedGraph<d>();
-  for (Edge<d>& edge : weighted.edges) {
-    if (edge.weighting != Weighting::left_out) continue;
-    const auto [kappa, tau] = weights_of_informed(graph, edge);
-    edge.weights = {chi2.share(edge) * kappa, chi2.share(edge) * tau};
-  }
+  const IndexedGraph<d> weighted =
+      leaves_out ? with_left_out_weighted(graph, chi2) : IndexedGraph<d>();
   Owner<Problem<d>> stand_in;
   if (leaves_out) stand_in.emplace(weighted, problem.pattern(), problem.settings());
 

@@ -67,7 +67,7 @@ class GaussNewtonFactor {
                                                const Gauge& gauge) {
     standard_.reset();
     extended_.emplace(pattern_, size);
-    for (Index e = 0; e < linearized.size(); ++e) {
+    for (Index e = 0; e < edges.size(); ++e) {
       const Edge<d>& edge = edges[e];
       for_each_square<size>(linearized[e].hessian, [&](double weight, const Twist<d>& row) {
         const Twist<d> from = -1 * adjoint_transport<d>(row, linearized[e].from_arm);

@@ -13,11 +13,14 @@ namespace specsync::detail {
 template <int d>
 class NewtonModel final : public LocalModel {
  public:
+  /// `all_edges` is as in DescentPlan.
   SPECSYNC_DETAIL_COLD NewtonModel(Problem<d>& problem, const CostFunction<d>& objective,
                                    Values<d>& point, double cost,
-                                   const Buffer<GaugePrior<d>>& priors = {})
+                                   const Buffer<GaugePrior<d>>& priors = {},
+                                   const Buffer<Edge<d>>* all_edges = nullptr)
       : problem_(problem),
         graph_(problem.graph()),
+        edges_(all_edges != nullptr ? *all_edges : graph_.edges),
         objective_(objective),
         point_(point),
         cost_(cost),
@@ -31,18 +34,20 @@ class NewtonModel final : public LocalModel {
     const bool coarse = problem_.roundoff() > coarse_share * cost_;
     newton_ = near_minimum && !coarse;
     if (linearized_.empty()) {
-      linearized_ = Buffer<LinearizedEdge<d>>(graph_.edges.size(), graph_.arena());
+      linearized_ = Buffer<LinearizedEdge<d>>(edges_.size(), graph_.arena());
       gradient_ = Vector(Index{twist_stride<d>} * graph_.nodes(), graph_.arena());
     }
-    objective_.linearize(graph_.edges, point_, linearized_.data());
-    gather_gradient(graph_.edges, linearized_, gradient_);
+    objective_.linearize(edges_, point_, linearized_.data());
+    curvatures_ = newton_ ? objective_.curvatures(edges_, point_) : Vector();
+    gather_gradient(edges_, linearized_, gradient_);
     const double work_of_update = preconditioner_.update(
         linearized_, std::exchange(accepted_angle_, 0), near_minimum, coarse);
     work += work_of_a_sweep + work_of_update;
     is_well_preconditioned = preconditioner_.is_factor();
     const bool is_fresh = work_of_update > 0 && preconditioner_.is_factor();
 
-    is_exactly_preconditioned = is_fresh && !newton_ && !coarse;
+    is_exactly_preconditioned =
+        is_fresh && !newton_ && !coarse && edges_.size() == graph_.edges.size();
     constexpr int steps_on_fresh_factor = 100;  // if it needs more, the model is poor
     max_steps = is_fresh ? steps_on_fresh_factor : preconditioner_.patience();
     return gradient_;
@@ -52,10 +57,13 @@ class NewtonModel final : public LocalModel {
     std::fill_n(out, gradient_.size(), 0.0);
     vectorized_if<d == 3>([&] {
       for (Index e = 0; e < linearized_.size(); ++e) {
-        const Edge<d>& edge = graph_.edges[e];
+        const Edge<d>& edge = edges_[e];
         const LinearizedEdge<d>& linear = linearized_[e];
         const RelativeTwist<d> relative = relative_twist(edge, linearized_[e], in);
-        const Twist<d> image = linear.hessian * relative.twist();
+        Twist<d> image = linear.hessian * relative.twist();
+        if (!curvatures_.empty()) {
+          image += curvatures_[e] * linear.gradient.dot(relative.twist()) * linear.gradient;
+        }
         Small<d> of_position = linear_part<d>(image);
         RotationVector<d> of_from_angle =
             angular_part<d>(image) + cross(linear.from_arm, of_position);
@@ -94,7 +102,7 @@ class NewtonModel final : public LocalModel {
     trial_angle_ = angles / graph_.frames();
     if (objective_.is_isotropic()) return trial_cost_ = problem_.fit(trial_);
     if (problem_.has_translations()) follow_relative_twists(step);
-    return trial_cost_ = objective_.cost(graph_.edges, trial_, nullptr);
+    return trial_cost_ = objective_.cost(edges_, trial_, nullptr);
   }
 
   void accept() override {
@@ -133,8 +141,8 @@ class NewtonModel final : public LocalModel {
   /// Moves the trial's translations so that each edge has the relative position that the step meant
   /// it to have.
   SPECSYNC_DETAIL_APART void follow_relative_twists(const Vector& step) {
-    Vector residuals(d * linearized_.size(), graph_.arena());
-    for (Index e = 0; e < linearized_.size(); ++e) {
+    Vector residuals(d * graph_.edges.size(), graph_.arena());
+    for (Index e = 0; e < graph_.edges.size(); ++e) {
       const Edge<d>& edge = graph_.edges[e];
       const RelativeTwist<d> relative = relative_twist(edge, linearized_[e], step.data());
       const Small<d> meant =
@@ -146,6 +154,7 @@ class NewtonModel final : public LocalModel {
 
   Problem<d>& problem_;
   const IndexedGraph<d>& graph_;
+  const Buffer<Edge<d>>& edges_;
   const CostFunction<d>& objective_;
   Values<d>& point_;
   double cost_;
@@ -157,6 +166,7 @@ class NewtonModel final : public LocalModel {
   NewtonPreconditioner<d> preconditioner_;
   Buffer<LinearizedEdge<d>> linearized_;
   Vector gradient_;
+  Vector curvatures_;
   bool newton_ = false;
 };
 
@@ -167,6 +177,9 @@ struct DescentPlan {
   Monitor* monitor;
   Stage stage = Stage::refinement;
   Buffer<GaugePrior<d>> priors = {};
+  /// For a cost that has more edges than the problem: the problem's, and then those that are too
+  /// faint to matter to its factors.
+  const Buffer<Edge<d>>* all_edges = nullptr;
 };
 
 /// Moves values of that cost to a local minimum.
@@ -176,7 +189,7 @@ SPECSYNC_DETAIL_COLD Descent descend(Problem<d>& problem, const CostFunction<d>&
   if (!is_finite(cost)) throw NumericalError("the arithmetic overflowed");
   DescentLimits limits = plan.limits;
   limits.negligible = problem.representation_cost(values);
-  NewtonModel<d> model(problem, objective, values, cost, plan.priors);
+  NewtonModel<d> model(problem, objective, values, cost, plan.priors, plan.all_edges);
   return trust_region(model, cost, limits, *plan.monitor, plan.stage);
 }
 

@@ -71,23 +71,48 @@ class Influence {
   /// with a plus if not.
   SPECSYNC_DETAIL_APART Added added_by(Adjacency::Neighbours members, bool are_kept,
                                        const Values<d>& at) {
-    if (!forms_) {
-      forms_.emplace(*factor_.standard(), selected_inverse(*factor_.standard()));
-      known_ = Buffer<Added>::filled(costs_.size(), {0, 0, absent});
-    }
+    if (known_.empty()) known_ = Buffer<Added>::filled(costs_.size(), {0, 0, absent});
     if (members.size() > 1) return predict(members, are_kept, at);
     Added& known = known_[*members.first];
     if (known.axes == absent) known = predict(members, are_kept, at);
     return known;
   }
 
+  /// The chi2 of a rejected edge's relative twist, under its own noise and the map's together.
+  SPECSYNC_DETAIL_COLD double innovation_chi2(int e, const Twist<d>& twist) {
+    const PoseMatrix<d>& hessian = linearized_[e].hessian;
+    const Twist<d> gradient = hessian * twist;
+    clear_load(1);
+    add_load(e, hessian);
+    Added added;
+    add_offset({hessian, gradient}, {hessian + yield_to_load(), gradient}, added);
+    return added.of_offset;
+  }
+
  private:
-  SPECSYNC_DETAIL_APART Added predict(Adjacency::Neighbours members, bool are_kept,
-                                      const Values<d>& at) {
-    if (load_.blocks.size() < 2 * members.size() * size * size) {
-      load_ = {Buffer<int>(2 * members.size()), Vector(2 * members.size() * size * size)};
+  void clear_load(Index edges) {
+    if (load_.blocks.size() < 2 * edges * size * size) {
+      load_ = {Buffer<int>(2 * edges), Vector(2 * edges * size * size)};
     }
     load_.nodes.shrink_to(0);
+  }
+
+  SPECSYNC_DETAIL_APART void add_load(int e, const PoseMatrix<d>& response) {
+    for (const bool to : {true, false}) {
+      carried(response, to ? linearized_[e].to_arm : linearized_[e].from_arm, to ? 1 : -1)
+          .store(&load_.blocks[load_.nodes.size() * size * size]);
+      load_.nodes.push_back(to ? graph_.edges[e].to : graph_.edges[e].from);
+    }
+  }
+
+  SPECSYNC_DETAIL_APART PoseMatrix<d> yield_to_load() {
+    if (!forms_) forms_.emplace(*factor_.standard(), selected_inverse(*factor_.standard()));
+    return forms_->of(load_);
+  }
+
+  SPECSYNC_DETAIL_APART Added predict(Adjacency::Neighbours members, bool are_kept,
+                                      const Values<d>& at) {
+    clear_load(members.size());
     const Small<d> centre = at.to_point(graph_.edges[*members.first]);
     PoseMatrix<d> hessian{};
     Twist<d> gradient{};
@@ -104,14 +129,10 @@ class Influence {
       const PoseMatrix<d> response = carried(linear.hessian, arm, sign);
       hessian += carried(response, arm, sign);
       gradient += sign * adjoint_transport<d>(slope, arm);
-      for (const bool to : {true, false}) {
-        carried(response, to ? linear.to_arm : linear.from_arm, to ? 1 : -1)
-            .store(&load_.blocks[load_.nodes.size() * size * size]);
-        load_.nodes.push_back(to ? edge.to : edge.from);
-      }
+      add_load(e, response);
     }
     const double sign = are_kept ? -1 : 1;
-    add_offset({hessian, gradient}, {hessian + sign * forms_->of(load_), gradient}, added);
+    add_offset({hessian, gradient}, {hessian + sign * yield_to_load(), gradient}, added);
     added.log_det *= sign;
     return added;
   }

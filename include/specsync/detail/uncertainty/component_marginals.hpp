@@ -33,6 +33,7 @@ class ComponentMarginals {
         motions_(graph, at) {
     Buffer<LinearizedEdge<d>> linearized(graph.edges.size());
     ChiSquared<d> objective(graph);
+    objective.set_kernels(graph.kernels);
     holds_.add_to(objective, graph.edges);
     objective.linearize(graph.edges, at, linearized.data());
     factorize(graph, linearized);

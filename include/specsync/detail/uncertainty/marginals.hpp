@@ -140,13 +140,15 @@ class Marginals final : public Covariances<d> {
   CovarianceFrame frame_;
 };
 
-/// At a result's poses, for the measurements that it kept.
+/// At a result's poses, for the measurements that it kept and with the weights of their kernels.
 template <int d>
 SPECSYNC_DETAIL_COLD std::shared_ptr<const Marginals<d>> marginals_of(const PoseGraph<d>& input,
                                                                       const IdIndex& poses,
                                                                       Terms terms,
+                                                                      const Kernel* kernels,
                                                                       const Result<d>& result) {
   IndexedGraph<d> whole = index_graph(input, poses, terms);
+  whole.kernels = kernels;
   const Buffer<bool> rejected =
       listed_sources(input, result.rejected, result.rejected_observations);
   Vector shares(whole.edges.size());

@@ -1,0 +1,153 @@
+#pragma once
+
+#include <algorithm>
+#include <optional>
+#include <utility>
+
+#include "specsync/detail/pipeline/alarm.hpp"
+#include "specsync/detail/pipeline/rejection.hpp"
+#include "specsync/detail/robust/displacement.hpp"
+#include "specsync/detail/robust/kernel_descent.hpp"
+
+// The stage that minimizes chi2 under robust kernels.
+
+namespace specsync::detail {
+
+/// Keeps the lowest of the minima that its starts lead to.
+template <int d>
+class RobustDescents {
+ public:
+  SPECSYNC_DETAIL_COLD RobustDescents(Problem<d>& problem, const RefineOptions& options)
+      : problem_(problem), options_(options), robust_(problem.graph()) {
+    robust_.set_kernels(problem.graph().kernels);
+  }
+  SPECSYNC_DETAIL_COLD ~RobustDescents() = default;
+
+  Chi2Minimum<d> best;
+
+  double cost(const Values<d>& values) const {
+    return robust_.cost(problem_.graph().edges, values, nullptr);
+  }
+
+  /// A start that is still behind after a while is given up. So is one that breaks down.
+  SPECSYNC_DETAIL_COLD void descend_from(Values<d> values) try {
+    const bool is_first = best.values.empty();
+    const int limit = options_.max_iterations;
+    follow_convention(problem_.graph(), values);
+    Descent descent = run(values, is_first ? limit : std::min(limit, patient_iterations));
+    if (!is_first && descent.cost >= (1 - options_.tolerance) * best.descent.cost) return;
+    if (descent.convergence == Convergence::iteration_limit && descent.iterations < limit) {
+      descent = run(values, limit - descent.iterations);
+    }
+    follow_convention(problem_.graph(), values);
+    descent.iterations = best.descent.iterations;
+    best = {std::move(values), descent};
+  } catch (const NumericalError&) {
+    if (best.values.empty()) throw;
+  }
+
+ private:
+  SPECSYNC_DETAIL_COLD Descent run(Values<d>& values, int max_iterations) {
+    const Descent descent = descend_on_kernels<d>(
+        problem_, robust_, values,
+        {{max_iterations, options_.tolerance}, &problem_.monitor(), Stage::full_information});
+    best.descent.iterations += descent.iterations;
+    problem_.monitor().record_time(&Timings::full_information);
+    return descent;
+  }
+
+  Problem<d>& problem_;
+  const RefineOptions& options_;
+  ChiSquared<d> robust_;
+};
+
+/// Of a minimum that the kernels have taken far from the map that rejection would give.
+template <int d>
+SPECSYNC_DETAIL_COLD void warn_of_displacement(WarningLog& warnings, const Judge<d>& judge,
+                                               const Verdict<d>& verdict,
+                                               const Values<d>& minimum) {
+  const Hypothesis<d>& hypothesis = verdict.hypothesis;
+  const int e = most_displaced_edge(judge, hypothesis, verdict.scale, minimum);
+  if (e == absent) return;
+  const Edge<d>& edge = judge.graph.edges[e];
+  const Twist<d> twist = twist_between(edge, hypothesis.values, minimum);
+  const bool pulls = std::count(hypothesis.shares.begin(), hypothesis.shares.end(), 0) > 0;
+  warnings.add(
+      WarningKind::suspect_closures, 1,
+      "the kernels' minimum is far from the map of the measurements that agree",
+      {" (at ", name_of(edge), " by ",
+       judge.has_translations ? rounded(linear_part<d>(twist).norm()) : 0, " m and ",
+       rounded(180 / pi * angular_part<d>(twist).norm()),
+       " degrees): ", pulls ? "false ones pull on it, or " : "",
+       "the width is too narrow for the noise; try another kernel, or --robust (robust.enabled)"},
+      huge);
+}
+
+/// The search only fits roughly, and from maps that false measurements have bent. This solves for
+/// the edges that it keeps as a call without kernels would.
+template <int d>
+SPECSYNC_DETAIL_COLD Values<d> least_squares_of_kept(const Problem<d>& whole,
+                                                     const Hypothesis<d>& hypothesis,
+                                                     const Options<d>& options) {
+  const IndexedGraph<d> kept = with_shares(whole.graph(), hypothesis.shares);
+  Problem<d> problem(kept, analyse(kept), whole.settings());
+  Solution<d> solution(problem, options);
+  solution.take(estimate_rotations(problem, options));
+  solution.take(recover_translations(problem, solution, options));
+  return minimize_chi2(problem, solution, options).values;
+}
+
+/// Descends from the map that outlier rejection would give, with the kernels as its candidates.
+template <int d>
+SPECSYNC_DETAIL_COLD void descend_from_search(RobustDescents<d>& descents, Problem<d>& problem,
+                                              const Values<d>& estimate, const Options<d>& options,
+                                              WarningLog& warnings) {
+  const IndexedGraph<d>& graph = problem.graph();
+  auto trusted = Buffer<bool>::with_room(graph.edges.size());
+  for (const Edge<d>& edge : graph.edges) trusted.push_back(graph.kernel(edge).loss == Loss::none);
+  Judge<d> judge(problem, preferred_matrices(problem), std::move(trusted), std::nullopt, estimate);
+
+  const Verdict<d> verdict = search_outliers(problem, judge, rough_matrices(problem), estimate);
+  problem.monitor().record_time(&Timings::rejection);
+  Values<d> solved = least_squares_of_kept(problem, verdict.hypothesis, options);
+  descents.descend_from(descents.cost(solved) < descents.cost(verdict.hypothesis.values)
+                            ? solved
+                            : verdict.hypothesis.values);
+  if (options.start) {
+    Values<d> given = given_estimate(graph, *options.start).values;
+    if (!given.empty()) descents.descend_from(std::move(given));
+  }
+  // A cost that has led so far from that map has many minima, and the usual start may reach a lower
+  // one.
+  if (most_displaced_edge(judge, verdict.hypothesis, verdict.scale, descents.best.values) !=
+      absent) {
+    Values<d> chained = chained_values(graph);
+    place_landmarks(graph, chained);
+    descents.descend_from(std::move(chained));
+    descents.descend_from(estimate);
+    warn_of_displacement(warnings, judge, verdict, descents.best.values);
+  }
+  const CloseCalls& calls = verdict.close_calls;
+  if (calls.edge == absent && calls.bridges.empty()) return;
+  warnings.add(WarningKind::close_call, 1, "the map rests on a close call",
+               {": the evidence hardly decides whether ",
+                name_of(graph.edges[calls.edge != absent ? calls.edge : calls.bridges[0]]),
+                " is false, and the other choice would move part of the map"});
+}
+
+template <int d>
+SPECSYNC_DETAIL_COLD RobustMinimum<d> minimize_robust_cost(Problem<d>& problem,
+                                                           const Solution<d>& so_far,
+                                                           const Options<d>& options) {
+  RobustDescents<d> descents(problem, options.refine);
+  WarningLog warnings;
+  if (options.refine.escape_local_minima && options.refine.max_iterations > 0) {
+    descend_from_search(descents, problem, so_far.values, options, warnings);
+  } else {
+    descents.descend_from(so_far.values);
+  }
+  descents.best.initial_cost = total_cost(problem.graph().edges, so_far.values);
+  return {std::move(descents.best), std::move(warnings)};
+}
+
+}  // namespace specsync::detail
