@@ -236,7 +236,7 @@ TEST(KernelChoice, AMeasurementsOwnComesFirstAndWhatIsTrustedGetsNone) {
 
 TEST(KernelSearch, NeedsNoGuessWhereOdometryAndLeastSquaresAreBothTraps) {
   const Kernel kernel = Kernel::geman_mcclure(4);
-  Drive drive = two_laps(2, 0.03);
+  Drive drive = two_laps(4, 0.01);
   for (Id i = 0; i < 3; ++i) add_false_closure(drive, 7 + 11 * i, 30 + 25 * i);
   const double least = *robust_descent(drive.graph, kernel, drive.truth).robust_cost;
   const Result<3> result = spectral_init<3>(drive.graph, with_kernel<3>(kernel));
@@ -289,6 +289,21 @@ TEST(KernelSearch, AFalseClosureWithoutAKernelDrawsAWarning) {
                            Kernel::cauchy(4));
   EXPECT_THAT(message_of(spectral_init<3>(drive.graph), WarningKind::suspect_closures),
               HasSubstr("point to false measurements"));
+}
+
+TEST(KernelSearch, OdometryWithAKernelMaySlipAndDrawsAWarningThen) {
+  Drive drive(1, {100});
+  drive.fixes(2, {0.3, 0.3, 0.3});
+  PoseGraph<3> graph;
+  for (Measurement<3> step : drive.graph.measurements()) {
+    if (step.from == 40) step.translation.x() += 20;
+    graph.add_weighted(step, drive.graph.information(0), Kernel::cauchy(3));
+  }
+  for (const Observation<3>& fix : drive.graph.observations()) graph.add(fix);
+  const Result<3> result = spectral_init<3>(graph);
+  EXPECT_LT(drive.error_of(result), 0.2);
+  EXPECT_THAT(message_of(result, WarningKind::suspect_closures),
+              HasSubstr("odometry (first: 40 -> 41)"));
 }
 
 TEST(KernelSearch, AfterRejectionItWeighsTheRest) {

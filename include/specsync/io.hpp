@@ -112,7 +112,7 @@ std::string format_graph(const GraphFile<d>& file, const Result<d>& result,
 }
 
 /// A graph built in memory as g2o text. In 2D, g2o has no record for a direction prior or for a
-/// prior with a lever arm, so those throw InputError.
+/// prior with a lever arm, so those throw InputError. The format has no kernels.
 template <int d>
 std::string format_graph(const PoseGraph<d>& graph, const PoseMap<d>& poses) {
   return detail::GraphText<d>(graph, poses).run();

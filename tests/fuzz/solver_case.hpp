@@ -184,7 +184,7 @@ class Case {
         return fails || left >= 0;
       };
     }
-    if (choose_.one_in(5)) {
+    if (choose_.below(5) == 0) {
       options.kernel = {static_cast<Loss>(1 + choose_.below(3)),
                         choose_.one_in(3) ? choose_.power_of_ten(-300, 300) : 2};
     }

@@ -103,7 +103,7 @@ SPECSYNC_DETAIL_COLD Diagnosis diagnose(const Problem<d>& problem, const Solutio
   Index freedoms = redundancy(problem, so_far.values, matrices);
   result.fit.degrees_of_freedom += freedoms;
   if (graph.kernels != nullptr) {
-    freedoms = std::max<Index>(0, freedoms - discount_by_kernels(warnings, graph, costs));
+    freedoms = std::max<Index>(0, freedoms - discount_by_kernels(warnings, problem, costs));
   }
   warn_of_misfit<d>(warnings, problem, {graph, so_far.values, matrices, costs}, summary, options,
                     freedoms);

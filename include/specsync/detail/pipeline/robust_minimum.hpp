@@ -71,24 +71,25 @@ SPECSYNC_DETAIL_COLD void warn_of_displacement(WarningLog& warnings, const Judge
   if (e == absent) return;
   const Edge<d>& edge = judge.graph.edges[e];
   const Twist<d> twist = twist_between(edge, hypothesis.values, minimum);
-  const bool pulls = std::count(hypothesis.shares.begin(), hypothesis.shares.end(), 0) > 0;
-  warnings.add(
-      WarningKind::suspect_closures, 1,
-      "the kernels' minimum is far from the map of the measurements that agree",
-      {" (at ", name_of(edge), " by ",
-       judge.has_translations ? rounded(linear_part<d>(twist).norm()) : 0, " m and ",
-       rounded(180 / pi * angular_part<d>(twist).norm()),
-       " degrees): ", pulls ? "false ones pull on it, or " : "",
-       "the width is too narrow for the noise; try another kernel, or --robust (robust.enabled)"},
-      huge);
+  warnings.add(WarningKind::suspect_closures, 1,
+               "the kernels' minimum is far from the map of the measurements that agree",
+               {" (at ", name_of(edge), " by ",
+                judge.has_translations ? rounded(linear_part<d>(twist).norm()) : 0, " m and ",
+                rounded(180 / pi * angular_part<d>(twist).norm()),
+                " degrees): a wide kernel lets false ones pull, and a narrow one lets true ones "
+                "go; try another, or --robust (robust.enabled)"},
+               huge);
 }
 
 /// The search only fits roughly, and from maps that false measurements have bent. This solves for
 /// the edges that it keeps as a call without kernels would.
 template <int d>
-SPECSYNC_DETAIL_COLD Values<d> least_squares_of_kept(const Problem<d>& whole,
+SPECSYNC_DETAIL_COLD Values<d> least_squares_of_kept(Problem<d>& whole, const Solution<d>& so_far,
                                                      const Hypothesis<d>& hypothesis,
                                                      const Options<d>& options) {
+  if (std::count(hypothesis.shares.begin(), hypothesis.shares.end(), 0) == 0) {
+    return minimize_chi2(whole, so_far, options).values;
+  }
   const IndexedGraph<d> kept = with_shares(whole.graph(), hypothesis.shares);
   Problem<d> problem(kept, analyse(kept), whole.settings());
   Solution<d> solution(problem, options);
@@ -100,16 +101,17 @@ SPECSYNC_DETAIL_COLD Values<d> least_squares_of_kept(const Problem<d>& whole,
 /// Descends from the map that outlier rejection would give, with the kernels as its candidates.
 template <int d>
 SPECSYNC_DETAIL_COLD void descend_from_search(RobustDescents<d>& descents, Problem<d>& problem,
-                                              const Values<d>& estimate, const Options<d>& options,
+                                              const Solution<d>& so_far, const Options<d>& options,
                                               WarningLog& warnings) {
   const IndexedGraph<d>& graph = problem.graph();
   auto trusted = Buffer<bool>::with_room(graph.edges.size());
   for (const Edge<d>& edge : graph.edges) trusted.push_back(graph.kernel(edge).loss == Loss::none);
-  Judge<d> judge(problem, preferred_matrices(problem), std::move(trusted), std::nullopt, estimate);
-
-  const Verdict<d> verdict = search_outliers(problem, judge, rough_matrices(problem), estimate);
+  Judge<d> judge(problem, preferred_matrices(problem), std::move(trusted), std::nullopt,
+                 so_far.values);
+  const Verdict<d> verdict =
+      search_outliers(problem, judge, rough_matrices(problem), so_far.values);
   problem.monitor().record_time(&Timings::rejection);
-  Values<d> solved = least_squares_of_kept(problem, verdict.hypothesis, options);
+  Values<d> solved = least_squares_of_kept(problem, so_far, verdict.hypothesis, options);
   descents.descend_from(descents.cost(solved) < descents.cost(verdict.hypothesis.values)
                             ? solved
                             : verdict.hypothesis.values);
@@ -117,14 +119,12 @@ SPECSYNC_DETAIL_COLD void descend_from_search(RobustDescents<d>& descents, Probl
     Values<d> given = given_estimate(graph, *options.start).values;
     if (!given.empty()) descents.descend_from(std::move(given));
   }
-  // A cost that has led so far from that map has many minima, and the usual start may reach a lower
-  // one.
+  // A cost that has led so far from that map has many minima, and odometry may lead to a lower.
   if (most_displaced_edge(judge, verdict.hypothesis, verdict.scale, descents.best.values) !=
       absent) {
     Values<d> chained = chained_values(graph);
     place_landmarks(graph, chained);
     descents.descend_from(std::move(chained));
-    descents.descend_from(estimate);
     warn_of_displacement(warnings, judge, verdict, descents.best.values);
   }
   const CloseCalls& calls = verdict.close_calls;
@@ -142,7 +142,7 @@ SPECSYNC_DETAIL_COLD RobustMinimum<d> minimize_robust_cost(Problem<d>& problem,
   RobustDescents<d> descents(problem, options.refine);
   WarningLog warnings;
   if (options.refine.escape_local_minima && options.refine.max_iterations > 0) {
-    descend_from_search(descents, problem, so_far.values, options, warnings);
+    descend_from_search(descents, problem, so_far, options, warnings);
   } else {
     descents.descend_from(so_far.values);
   }

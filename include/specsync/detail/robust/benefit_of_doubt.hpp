@@ -81,8 +81,9 @@ SPECSYNC_DETAIL_COLD std::optional<double> trim_tail(Judge<d>& judge, Hypothesis
   constexpr double progress = 0.8;  // each cut lowers the median, until the tail is gone
   double scale = median_scale(judge, best);
   Hypothesis<d> trimmed = graduate(judge, judge.fit, best.values, scale);
-  while (median_scale(judge, trimmed) < progress * scale) {
-    scale = median_scale(judge, trimmed);
+  for (double next = median_scale(judge, trimmed); next < progress * scale;
+       next = median_scale(judge, trimmed)) {
+    scale = next;
     trimmed = graduate(judge, judge.fit, trimmed.values, scale);
   }
   if (2 * trimmed.tally.chi2 >= best.tally.chi2) return std::nullopt;

@@ -26,14 +26,15 @@ class Contest {
 
   /// Runs the searches at that scale, and then at each other one that their results point to.
   SPECSYNC_DETAIL_COLD void run(double scale) {
-    constexpr Index most_scales = 5;  // each step passes a factor of ten or more
+    constexpr Index most_scales = 5;  // each step passes a factor of same_scale or more
     const Vector steady = without_jumps(judge_);
     if (std::count(steady.begin(), steady.end(), 0) > 0) {
       enter([&] { return judge_.hypothesis_of(steady, start); });
     }
     for (Vector tried; scale > 0;) {
       tried.append(scale);
-      const double core = enter([&] { return graduate(judge_, rough_, start, scale); });
+      double core = 0;
+      enter([&] { return graduate(judge_, rough_, start, scale); }, &core);
       if (best.influence) enter([&] { return grow(judge_, best, scale); });
       if (is_confirmed_) tried.append(judge_.scale_of(best));
       scale = 0;
@@ -49,9 +50,9 @@ class Contest {
   }
 
  private:
-  /// Enters what a search proposes, after a local search. Returns the scale that its core shows, or
-  /// 0 if it has found nothing new. A search that breaks down leaves all as it was.
-  SPECSYNC_DETAIL_COLD double enter(Callback<Hypothesis<d>()> search) try {
+  /// Enters what a search proposes, after a local search. If that is new, the scale that its core
+  /// shows goes to `core`. A search that breaks down leaves all as it was.
+  SPECSYNC_DETAIL_COLD void enter(Callback<Hypothesis<d>()> search, double* core = nullptr) try {
     const bool is_first = std::exchange(is_first_, false);
     Hypothesis<d> proposal = search();
     if (is_first || !proposal.keeps_same_as(best)) {
@@ -59,17 +60,15 @@ class Contest {
     }
     const bool is_same = proposal.keeps_same_as(best);
     is_confirmed_ = is_same && !is_first;
-    const double core =
-        is_confirmed_
-            ? 0
-            : noise_profile(judge_, proposal, Flips<d>(judge_, proposal, judge_.criterion)).core;
+    if (core != nullptr && !is_confirmed_) {
+      *core = noise_profile(judge_, proposal, Flips<d>(judge_, proposal, judge_.criterion)).core;
+    }
     const double lead = judge_.lead(proposal, best, judge_.criterion);
     if (lead > 0) std::swap(best, proposal);
     proposal.influence.reset();
     if (!is_same && std::abs(lead) < clear_lead) rivals.push_back(std::move(proposal));
-    return core;
   } catch (const NumericalError&) {
-    return 0;
+    return;
   }
 
   /// A flip may pay only with those that it leads to. So the most promising groups that move the

@@ -24,10 +24,14 @@ struct Candidate {
   double tail = 1;       ///< a factor on its threshold in the truncated cost, unless it is in a run
 };
 
-/// Whether that chi2 moves a measurement by ten standard deviations on each axis.
-inline bool is_far(double chi2, const Candidate& candidate, double scale) {
+/// What moves a measurement by ten standard deviations on each axis.
+inline double far_chi2(const Candidate& candidate) {
   constexpr double squared_deviations = 100;
-  return chi2 > squared_deviations * candidate.axes * scale;
+  return squared_deviations * candidate.axes;
+}
+
+inline bool is_far(double chi2, const Candidate& candidate, double scale) {
+  return chi2 > far_chi2(candidate) * scale;
 }
 
 /// True neighbours share much of their error too, so that they agree is weak evidence of a mistake.

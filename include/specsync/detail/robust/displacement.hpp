@@ -32,7 +32,10 @@ SPECSYNC_DETAIL_COLD int most_displaced_edge(const Judge<d>& judge, const Hypoth
   for (int e = 0; e < edges.size(); ++e) {
     if (judge.trusted[e]) continue;
     const Twist<d> twist = twist_between(edges[e], hypothesis.values, other);
-    const double limit = scale * plausible_edge_chi2(judge.candidates[e].axes);
+    // To let go of a true measurement in the tail is a kernel's job, unless the map then moves far.
+    const Candidate& candidate = judge.candidates[e];
+    const double limit =
+        scale * (hypothesis.keeps(e) ? far_chi2(candidate) : plausible_edge_chi2(candidate.axes));
     double chi2 = twist.dot(linearized[e].hessian * twist);
     if (chi2 > excess * limit && !hypothesis.keeps(e) && hypothesis.influence) {
       chi2 = hypothesis.influence->innovation_chi2(e, twist);

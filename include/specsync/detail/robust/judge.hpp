@@ -228,7 +228,8 @@ class Judge {
   }
 
   double redundancy_;  ///< of all edges
-                       /// For all fits together. Each may take a quarter of what is left.
+
+  /// For all fits together. Each may take a quarter of what is left.
   int spare_iterations_ = affordable(1e5, 0, 2000);
 };
 
