@@ -63,8 +63,8 @@ class IndexedGraph {
   Buffer<Edge<d>> edges;
   Buffer<Edge<d>> constants;  ///< from the world to itself: they only add to the cost
   MeasurementStore<d> store;
-  const Kernel* kernels =
-      nullptr;  ///< by Edge::source, if any has one. The graph does not own them.
+  /// By Edge::source, if any edge has one. The graph does not own them.
+  const Kernel* kernels = nullptr;
 
   // Compiled once, instead of at each use.
   IndexedGraph() = default;

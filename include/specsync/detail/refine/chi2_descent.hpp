@@ -57,7 +57,6 @@ SPECSYNC_DETAIL_COLD Descent descend_by_continuation(Problem<d>& problem, const 
   constexpr double stiffening = 3;
   constexpr int usual_stages = 16;  // they share one allowance of iterations
   constexpr double stage_tolerance = 1e-6;
-
   int iterations = 0;
   const auto run = [&](const ChiSquared<d>& objective, Values<d>& at, DescentLimits limits) {
     Descent descent =
