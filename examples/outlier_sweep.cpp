@@ -2,7 +2,6 @@
 
 #include <iomanip>
 #include <specsync/io.hpp>
-
 #include <specsync/spectral_init.hpp>
 
 #include "common/command_line.hpp"

@@ -282,6 +282,15 @@ TEST(KernelSearch, AMapThatTheKernelLetsBendDrawsAWarning) {
   EXPECT_EQ(warning_under(Kernel::geman_mcclure(4)), "none");
 }
 
+TYPED_TEST(Kernels, ASlightPullOnExactMeasurementsDrawsNoWarning) {
+  constexpr int d = TypeParam::value;
+  Simulation<d> scene = exact_scene<d>(Shape::loopy, 40, 1, {2000, 400});
+  scene.graph.add(3, 30, Pose<d>::Identity(), Weights{2000, 400});
+  const Result<d> result = spectral_init<d>(scene.graph, with_kernel<d>(Kernel::cauchy(4)));
+  EXPECT_LT(result.kernel_weights.back(), 0.01);
+  EXPECT_EQ(message_of(result, WarningKind::suspect_closures), "none");
+}
+
 TEST(KernelSearch, AFalseClosureWithoutAKernelDrawsAWarning) {
   Drive drive = two_laps(1);
   add_false_closure(drive, 12, 37);

@@ -13,10 +13,8 @@ namespace examples {
 /// stretches of the trajectory and agree with each other, as when a front end mistakes one corridor
 /// for another.
 template <int d>
-specsync::PoseGraph<d> spoil(specsync::PoseGraph<d> graph,
-
-                             const specsync::Result<d>& clean, double share, std::size_t group,
-                             specsync::Random& random) {
+specsync::PoseGraph<d> spoil(specsync::PoseGraph<d> graph, const specsync::Result<d>& clean,
+                             double share, std::size_t group, specsync::Random& random) {
   std::vector<specsync::Weights> closures;
   const specsync::Odometry odometry(graph);
   for (const auto& edge : graph.measurements()) {

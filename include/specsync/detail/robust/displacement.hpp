@@ -19,14 +19,15 @@ SPECSYNC_DETAIL_APART Twist<d> twist_between(const Edge<d>& edge, const Values<d
 }
 
 /// The untrusted edge whose ends have moved most against each other, or `absent` if noise at that
-/// scale explains it. In standard deviations, a pull moves nothing further than the edge that
-/// pulls.
+/// scale explains it. In standard deviations, a pull moves nothing more than its own edge.
 template <int d>
 SPECSYNC_DETAIL_COLD int most_displaced_edge(const Judge<d>& judge, const Hypothesis<d>& hypothesis,
                                              double scale, const Values<d>& other) {
   const Buffer<Edge<d>>& edges = judge.graph.edges;
   Buffer<LinearizedEdge<d>> linearized(edges.size());
   judge.fit.objective().linearize(edges, hypothesis.values, linearized.data());
+  // Measurements that agree exactly say nothing of the noise, so their weights are believed.
+  if (scale <= judge.criterion.least_scale) scale = 1;
   int worst = absent;
   double excess = 1;
   for (int e = 0; e < edges.size(); ++e) {
