@@ -46,7 +46,6 @@ SPECSYNC_DETAIL_APART Vector selected_inverse(const BlockCholesky<size>& factor)
   const Buffer<Index>& start = pattern.starts();
   const int* rows = pattern.rows().data();
   Vector inverse = Vector::zeros(pattern.blocks() * area, pattern.arena());
-
   Vector scratch;
   for (int k = pattern.size() - 1; k >= 0; --k) {
     const Index below = start[k + 1] - start[k] - 1;

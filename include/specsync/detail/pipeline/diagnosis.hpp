@@ -14,20 +14,21 @@
 
 namespace specsync::detail {
 
+inline constexpr double degrees_per_radian = 180 / pi;
+
 using CountsByKind = std::array<std::size_t, observation_kinds>;
 
 template <int d>
 SPECSYNC_DETAIL_COLD MeasurementError error_in_units(const Edge<d>& edge, const Values<d>& at) {
-  constexpr double degrees = 180 / pi;
   const Twist<d> error = error_of(edge, at);
   const double length = linear_part<d>(error).norm();
   if (edge.shape == Shape::direction) {
-    return {0, 2 * degrees * std::asin(std::min(1.0, length / 2))};
+    return {0, 2 * degrees_per_radian * std::asin(std::min(1.0, length / 2))};
   }
   const ObservationKind kind = edge.kind();
   const bool is_point = is_of_landmark(kind) || kind == ObservationKind::position_prior;
   return {edge.weights.tau > 0 || edge.weighting == Weighting::left_out ? length : 0,
-          is_point ? 0 : degrees * angular_part<d>(error).norm()};
+          is_point ? 0 : degrees_per_radian * angular_part<d>(error).norm()};
 }
 
 template <int d>

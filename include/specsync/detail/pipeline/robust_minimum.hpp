@@ -29,21 +29,24 @@ class RobustDescents {
     return robust_.cost(problem_.graph().edges, values, nullptr);
   }
 
-  /// A start that is still behind after a while is given up. So is one that breaks down.
-  SPECSYNC_DETAIL_COLD void descend_from(Values<d> values) try {
+  /// True if it leads to a new best. A start that is still behind after a while is given up, and so
+  /// is one that breaks down.
+  SPECSYNC_DETAIL_COLD bool descend_from(Values<d> values) try {
     const bool is_first = best.values.empty();
     const int limit = options_.max_iterations;
     follow_convention(problem_.graph(), values);
     Descent descent = run(values, is_first ? limit : std::min(limit, patient_iterations));
-    if (!is_first && descent.cost >= (1 - options_.tolerance) * best.descent.cost) return;
+    if (!is_first && descent.cost >= (1 - options_.tolerance) * best.descent.cost) return false;
     if (descent.convergence == Convergence::iteration_limit && descent.iterations < limit) {
       descent = run(values, limit - descent.iterations);
     }
     follow_convention(problem_.graph(), values);
     descent.iterations = best.descent.iterations;
     best = {std::move(values), descent};
+    return true;
   } catch (const NumericalError&) {
     if (best.values.empty()) throw;
+    return false;
   }
 
  private:
@@ -64,18 +67,14 @@ class RobustDescents {
 /// Of a minimum that the kernels have taken far from the map that rejection would give.
 template <int d>
 SPECSYNC_DETAIL_COLD void warn_of_displacement(WarningLog& warnings, const Judge<d>& judge,
-                                               const Verdict<d>& verdict,
+                                               const Edge<d>& edge, const Values<d>& agreed,
                                                const Values<d>& minimum) {
-  const Hypothesis<d>& hypothesis = verdict.hypothesis;
-  const int e = most_displaced_edge(judge, hypothesis, verdict.scale, minimum);
-  if (e == absent) return;
-  const Edge<d>& edge = judge.graph.edges[e];
-  const Twist<d> twist = twist_between(edge, hypothesis.values, minimum);
+  const Twist<d> twist = twist_between(edge, agreed, minimum);
   warnings.add(WarningKind::suspect_closures, 1,
                "the kernels' minimum is far from the map of the measurements that agree",
                {" (at ", name_of(edge), " by ",
                 judge.has_translations ? rounded(linear_part<d>(twist).norm()) : 0, " m and ",
-                rounded(180 / pi * angular_part<d>(twist).norm()),
+                rounded(degrees_per_radian * angular_part<d>(twist).norm()),
                 " degrees): a wide kernel lets false ones pull, and a narrow one lets true ones "
                 "go; try another, or --robust (robust.enabled)"},
                huge);
@@ -119,13 +118,19 @@ SPECSYNC_DETAIL_COLD void descend_from_search(RobustDescents<d>& descents, Probl
     Values<d> given = given_estimate(graph, *options.start).values;
     if (!given.empty()) descents.descend_from(std::move(given));
   }
+  const auto most_displaced = [&] {
+    return most_displaced_edge(judge, verdict.hypothesis, verdict.scale, descents.best.values);
+  };
+  int displaced = most_displaced();
   // A cost that has led so far from that map has many minima, and odometry may lead to a lower.
-  if (most_displaced_edge(judge, verdict.hypothesis, verdict.scale, descents.best.values) !=
-      absent) {
+  if (displaced != absent) {
     Values<d> chained = chained_values(graph);
     place_landmarks(graph, chained);
-    descents.descend_from(std::move(chained));
-    warn_of_displacement(warnings, judge, verdict, descents.best.values);
+    if (descents.descend_from(std::move(chained))) displaced = most_displaced();
+  }
+  if (displaced != absent) {
+    warn_of_displacement(warnings, judge, graph.edges[displaced], verdict.hypothesis.values,
+                         descents.best.values);
   }
   const CloseCalls& calls = verdict.close_calls;
   if (calls.edge == absent && calls.bridges.empty()) return;

@@ -71,8 +71,8 @@ struct Fit {
   std::optional<double> chi2 = std::nullopt;
   std::size_t degrees_of_freedom = 0;  ///< of chi2
   std::optional<double> robust_cost = std::nullopt;
-  Vector kernel_weights =
-      {};  ///< with that: of the edges, and then of those between fixed vertices
+  /// With that: of the edges, and then of those between fixed vertices.
+  Vector kernel_weights = {};
 };
 
 struct Diagnosis {
