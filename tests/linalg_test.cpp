@@ -146,10 +146,12 @@ TEST(Pattern, HoldsTheFillOfItsOrderAndNoMoreWithoutAHub) {
       if (has_hub && node % 7 != 0) links.push_back({0, node});
       if (seed % 2 == 0) links.push_back({node - 1, node});
     }
-    const int last = seed % 5 == 0 ? 1 : detail::Pattern::none;
-    const detail::Pattern pattern(n, links, last);
+    detail::Buffer<int> late;
+    if (seed % 5 == 0) late.append(1);
+    if (seed % 10 == 0) late.append(0);
+    const detail::Pattern pattern(n, links, late);
     ASSERT_EQ(std::set<int>(pattern.order().begin(), pattern.order().end()).size(), n);
-    EXPECT_TRUE(last == detail::Pattern::none || pattern.order()[n - 1] == last);
+    EXPECT_TRUE(std::equal(late.begin(), late.end(), pattern.order().end() - late.size()));
     const std::vector<std::set<int>> fill = plain_fill(pattern, links);
     std::vector<int> updates(n);
     for (int k = 0; k < n; ++k) {

@@ -88,6 +88,12 @@ SPECSYNC_DETAIL_APART Frame<d> checked_frame(const Pose<d>& pose, const char* na
   throw InputError(text(name, id, ": ", cause.what()));
 }
 
+/// The same for a landmark, whose frame has no turn.
+template <int d>
+Frame<d> checked_point(const Translation<d>& position, const char* name, Id id) {
+  return checked_frame(pose_from<d>(Small<d, d>::identity().values, position.data()), name, id);
+}
+
 /// The weight of a block that isotropic_precision() declines: 0 if it merely leaves an axis open.
 SPECSYNC_DETAIL_COLD inline double weight_of_singular(const Dense& block, const char* name) {
   const Vector values = SymmetricEigen(block).values;

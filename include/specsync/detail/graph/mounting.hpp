@@ -20,6 +20,8 @@ struct Frame {
     return frame;
   }
 
+  Pose<d> pose() const { return pose_from<d>(rotation.values, translation.values); }
+
   Small<d> operator*(const Small<d>& point) const { return rotation * point + translation; }
   Frame operator*(const Frame& other) const {
     return {rotation * other.rotation, *this * other.translation};

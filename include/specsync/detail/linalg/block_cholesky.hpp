@@ -6,7 +6,7 @@
 #include <cstdint>
 #include <utility>
 
-#include "specsync/detail/linalg/column_update.hpp"
+#include "specsync/detail/linalg/column_steps.hpp"
 #include "specsync/detail/linalg/pattern.hpp"
 
 namespace specsync::detail {
@@ -47,7 +47,9 @@ struct SplitRows {
 template <int size>
 class BlockCholesky {
  public:
-  using Block = Small<size, size>;
+  using Steps = ColumnSteps<size>;
+  using View = typename Steps::View;
+  using LinkBlocks = typename Steps::LinkBlocks;
 
   /// The zero matrix. The pattern must outlive it.
   explicit BlockCholesky(const Pattern& pattern)
@@ -59,33 +61,10 @@ class BlockCholesky {
   const Pattern& pattern() const { return pattern_; }
   void set_zero() { values_.set_zero(); }
 
-  /// The entries of one block of A.
-  struct View {
-    double* values;
-    Index row_step;
-    Index col_step;
-    double& operator()(int row, int col) const { return values[row * row_step + col * col_step]; }
-
-    void add(const Block& value) const {
-      const Block stored = row_step == 1 ? value : value.transposed();
-      for (int col = 0; col < size; ++col) {
-        scale<size, 1, Store::add>(values + col * height, stored.values + col * size, 1);
-      }
-    }
-  };
-
   /// Only its lower triangle is read.
   View diagonal(int node) {
     return {block(pattern_.starts()[pattern_.position_of(node)]), 1, height};
   }
-
-  /// The blocks that a link from i to j adds to. `between` is at (i, j), and stands for its mirror
-  /// image too.
-  struct LinkBlocks {
-    View from;
-    View to;
-    View between;
-  };
 
   /// Calls `add(k, blocks)` for each of `links`. Those that `couples`, if given, does not mark need
   /// not be in the pattern, and what they add between their ends is dropped. The blocks lie all
@@ -156,17 +135,8 @@ class BlockCholesky {
                                        x(layout.rows[p]));
         }
         double* own = x(k);
-        const double* inverse = layout.values + layout.start[k] * area;
-        Small<size> rest;
-        for (int c = 0; c < size; ++c) {
-          rest[c] = own[c];
-          for (int r = 0; r < size; ++r) rest[c] -= products(r, c);
-        }
-        for (int c = 0; c < size; ++c) {
-          double sum = 0;
-          for (int r = c; r < size; ++r) sum += inverse[c * height + r] * rest[r];
-          own[c] = sum;
-        }
+        Steps::solve_pivot(layout.values + layout.start[k] * area,
+                           Small<size>::at(own) - Steps::column_sums(products), own);
       }
     });
   }
@@ -215,22 +185,6 @@ class BlockCholesky {
     multiply<rows, size, size, store, form, height>(out, left, block);
   }
 
-  /// out = left times a lower triangular block, or its transpose. `out` may be `left`.
-  template <int rows, Right form>
-  static void times_triangle(double* out, const double* left, const double* block) {
-    constexpr bool plain = form == Right::plain;
-    SPECSYNC_DETAIL_UNROLL
-    for (Index step = 0; step < size; ++step) {
-      const Index col = plain ? step : size - 1 - step;
-      auto sum = block[col * height + col] * Small<rows>::at(left + col * rows);
-      for (Index k = plain ? col + 1 : 0; k < (plain ? size : col); ++k) {
-        sum +=
-            block[plain ? col * height + k : k * height + col] * Small<rows>::at(left + k * rows);
-      }
-      sum.store(out + col * rows);
-    }
-  }
-
   Layout layout() const {
     return {pattern_.starts().data(), rows_, pattern_.order().data(), values_.data()};
   }
@@ -261,7 +215,8 @@ class BlockCholesky {
     const Index own = layout.order[k];
     const double* block = layout.values + first * area;
     Small<count, size> known;
-    times_triangle<count, Right::transposed>(known.values, x.load(own).values, block);
+    Steps::template times_triangle<count, Right::transposed>(known.values, x.load(own).values,
+                                                             block);
     x.store(own, known);
     for (Index p = first + 1; p < end; ++p) {
       const Index node = layout.order[layout.rows[p]];
@@ -283,7 +238,8 @@ class BlockCholesky {
                                   layout.values + p * area);
       sum -= part;
     }
-    times_triangle<count, Right::plain>(sum.values, sum.values, layout.values + first * area);
+    Steps::template times_triangle<count, Right::plain>(sum.values, sum.values,
+                                                        layout.values + first * area);
     x.store(own, sum);
   }
 
@@ -319,63 +275,11 @@ class BlockCholesky {
     }
 
     if (gauge.translation_invariant != 0) {
-      restore_row_sums(target, length, gauge.translation_invariant);
+      Steps::restore_row_sums(target, length, gauge.translation_invariant);
     }
-    if (!invert_cholesky_factor(target, gauge.held[pattern_.order()[k]])) return false;
-    const auto inverse = Small<height, size>::at(target);
-    for (int q = 1; q < length; ++q) {
-      times_triangle<height, Right::transposed>(target + q * area, target + q * area,
-                                                inverse.values);
-    }
+    if (!Steps::finish(target, length, gauge.held[pattern_.order()[k]])) return false;
     wait(k, start[k] + 1, turn_of(k, start[k] + 1));
     return true;
-  }
-
-  /// The rows of a position sum to zero over a column, in every Schur complement. Taking the
-  /// pivot's row from that sum avoids the subtraction that would cancel (Grassmann, Taksar and
-  /// Heyman), and keeps the distance from the origin out of the roundoff error.
-  static void restore_row_sums(double* column, int length, unsigned translation_invariant) {
-    auto sum = Small<height, size>::zero();
-    for (int q = 1; q < length; ++q) sum -= Small<height, size>::at(column + q * area);
-    for (int row = 0; row < size; ++row) {
-      if ((translation_invariant >> row & 1U) == 0) continue;
-      for (int col = 0; col < size; ++col) {
-        column[std::min(row, col) * height + std::max(row, col)] = sum(row, col);
-      }
-    }
-  }
-
-  /// Replaces a block by the inverse of its lower Cholesky factor, with zero rows for what is held.
-  static bool invert_cholesky_factor(double* pivot, unsigned held) {
-    auto lower = Small<height, size>::at(pivot);
-    Small<size, size> ratios;  // the unit lower factor
-    Small<size> roots;
-    bool definite = true;
-    SPECSYNC_DETAIL_UNROLL
-    for (int j = 0; j < size; ++j) {
-      const bool moves = (held >> j & 1U) == 0;
-      definite = definite && (!moves || lower(j, j) > 0);
-      const double reciprocal = moves && definite ? 1 / lower(j, j) : 0;
-      roots[j] = std::sqrt(reciprocal);
-      SPECSYNC_DETAIL_UNROLL
-      for (int i = j + 1; i < size; ++i) {
-        ratios(i, j) = lower(i, j) * reciprocal;
-        for (int c = 0; c < size; ++c) {
-          if (c > j && c <= i) lower(i, c) -= ratios(i, j) * lower(c, j);
-        }
-      }
-    }
-    SPECSYNC_DETAIL_UNROLL
-    for (int c = 0; c < size; ++c) {
-      Small<height> column;
-      SPECSYNC_DETAIL_UNROLL
-      for (int i = 0; i < height; ++i) {
-        column[i] = i == c ? 1 : 0;
-        for (int j = c; j < i && i < size; ++j) column[i] -= ratios(i, j) * column[j];
-        pivot[c * height + i] = i >= c && i < size ? column[i] * roots[i] : 0;
-      }
-    }
-    return definite;
   }
 
   const Pattern& pattern_;

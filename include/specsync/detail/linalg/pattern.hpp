@@ -21,10 +21,11 @@ class Pattern {
  public:
   static constexpr int none = -1;
 
-  /// The node `last`, if there is one, is eliminated last and does not sway the others' order.
-  SPECSYNC_DETAIL_APART Pattern(int size, const Buffer<Link>& links, int last = none)
+  /// The nodes of `late` are eliminated last, as they are listed, and do not sway the others'
+  /// order.
+  SPECSYNC_DETAIL_APART Pattern(int size, const Buffer<Link>& links, const Buffer<int>& late = {})
       : graph_(size, links),
-        elimination_(last == none ? elimination_order(graph_) : order_ending_in(last, size, links)),
+        elimination_(late.empty() ? elimination_order(graph_) : order_ending_in(late, size, links)),
         position_(size, arena()),
         parent_(Buffer<int>::filled(size, none, arena())),
         row_length_(size, arena()),
@@ -69,6 +70,7 @@ class Pattern {
     std::uint8_t earlier;  ///< columns
     bool is_last;
   };
+  static constexpr int widest_panel = 16;  ///< its first rows stay in the first-level cache
   const Buffer<PanelPlace>& panels() const { return panels_; }
 
   /// Listed on first use, since a heavy factor may never be computed.
@@ -123,31 +125,35 @@ class Pattern {
   }
 
  private:
-  SPECSYNC_DETAIL_COLD static Elimination order_ending_in(int last, int size,
-                                                          const Buffer<Link>& links) {
+  SPECSYNC_DETAIL_APART static Elimination order_ending_in(const Buffer<int>& late, int size,
+                                                           const Buffer<Link>& links) {
+    auto is_late = Buffer<bool>::zeros(size, links.arena());
+    for (const int node : late) is_late[node] = true;
     auto others = Buffer<Link>::with_room(links.size(), links.arena());
     for (const Link& link : links) {
-      if (link.from != last && link.to != last) others.push_back(link);
+      if (!is_late[link.from] && !is_late[link.to]) others.push_back(link);
     }
     const Elimination rest = elimination_order(Adjacency(size, others));
     Elimination all(size, links.arena());
     for (int k = 0; k < size; ++k) {
-      if (rest.order[k] != last) all.order.push_back(rest.order[k]);
+      if (!is_late[rest.order[k]]) all.order.push_back(rest.order[k]);
       if (rest.run_end[k] == k) all.close_run();
     }
-    all.order.push_back(last);
-    all.close_run();
+    for (const int node : late) {
+      all.order.push_back(node);
+      all.close_run();
+    }
     return all;
   }
 
   int run_end(int column) const { return elimination_.run_end[column]; }
 
   void find_panels() {
-    constexpr int widest = 16;  // columns whose first rows stay in the first-level cache
     panels_ = Buffer<PanelPlace>(size(), arena());
     const auto length = [&](int k) { return start_[k + 1] - start_[k]; };
     for (int k = 0, earlier = 0; k < size(); ++k) {
-      const bool goes_on = earlier + 1 < widest && parent_[k] == k + 1 && length(k) > length(k + 1);
+      const bool goes_on =
+          earlier + 1 < widest_panel && parent_[k] == k + 1 && length(k) > length(k + 1);
       panels_[k] = {static_cast<std::uint8_t>(earlier), !goes_on};
       earlier = goes_on ? earlier + 1 : 0;
     }

@@ -22,6 +22,12 @@ enum class Shape : std::uint8_t {
   point,      ///< j is a landmark, and has no rotation
 };
 
+/// Of any measurement but a plain relative pose.
+constexpr Shape shape_of(ObservationKind kind, bool ends_at_landmark) {
+  if (kind == ObservationKind::direction_prior) return Shape::direction;
+  return ends_at_landmark ? Shape::point : Shape::mounted;
+}
+
 inline constexpr int observation_kinds = static_cast<int>(ObservationKind::landmark_prior) + 1;
 
 /// How well an edge's two scalar weights stand for its information matrix.

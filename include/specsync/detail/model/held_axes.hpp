@@ -11,6 +11,9 @@ namespace specsync::detail {
 /// That is 10 degrees, which allows for the slopes that a ground robot meets.
 inline constexpr double off_axis_share = 0.03;
 
+/// Times the weight of the measured axes. A chain of softer holds buckles under the others' push.
+inline constexpr double hold_firmness = 1e3;
+
 /// Holds the axes on which a pose, or a group of them, has no information. Otherwise a planar
 /// robot's map would fold out of its plane, which shortens it at no cost.
 ///
@@ -117,9 +120,6 @@ class HeldAxes {
   }
 
   SPECSYNC_DETAIL_COLD void hold_axis(const Axis& axis, Buffer<PoseMatrix<d>>& weights) {
-    // Times the weight of the measured axes. A chain of softer holds buckles under the others'
-    // push.
-    constexpr double firmness = 1e3;
     const IndexedGraph<d>& graph = axis.graph;
     DisjointSets groups = groups_on(axis);
     // What the edges that leave a group say of its motions. In other axes they may yet inform this.
@@ -159,7 +159,7 @@ class HeldAxes {
       };
       if (!can_slide(edge.from) && !can_slide(edge.to)) continue;
       const Weights measured = weights_of_informed(graph, edge);
-      tie(e, open, firmness * (axis.is_turn() ? measured.kappa : measured.tau));
+      tie(e, open, hold_firmness * (axis.is_turn() ? measured.kappa : measured.tau));
     }
     // Fixes seem to tilt a planar robot's map as a whole, but do not where its heights are free.
     for (Index e = 0; e < graph.edges.size() && axis.is_turn(); ++e) {

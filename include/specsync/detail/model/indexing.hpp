@@ -121,18 +121,15 @@ class WholeGraphIndexer {
                                           : pose_nodes_[poses_[given.to]];
       Edge<d> edge{from == fixed ? graph_.world() : from, to == fixed ? graph_.world() : to,
                    given.weights, &given, source};
-      if (other != nullptr || graph_.touches_world(edge)) edge.shape = shape_of(kind, edge.to);
+      if (other != nullptr || graph_.touches_world(edge)) {
+        edge.shape = shape_of(kind, graph_.is_landmark(edge.to));
+      }
       edge.odometry = kind == ObservationKind::relative_pose &&
                       rule.joins(given.from, poses_[given.from], given.to, poses_[given.to]);
       edge.is_observation = other != nullptr;
       edges.push_back(edge);
     }
     return edges;
-  }
-
-  Shape shape_of(ObservationKind kind, int to) const {
-    if (kind == ObservationKind::direction_prior) return Shape::direction;
-    return graph_.is_landmark(to) ? Shape::point : Shape::mounted;
   }
 
   /// The edge's measurement, with a fixed vertex as a sensor that is mounted on the world.

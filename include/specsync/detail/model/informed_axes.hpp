@@ -6,25 +6,30 @@
 
 namespace specsync::detail {
 
-/// The projector onto the errors that an edge measures. It is block diagonal, since the units of
-/// the translation and the rotation differ.
+/// The projector onto the errors that a matrix has information on. It is block diagonal, since the
+/// units of the translation and the rotation differ.
 template <int d>
-SPECSYNC_DETAIL_COLD PoseMatrix<d> informed_errors(const IndexedGraph<d>& graph,
-                                                   const Edge<d>& edge, Matrices matrices) {
+SPECSYNC_DETAIL_COLD PoseMatrix<d> informed_by(PoseMatrix<d> blocks) {
   constexpr int size = pose_freedom<d>;
-  const bool is_partial = edge.weighting != Weighting::scalar && uses_whole_matrix(edge, matrices);
-  PoseMatrix<d> blocks = is_partial ? graph.information(edge) : scalar_information(edge);
-  PoseMatrix<d> projector{};
-  if (!is_partial) {
-    for (int k = 0; k < size; ++k) projector(k, k) = blocks(k, k) > 0 ? 1 : 0;
-    return projector;
-  }
   for (int k = 0; k < d * (size - d); ++k) blocks(k % d, d + k / d) = blocks(d + k / d, k % d) = 0;
+  PoseMatrix<d> projector{};
   for_each_square<size>(blocks, [&](double, const Twist<d>& column) {
     const Twist<d> rest = column - projector * column;
     const double length = rest.squared_norm();
     if (length > tiny) projector += times_transposed(1 / length * rest, rest);
   });
+  return projector;
+}
+
+/// The same for an edge.
+template <int d>
+SPECSYNC_DETAIL_COLD PoseMatrix<d> informed_errors(const IndexedGraph<d>& graph,
+                                                   const Edge<d>& edge, Matrices matrices) {
+  if (edge.weighting != Weighting::scalar && uses_whole_matrix(edge, matrices)) {
+    return informed_by<d>(graph.information(edge));
+  }
+  PoseMatrix<d> projector = scalar_information(edge);
+  for (int k = 0; k < pose_freedom<d>; ++k) projector(k, k) = projector(k, k) > 0 ? 1 : 0;
   return projector;
 }
 

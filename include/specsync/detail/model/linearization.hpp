@@ -94,9 +94,10 @@ struct RelativeTwist {
   Twist<d> twist() const { return twist_of<d>(translation, to_angle - from_angle); }
 };
 
-template <int d>
+/// `linear` has the edge's two arms.
+template <int d, class Linearized>
 SPECSYNC_DETAIL_INLINE RelativeTwist<d> relative_twist(const Edge<d>& edge,
-                                                       const LinearizedEdge<d>& linear,
+                                                       const Linearized& linear,
                                                        const double* twists) {
   const double* from = twist_at<d>(twists, edge.from);
   const double* to = twist_at<d>(twists, edge.to);
@@ -122,6 +123,21 @@ SPECSYNC_DETAIL_FLAT void gather_gradient(const Buffer<Edge<d>>& edges,
   }
 }
 
+/// Adds one edge's part of the Gauss-Newton matrix to the blocks of its link.
+template <int d, class LinkBlocks>
+SPECSYNC_DETAIL_INLINE void add_hessian(Shape shape, const LinearizedEdge<d>& linear,
+                                        const LinkBlocks& blocks) {
+  PoseMatrix<d> coupling = times_transport<d>(linear.hessian, linear.from_arm).transposed();
+  blocks.from.add(times_transport<d>(coupling, linear.from_arm));
+  PoseMatrix<d> to = linear.hessian;
+  if (shape == Shape::mounted) {
+    coupling = times_transport<d>(coupling, linear.to_arm);
+    to = times_transport<d>(times_transport<d>(to, linear.to_arm).transposed(), linear.to_arm);
+  }
+  blocks.to.add(to);
+  blocks.between.add(-1 * coupling);
+}
+
 /// Adds the edges' Gauss-Newton matrix. `couples` says which edges get their off-diagonal block,
 /// and is null for all.
 template <int d, class Matrix>
@@ -129,16 +145,7 @@ SPECSYNC_DETAIL_APART void assemble(const Buffer<Edge<d>>& edges,
                                     const LinearizedEdge<d>* linearized, const bool* couples,
                                     Matrix& matrix) {
   const auto add = [&](Index e, const typename Matrix::LinkBlocks& blocks) {
-    const LinearizedEdge<d>& linear = linearized[e];
-    PoseMatrix<d> coupling = times_transport<d>(linear.hessian, linear.from_arm).transposed();
-    blocks.from.add(times_transport<d>(coupling, linear.from_arm));
-    PoseMatrix<d> to = linear.hessian;
-    if (edges[e].shape == Shape::mounted) {
-      coupling = times_transport<d>(coupling, linear.to_arm);
-      to = times_transport<d>(times_transport<d>(to, linear.to_arm).transposed(), linear.to_arm);
-    }
-    blocks.to.add(to);
-    blocks.between.add(-1 * coupling);
+    add_hessian(edges[e].shape, linearized[e], blocks);
   };
   vectorized_if<d == 3>([&] { matrix.assemble(edges, couples, add); });
 }

@@ -12,6 +12,8 @@ namespace specsync::detail {
 /// Unwinds an eigensolver, which has nothing to return when it is cut short.
 struct Cancelled {};
 
+inline constexpr const char* cancelled_message = "cancelled by the progress callback";
+
 /// Reports progress to the caller, remembers a cancellation, and times the stages.
 class Monitor {
  public:

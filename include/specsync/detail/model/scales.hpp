@@ -14,8 +14,9 @@ namespace specsync::detail {
 template <int d>
 SPECSYNC_DETAIL_APART std::shared_ptr<const Pattern> analyse(const IndexedGraph<d>& graph,
                                                              int last = Pattern::none) {
+  if (graph.has_world()) last = graph.world();
   return std::make_shared<const Pattern>(graph.nodes(), links_of(graph),
-                                         graph.has_world() ? graph.world() : last);
+                                         Buffer<int>::filled(last == Pattern::none ? 0 : 1, last));
 }
 
 /// A quantile of a sample of the positive weights, or 0 if there is none.

@@ -39,6 +39,12 @@ struct Values {
     set_translation(node, value.translation);
   }
 
+  /// For one more node, of a graph in which all have a rotation.
+  void append(const Frame<d>& value) {
+    for (const double entry : value.rotation.values) rotations.append(entry);
+    for (const double entry : value.translation.values) translations.append(entry);
+  }
+
   /// Moves one node rigidly.
   SPECSYNC_DETAIL_APART void move(int node, const Frame<d>& motion) {
     if (Index{node} * d * d < rotations.size()) {

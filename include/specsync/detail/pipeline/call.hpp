@@ -12,6 +12,11 @@
 
 namespace specsync::detail {
 
+enum class Framing {
+  conventional,  ///< with the world, or else the lowest pose, at the identity
+  as_given,
+};
+
 /// What one call of spectral_init() owns: its memory, the components that wait, and the result.
 template <int d>
 class Call {
@@ -71,7 +76,11 @@ class Call {
     builder_.fail(text("the component of id ", component.ids()[0], ": ", error.what()));
   }
 
-  void add(const Problem<d>& problem, Solution<d>& solution) { builder_.add(problem, solution); }
+  void add(const Problem<d>& problem, Solution<d>& solution,
+           Framing framing = Framing::conventional) {
+    if (framing == Framing::conventional) move_to_reference(problem.graph(), solution.values);
+    builder_.add(problem, solution);
+  }
 
   SPECSYNC_DETAIL_COLD Result<d> finish() {
     Result<d>& result = builder_.result;
@@ -81,7 +90,7 @@ class Call {
     if (options_.covariances && result.ok()) add_covariances(result);
     if (monitor_.cancelled() && result.ok()) {
       result.status = Status::cancelled;
-      result.message = "cancelled by the progress callback";
+      result.message = cancelled_message;
     }
     result.warnings = builder_.warnings.list();
     result.seconds = monitor_.seconds();

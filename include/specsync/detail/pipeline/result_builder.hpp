@@ -112,7 +112,6 @@ class ResultBuilder {
   }
 
   SPECSYNC_DETAIL_APART void add_values(const IndexedGraph<d>& graph, Values<d> values) {
-    move_to_reference(graph, values);
     if (result.rotations.size() == 0) {
       result.rotations.resize(d, Index{d} * poses_.size());
       result.translations.resize(d, poses_.size());

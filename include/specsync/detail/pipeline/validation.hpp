@@ -19,6 +19,18 @@ inline void validate(const EigenOptions& options) {
   require(options.max_products > 0, "eigen.max_products", options.max_products, "positive");
 }
 
+/// The options that the online solver has too.
+template <class AnyOptions>
+void validate_shared(const AnyOptions& options) {
+  require_enumerator("robust.trust", options.robust.trust, Trust::nothing);
+  if (const auto threshold = options.robust.threshold) {
+    require(*threshold > 0, "robust.threshold", *threshold, "positive and finite");
+  }
+  check_kernel(options.kernel);
+  require_enumerator("covariance_frame", options.covariance_frame, CovarianceFrame::world);
+  require(options.threads >= 0, "threads", options.threads, "at least 0");
+}
+
 template <int d>
 void require_measurements(const PoseGraph<d>& graph) {
   if (graph.empty()) throw InputError("the graph is empty, but needs at least one measurement");
@@ -30,20 +42,14 @@ SPECSYNC_DETAIL_COLD void validate(const PoseGraph<d>& graph, const Options<d>& 
   require_enumerator("method", options.method, Method::odometry);
   require_enumerator("objective", options.objective, Objective::rotations);
   require_enumerator("goal", options.goal, Goal::certified_optimum);
-  require_enumerator("robust.trust", options.robust.trust, Trust::nothing);
-  require_enumerator("covariance_frame", options.covariance_frame, CovarianceFrame::world);
-  require(options.threads >= 0, "threads", options.threads, "at least 0");
+  validate_shared(options);
   validate(options.eigen);
-  check_kernel(options.kernel);
   const RefineOptions& refine = options.refine;
   require(refine.max_iterations >= 0, "refine.max_iterations", refine.max_iterations, "at least 0");
   require_share("refine.tolerance", refine.tolerance);
   require_share("refine.certificate_tolerance", refine.certificate_tolerance);
   const int samples = options.bounds.noise_samples;
   require(samples >= 0, "bounds.noise_samples", samples, "at least 0");
-  if (const auto threshold = options.robust.threshold) {
-    require(*threshold > 0, "robust.threshold", *threshold, "positive and finite");
-  }
   for (const std::size_t index : options.robust.trusted) {
     require(index < graph.size(), "an index in robust.trusted", index, "below the graph's size");
   }

@@ -140,6 +140,16 @@ class Marginals final : public Covariances<d> {
   CovarianceFrame frame_;
 };
 
+template <int d>
+SPECSYNC_DETAIL_COLD IndexedGraph<d> without_rejected(IndexedGraph<d> whole,
+                                                      const Result<d>& result) {
+  const Buffer<bool> rejected =
+      listed_sources(*whole.input, result.rejected, result.rejected_observations);
+  Vector shares(whole.edges.size());
+  for (Index e = 0; e < shares.size(); ++e) shares[e] = rejected[whole.edges[e].source] ? 0 : 1;
+  return with_shares(std::move(whole), shares);
+}
+
 /// At a result's poses, for the measurements that it kept and with the weights of their kernels.
 template <int d>
 SPECSYNC_DETAIL_COLD std::shared_ptr<const Marginals<d>> marginals_of(const PoseGraph<d>& input,
@@ -149,12 +159,8 @@ SPECSYNC_DETAIL_COLD std::shared_ptr<const Marginals<d>> marginals_of(const Pose
                                                                       const Result<d>& result) {
   IndexedGraph<d> whole = index_graph(input, poses, terms);
   whole.kernels = kernels;
-  const Buffer<bool> rejected =
-      listed_sources(input, result.rejected, result.rejected_observations);
-  Vector shares(whole.edges.size());
-  for (Index e = 0; e < shares.size(); ++e) shares[e] = rejected[whole.edges[e].source] ? 0 : 1;
   const std::vector<IndexedGraph<d>> parts =
-      split_components(with_shares(std::move(whole), shares));
+      split_components(without_rejected(std::move(whole), result));
   auto marginals = std::make_shared<Marginals<d>>(result, parts.size());
   int number = 0;
   for (const IndexedGraph<d>& graph : parts) {

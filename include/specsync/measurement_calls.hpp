@@ -1,0 +1,268 @@
+#pragma once
+
+#include "specsync/detail/base/push_macros.hpp"
+
+#include <cstddef>
+#include <string>
+#include <type_traits>
+
+#include "specsync/detail/base/callback.hpp"
+#include "specsync/detail/graph/kernel_table.hpp"
+#include "specsync/detail/graph/measurement_checks.hpp"
+#include "specsync/detail/graph/mounting.hpp"
+#include "specsync/diagnostics.hpp"
+#include "specsync/measurement.hpp"
+
+namespace specsync {
+
+/// Keeps every index of a pose or an edge, and the ordering's workspace, within 32 bits.
+inline constexpr std::size_t max_measurements = 100'000'000;
+
+namespace detail {
+
+/// The calls that add a measurement to a PoseGraph or an OnlineSolver. Each takes a robust kernel
+/// as its last argument. One that throws InputError has changed nothing.
+///
+/// They check the measurement, hand it to `Keeper::keep()`, and return what that does. The
+/// keeper's `count()` limits its size, and its `next_number()` names a measurement in an error.
+template <int d, class Keeper, class Receipt>
+class MeasurementCalls {
+  static_assert(d == 2 || d == 3, "specsync works in the plane (d = 2) and in space (d = 3) only");
+
+ public:
+  /// Adds a relative pose. Its scalar weights come from the diagonal blocks of its information.
+  Receipt add(Id from, Id to, const Pose<d>& from_T_to, const Information<d>& information,
+              Kernel kernel = {}) {
+    return add_weighted(measured(from, to, from_T_to), information, kernel);
+  }
+
+  /// The same from a Measurement, whose own weights are replaced.
+  Receipt add_weighted(Measurement<d> measurement, const Information<d>& information,
+                       Kernel kernel = {}) {
+    checked(measurement, [&] { measurement.weights = checked_weights<d>(information); });
+    return add_plain(measurement, &information, kernel);
+  }
+
+  /// Adds a relative pose with its weights given directly.
+  Receipt add(Id from, Id to, const Pose<d>& from_T_to, Weights weights = {}, Kernel kernel = {}) {
+    Measurement<d> measurement = measured(from, to, from_T_to);
+    measurement.weights = weights;
+    return add(measurement, kernel);
+  }
+
+  /// Adds a relative rotation, as in rotation averaging.
+  Receipt add_rotation(Id from, Id to, const Rotation<d>& from_R_to, double kappa = 1,
+                       Kernel kernel = {}) {
+    return add({from, to, from_R_to, to_eigen(Small<d>{}), {kappa, 0}}, kernel);
+  }
+
+  Receipt add(const Measurement<d>& measurement, Kernel kernel = {}) {
+    return add_plain(measurement, nullptr, kernel);
+  }
+
+  /// The same, with a whole matrix beside the weights, which stay as they are. It may be
+  /// indefinite. If they are still the default and the matrix says otherwise, a result warns of
+  /// that: the call that was meant is then add_weighted().
+  Receipt add(const Measurement<d>& measurement, const Information<d>& information,
+              Kernel kernel = {}) {
+    return add_plain(measurement, &information, kernel);
+  }
+
+  /// An Observation is a Measurement too, but the two calls above would lose its kind and its
+  /// lever. This is add_observation(), unless it is a plain relative pose. (As a template, it
+  /// leaves a braced list to those calls.)
+  template <class Given, std::enable_if_t<std::is_base_of_v<Observation<d>, Given>, bool> = true>
+  Receipt add(const Given& observation, Kernel kernel = {}) {
+    if (is_plain(observation) && observation.information.isZero(0)) {
+      return add(static_cast<const Measurement<d>&>(observation), kernel);
+    }
+    return add(observation, observation.information, kernel);
+  }
+
+  /// The same, with that matrix in place of its own.
+  template <class Given, std::enable_if_t<std::is_base_of_v<Observation<d>, Given>, bool> = true>
+  Receipt add(const Given& observation, const Information<d>& information, Kernel kernel = {}) {
+    if (is_plain(observation)) {
+      return add(static_cast<const Measurement<d>&>(observation), information, kernel);
+    }
+    return add_observation({observation, observation.kind, observation.lever, information}, kernel);
+  }
+
+  /// Adds the relative pose of two sensors, which are mounted on the poses at body_T_sensor.
+  Receipt add_between_sensors(Id from, Id to, const Pose<d>& from_T_to,
+                              const Information<d>& information, const Pose<d>& from_mount,
+                              const Pose<d>& to_mount, Kernel kernel = {}) {
+    return observe(ObservationKind::relative_pose, measured(from, to, from_T_to), information,
+                   kernel, from_mount, to_mount);
+  }
+
+  /// Adds a landmark's position as a pose, or a sensor on it, sees it.
+  Receipt add_sighting(Id pose, Id landmark, const Translation<d>& position,
+                       const PointInformation<d>& information,
+                       const Pose<d>& body_T_sensor = Pose<d>::Identity(), Kernel kernel = {}) {
+    return observe(ObservationKind::sighting, measured(pose, landmark, shift(position)),
+                   embedded(information, 0), kernel, body_T_sensor);
+  }
+
+  Receipt add_sighting(Id pose, Id landmark, const Translation<d>& position,
+                       const PointInformation<d>& information, Kernel kernel) {
+    return add_sighting(pose, landmark, position, information, Pose<d>::Identity(), kernel);
+  }
+
+  Receipt add_pose_prior(Id pose, const Pose<d>& world_T_sensor, const Information<d>& information,
+                         const Pose<d>& body_T_sensor = Pose<d>::Identity(), Kernel kernel = {}) {
+    return observe(ObservationKind::pose_prior, measured(0, pose, world_T_sensor), information,
+                   kernel, Pose<d>::Identity(), body_T_sensor);
+  }
+
+  Receipt add_pose_prior(Id pose, const Pose<d>& world_T_body, const Information<d>& information,
+                         Kernel kernel) {
+    return add_pose_prior(pose, world_T_body, information, Pose<d>::Identity(), kernel);
+  }
+
+  /// Adds a GPS fix: where in the world the body's point `antenna` is.
+  Receipt add_position_prior(Id pose, const Translation<d>& position,
+                             const PointInformation<d>& information,
+                             const Translation<d>& antenna = Translation<d>::Zero(),
+                             Kernel kernel = {}) {
+    return observe(ObservationKind::position_prior, measured(0, pose, shift(position)),
+                   embedded(information, 0), kernel, Pose<d>::Identity(), shift(antenna));
+  }
+
+  Receipt add_position_prior(Id pose, const Translation<d>& position,
+                             const PointInformation<d>& information, Kernel kernel) {
+    return add_position_prior(pose, position, information, Translation<d>::Zero(), kernel);
+  }
+
+  Receipt add_rotation_prior(Id pose, const Rotation<d>& world_R_body,
+                             const RotationInformation<d>& information, Kernel kernel = {}) {
+    return observe(ObservationKind::rotation_prior,
+                   {0, pose, world_R_body, Translation<d>::Zero(), {}}, embedded(information, d),
+                   kernel);
+  }
+
+  /// Says that a direction in the world, such as gravity's, is `seen` so in the body's frame. Both
+  /// are normalized.
+  Receipt add_direction_prior(Id pose, const Translation<d>& in_world, const Translation<d>& seen,
+                              const PointInformation<d>& information, Kernel kernel = {}) {
+    Observation<d> prior;
+    prior.kind = ObservationKind::direction_prior;
+    prior.to = pose;
+    prior.information = embedded(information, 0);
+    checked(prior, [&] {
+      prior.weights = {checked_weights<d>(prior.information).tau, 0};
+      if (set_directions(prior, from_eigen(in_world), from_eigen(seen))) {
+        return;
+      }
+      throw InputError("a direction is zero or not finite");
+    });
+    return add_observation(prior, kernel);
+  }
+
+  /// Adds a landmark's position in the world, as of a surveyed marker.
+  Receipt add_landmark_prior(Id landmark, const Translation<d>& position,
+                             const PointInformation<d>& information, Kernel kernel = {}) {
+    return observe(ObservationKind::landmark_prior, measured(0, landmark, shift(position)),
+                   embedded(information, 0), kernel);
+  }
+
+  /// Adds any of these, field by field.
+  Receipt add_observation(Observation<d> observation, Kernel kernel = {}) {
+    checked(observation, [&] {
+      if (observation.kind == ObservationKind::relative_pose) require_two_poses(observation);
+      check_observation(observation);
+      check_kernel(kernel);
+    });
+    return keeper().keep(observation, kernel);
+  }
+
+ private:
+  using Check = Callback<void()>;
+
+  Keeper& keeper() { return static_cast<Keeper&>(*this); }
+
+  static bool is_plain(const Observation<d>& observation) {
+    return observation.kind == ObservationKind::relative_pose &&
+           from_eigen(observation.lever).squared_norm() == 0;
+  }
+
+  /// Without a matrix, the weights say all.
+  SPECSYNC_DETAIL_APART Receipt add_plain(Measurement<d> measurement,
+                                          const Information<d>* information, Kernel kernel) {
+    checked(measurement, [&] {
+      if (information != nullptr) check_information(information->data(), pose_freedom<d>);
+      require_two_poses(measurement);
+      check_measurement(measurement);
+      check_kernel(kernel);
+    });
+    return keeper().keep(measurement, information, kernel);
+  }
+
+  static Measurement<d> measured(Id from, Id to, const Pose<d>& pose) {
+    Measurement<d> measurement;
+    measurement.from = from;
+    measurement.to = to;
+    split_pose<d>(pose, measurement.rotation.data(), measurement.translation.data());
+    return measurement;
+  }
+
+  static Pose<d> shift(const Translation<d>& position) {
+    return pose_from<d>(Small<d, d>::identity().values, position.data());
+  }
+
+  template <class Block>
+  static Information<d> embedded(const Block& block, int first) {
+    PoseMatrix<d> matrix{};
+    matrix.set_part(first, first, from_eigen(block));
+    return to_eigen(matrix);
+  }
+
+  static void require_two_poses(const Measurement<d>& measurement) {
+    if (measurement.from == measurement.to) {
+      throw InputError("it is a self loop, but must join two poses");
+    }
+  }
+
+  Receipt observe(ObservationKind kind, const Measurement<d>& measurement,
+                  const Information<d>& information, Kernel kernel,
+                  const Pose<d>& from_mount = Pose<d>::Identity(),
+                  const Pose<d>& to_mount = Pose<d>::Identity()) {
+    Observation<d> observation{measurement, kind, Translation<d>::Zero(), information};
+    checked(observation, [&] {
+      observation.weights = checked_weights<d>(information);
+      check_measurement<d>(observation);
+      mount_from(observation, checked_frame(from_mount, "the mount on pose ", measurement.from));
+      mount_to(observation, checked_frame(to_mount, "the mount on pose ", measurement.to));
+    });
+    return add_observation(observation, kernel);
+  }
+
+  /// Runs the check, and names the measurement in its error.
+  SPECSYNC_DETAIL_APART void checked(const Measurement<d>& measurement, Check check) try {
+    require_room();
+    check();
+  } catch (const InputError& cause) {
+    throw InputError(text("measurement ", keeper().next_number(false), " (", measurement.from,
+                          " -> ", measurement.to, "): ", cause.what()));
+  }
+
+  void checked(const Observation<d>& observation, Check check) try {
+    require_room();
+    check();
+  } catch (const InputError& cause) {
+    const std::string from = is_prior(observation.kind) ? "world" : text(observation.from);
+    throw InputError(text("observation ", keeper().next_number(true), " (", from, " -> ",
+                          is_of_landmark(observation.kind) ? "landmark " : "", observation.to,
+                          "): ", cause.what()));
+  }
+
+  void require_room() {
+    if (keeper().count() < max_measurements) return;
+    throw InputError(text("a graph holds at most ", max_measurements, " edges"));
+  }
+};
+
+}  // namespace detail
+}  // namespace specsync
+
+#include "specsync/detail/base/pop_macros.hpp"
