@@ -6,7 +6,8 @@ option(SPECSYNC_OPENMP "Build the tests and examples with OpenMP, if it is found
 
 set(CMAKE_CXX_EXTENSIONS OFF)
 set(CMAKE_EXPORT_COMPILE_COMMANDS ON)
-set_target_properties(specsync_compiled PROPERTIES CXX_EXTENSIONS OFF EXPORT_COMPILE_COMMANDS ON)
+set_target_properties(specsync_compiled specsync_compiled_online
+                      PROPERTIES CXX_EXTENSIONS OFF EXPORT_COMPILE_COMMANDS ON)
 
 # They all link specsync_compiled, and take their flags from it.
 target_sources(specsync_compiled PRIVATE ${CMAKE_CURRENT_LIST_DIR}/reader.cpp)
@@ -24,6 +25,7 @@ if(SPECSYNC_SANITIZE)
   target_link_options(specsync_compiled PUBLIC -fsanitize=address,undefined)
   target_compile_definitions(specsync_compiled PUBLIC SPECSYNC_DETAIL_TEST_KERNELS)
   target_compile_options(specsync_compiled PRIVATE -O1)  # whatever the build type
+  target_compile_options(specsync_compiled_online PRIVATE -O1)
 endif()
 if(SPECSYNC_OPENMP)
   find_package(OpenMP QUIET COMPONENTS CXX)

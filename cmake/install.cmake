@@ -9,7 +9,7 @@ install(EXPORT specsyncTargets NAMESPACE specsync:: DESTINATION ${package_direct
 write_basic_package_version_file(specsyncConfigVersion.cmake COMPATIBILITY AnyNewerVersion
                                  ARCH_INDEPENDENT)
 install(FILES cmake/specsyncConfig.cmake cmake/dependencies.cmake cmake/compiled.cmake
-              cmake/solver_2d.cpp cmake/solver_3d.cpp
+              cmake/solver_2d.cpp cmake/solver_3d.cpp cmake/online_2d.cpp cmake/online_3d.cpp
               ${PROJECT_BINARY_DIR}/specsyncConfigVersion.cmake
         DESTINATION ${package_directory})
 

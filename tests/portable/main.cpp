@@ -15,6 +15,7 @@
 #define max(a, b) (((a) > (b)) ? (a) : (b))
 
 #include <specsync/io.hpp>
+#include <specsync/online.hpp>
 #include <specsync/simulation.hpp>
 #include <specsync/specsync.hpp>
 
@@ -70,6 +71,18 @@ void check_solver() {
         "a NaN in an option is refused");
 }
 
+void check_online_solver() {
+  const PoseGraph<3> graph = make_cube<3>({4, 0.5, {2000, 1000}}).graph;
+  OnlineSolver<3> solver;
+  for (const Measurement<3>& edge : graph.measurements()) {
+    solver.add(edge);
+    solver.update();
+  }
+  const double chi2 = solver.chi2();
+  check(solver.review().ok() && std::abs(chi2 / solver.chi2() - 1) < 0.01,
+        "the online solver follows the Cube");
+}
+
 void check_files() {
   const auto with_x = [](const std::string& x) {
     return std::get<GraphFile<2>>(parse_graph("EDGE_SE2 0 1 " + x + " 0 0\n", "test"));
@@ -94,6 +107,7 @@ void check_files() {
 
 int main() {
   check_solver();
+  check_online_solver();
   check_files();
   return failures;
 }

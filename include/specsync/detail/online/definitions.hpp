@@ -1,0 +1,201 @@
+#pragma once
+
+// The members of OnlineSolver, for online.hpp alone. They stand apart from the class, so that an
+// `extern template` spares a file from compiling them.
+
+namespace specsync {
+
+template <int d>
+OnlineSolver<d>::OnlineSolver(OnlineOptions options) {
+  detail::require_share("tolerance", options.tolerance);
+  if (!options.robust.trusted.empty() || !options.robust.trusted_observations.empty()) {
+    throw InputError(
+        "robust.trusted and robust.trusted_observations must be empty: call trust() with a handle");
+  }
+  detail::validate_shared(options);
+  state_ = std::make_unique<detail::OnlineState<d>>(std::move(options));
+}
+
+template <int d>
+Handle OnlineSolver<d>::keep(const Measurement<d>& measurement, const Information<d>* information,
+                             Kernel kernel) {
+  Observation<d> observation{measurement};
+  observation.information =
+      information != nullptr ? *information : detail::isotropic_information<d>(measurement.weights);
+  return state_->graph.add({observation, true, kernel});
+}
+
+template <int d>
+Handle OnlineSolver<d>::keep(const Observation<d>& observation, Kernel kernel) {
+  return state_->graph.add({observation, false, kernel});
+}
+
+template <int d>
+void OnlineSolver<d>::trust(Handle measurement) {
+  detail::OnlineEdge<d>& edge = state_->graph.edges[state_->graph.require_edge(measurement)];
+  if (edge.standing != detail::Standing::waiting) {
+    throw InputError(
+        detail::text("the handle ", measurement.serial,
+                     " has been through an update; remove its measurement and add it again"));
+  }
+  edge.is_trusted = true;
+}
+
+template <int d>
+void OnlineSolver<d>::remove(Handle measurement) {
+  state_->graph.remove_edge(state_->graph.require_edge(measurement));
+}
+
+template <int d>
+void OnlineSolver<d>::remove_pose(Id id) {
+  state_->graph.remove_node(known(Kind::pose, id));
+}
+
+template <int d>
+void OnlineSolver<d>::remove_landmark(Id id) {
+  state_->graph.remove_node(known(Kind::landmark, id));
+}
+
+template <int d>
+void OnlineSolver<d>::fix_pose(Id id, const Pose<d>& world_T_body) {
+  const detail::Frame<d> frame = detail::checked_frame(world_T_body, "fixed pose ", id);
+  state_->graph.fix(state_->graph.node_for(Kind::pose, id), frame);
+}
+
+template <int d>
+void OnlineSolver<d>::fix_landmark(Id id, const Translation<d>& position) {
+  const detail::Frame<d> frame = detail::checked_point<d>(position, "fixed landmark ", id);
+  state_->graph.fix(state_->graph.node_for(Kind::landmark, id), frame);
+}
+
+template <int d>
+void OnlineSolver<d>::release_pose(Id id) {
+  state_->graph.fix(known(Kind::pose, id), std::nullopt);
+}
+
+template <int d>
+void OnlineSolver<d>::release_landmark(Id id) {
+  state_->graph.fix(known(Kind::landmark, id), std::nullopt);
+}
+
+template <int d>
+UpdateReport OnlineSolver<d>::update() {
+  return state_->update(detail::Scope::local);
+}
+
+template <int d>
+UpdateReport OnlineSolver<d>::review() {
+  return state_->update(detail::Scope::whole);
+}
+
+template <int d>
+bool OnlineSolver<d>::has_pose(Id id) const {
+  return state_->graph.find(Kind::pose, id, detail::Version::last) != detail::absent;
+}
+
+template <int d>
+bool OnlineSolver<d>::has_landmark(Id id) const {
+  return state_->graph.find(Kind::landmark, id, detail::Version::last) != detail::absent;
+}
+
+template <int d>
+Pose<d> OnlineSolver<d>::pose(Id id) const {
+  return state_->graph.answer[solved(Kind::pose, id)].pose();
+}
+
+template <int d>
+Translation<d> OnlineSolver<d>::landmark(Id id) const {
+  return detail::to_eigen(state_->graph.answer[solved(Kind::landmark, id)].translation);
+}
+
+template <int d>
+PoseMap<d> OnlineSolver<d>::poses() const {
+  return detail::poses_of(state_->graph);
+}
+
+template <int d>
+double OnlineSolver<d>::chi2() const {
+  return state_->chi2;
+}
+
+template <int d>
+bool OnlineSolver<d>::is_held_back(Handle measurement) const {
+  return state_->graph.edges[state_->graph.require_edge(measurement)].standing ==
+         detail::Standing::held_back;
+}
+
+template <int d>
+Moved OnlineSolver<d>::take_moved(double metres, double radians) {
+  detail::require(metres >= 0, "metres", metres, "finite and at least 0");
+  detail::require(radians >= 0, "radians", radians, "finite and at least 0");
+  return state_->movements.take(state_->graph, metres, radians);
+}
+
+template <int d>
+Covariance<pose_freedom<d>> OnlineSolver<d>::pose_covariance(Id id) {
+  const int node = solved(Kind::pose, id);
+  const auto in_body = state_->covariance({state_->graph.world, node});
+  if (!in_body) return state_->batch_covariances().pose(id);
+  if (state_->options.covariance_frame == CovarianceFrame::body) {
+    return {detail::to_eigen(*in_body)};
+  }
+  return {
+      detail::to_eigen(detail::in_rotated_axes<d>(state_->graph.answer[node].rotation, *in_body))};
+}
+
+template <int d>
+Covariance<d> OnlineSolver<d>::landmark_covariance(Id id) {
+  const auto matrix = state_->covariance({state_->graph.world, solved(Kind::landmark, id)});
+  if (!matrix) return state_->batch_covariances().landmark(id);
+  return {detail::to_eigen(matrix->template part<d, d>(0, 0))};
+}
+
+template <int d>
+Covariance<pose_freedom<d>> OnlineSolver<d>::relative_covariance(Id from, Id to) {
+  const detail::Link ends{solved(Kind::pose, from), solved(Kind::pose, to)};
+  if (state_->smoother().system().are_apart(ends)) {
+    return detail::unconstrained_covariance<pose_freedom<d>>();
+  }
+  const auto matrix = state_->covariance(ends);
+  if (!matrix) return state_->batch_covariances().relative(from, to);
+  return {detail::to_eigen(*matrix)};
+}
+
+template <int d>
+double OnlineSolver<d>::added_chi2(Id from, Id to, const Pose<d>& from_T_to,
+                                   const Information<d>& information) {
+  PoseGraph<d> checked;
+  checked.add(from, to, from_T_to, information);
+  Observation<d> observation{checked.measurements()[0]};
+  observation.information = information;
+  detail::OnlineEdge<d> edge(observation, true, {});
+  edge.from = solved(Kind::pose, from);
+  edge.to = solved(Kind::pose, to);
+  return detail::innovation_chi2(state_->smoother(), edge);
+}
+
+template <int d>
+PoseGraph<d> OnlineSolver<d>::graph() const {
+  return detail::BatchGraph<d>(state_->graph, detail::Version::last, true).graph;
+}
+
+template <int d>
+Result<d> OnlineSolver<d>::result(bool with_covariances) const {
+  return state_->result(with_covariances);
+}
+
+template <int d>
+Result<d> OnlineSolver<d>::certify() const {
+  Options<d> options = detail::batch_options<d>(state_->options);
+  options.goal = Goal::certified_optimum;
+  options.start = poses();
+  return spectral_init(detail::BatchGraph<d>(state_->graph, detail::Version::last, false).graph,
+                       options);
+}
+
+#ifdef SPECSYNC_EXTERN_ONLINE_SOLVER
+extern template class OnlineSolver<2>;
+extern template class OnlineSolver<3>;
+#endif
+
+}  // namespace specsync

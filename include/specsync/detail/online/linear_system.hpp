@@ -1,0 +1,357 @@
+#pragma once
+
+#include <algorithm>
+#include <array>
+#include <utility>
+
+#include "specsync/detail/online/back_substitution.hpp"
+#include "specsync/detail/online/online_graph.hpp"
+#include "specsync/detail/online/step_priors.hpp"
+
+namespace specsync::detail {
+
+/// The Gauss-Newton system of a graph that changes. Each node has one linearization point for all
+/// its edges, so that the system stays blind to rigid motions, as the cost is.
+///
+/// New leaves and edges go in without a new factor until that would be the cheaper way. Any other
+/// change marks the top of the clique tree, which solve() then replaces.
+template <int d>
+class LinearSystem {
+ public:
+  static constexpr int size = pose_freedom<d>;
+  using Prediction = typename LowRankUpdates<d>::Prediction;
+
+  /// The graph must outlive it.
+  explicit LinearSystem(const OnlineGraph<d>& graph) : graph_(graph) { make_room(); }
+
+  Values<d> points;  ///< of linearization
+
+  void make_room() {
+    while (nodes_.size() < graph_.node_slots()) {
+      nodes_.append({});
+      points.append({});
+    }
+    while (edges_.size() < graph_.edge_slots()) {
+      edges_.append({});
+      models_.append({});
+    }
+    tree_.make_room(nodes_.size());
+    updates_.make_room(nodes_.size());
+    solver_.make_room(nodes_.size());
+  }
+
+  bool is_free(int node) const { return nodes_[node].is_free; }
+  bool has_edge(int e) const { return edges_[e].is_present; }
+  const EdgeModel<d>& model(int e) const { return models_[e]; }
+  const BackSubstitution<d>& solution() const { return solver_; }
+
+  /// The measured numbers less the unknowns, if all of those were determined.
+  double redundancy() const { return redundancy_; }
+
+  /// Whether the trees are out of date, so that solve() must come before any question about them.
+  bool has_new_topology() const { return has_new_topology_; }
+
+  /// Makes a node an unknown, or a constant. The caller then linearizes its edges anew.
+  void set_node(int node, const Frame<d>& point, bool is_free) {
+    points.set_frame(node, point);
+    solver_.reset(node);
+    invalidate(node);
+    if (nodes_[node].is_free == is_free) return;
+    has_new_topology_ = true;
+    set_free(node, is_free);
+    nodes_[node].is_anchor = false;
+    if (!is_free) return;
+    loose_nodes_.append(node);
+    for (const int e : graph_.nodes[node].edges) loose_edges_.append(e);
+  }
+
+  void relinearize(int e, double weight) {
+    models_[e] = EdgeModel<d>::at(graph_.edges[e], points, weight);
+    invalidate_ends(e);
+  }
+
+  /// Adds a free node by its first edge. It goes to `changed` if its step is known at once.
+  void add_node(int node, const Frame<d>& point, int e, Buffer<int>& changed) {
+    const OnlineEdge<d>& edge = graph_.edges[e];
+    const int neighbour = edge.other_end(node);
+    // A lower id than the anchor's takes its place, which a leaf cannot.
+    if (needs_factor_ || !is_free(neighbour) || !edge.determines(node) || younger_end(e) != node ||
+        (is_pose(node) && graph_.nodes[node].id < graph_.nodes[neighbour].id)) {
+      set_node(node, point, true);
+      return add_edge(e, 1);
+    }
+    points.set_frame(node, point);
+    set_free(node, true);
+    enter(e, 1);
+    const int leaf = tree_.add_leaf(node, neighbour, e, assembler());
+    solver_.run(tree_, updates_, Buffer<int>::filled(1, leaf), 0, changed);
+    // A longer tail of leaves would slow the questions about the newest pose.
+    constexpr int most_leaves = 64;
+    if (++leaves_ >= most_leaves) needs_factor_ = true;
+  }
+
+  void add_edge(int e, double weight) {
+    enter(e, weight);
+    loose_edges_.append(e);
+    // Each low-rank update makes the next ones dearer.
+    constexpr double most_work = 0.3;  // of a new top's
+    if (!needs_factor_ && updates_.work() <= most_work * tree_.top_work()) {
+      const double root = std::sqrt(weight);
+      if (updates_.add(predict(ends_of(e), models_[e], root), root * models_[e].residual)) {
+        for (const int end : {graph_.edges[e].from, graph_.edges[e].to}) tree_.mark(end);
+        has_new_updates_ = true;
+        return;
+      }
+    }
+    invalidate_ends(e);
+  }
+
+  void remove_edge(int e) {
+    count(e, -1);
+    edges_[e] = {};
+    invalidate_ends(e);
+    has_new_topology_ = true;
+  }
+
+  /// Appends the nodes whose step changes. Each may keep one that costs `tolerance`.
+  void solve(double tolerance, Buffer<int>& changed) {
+    Buffer<int> roots;
+    if (needs_factor_) {
+      roots = factorize();
+    } else if (has_new_updates_) {
+      updates_.solve();
+      for (const int c : tree_.top()) {
+        if (tree_[c].parent == absent) roots.append(c);
+      }
+    }
+    has_new_updates_ = false;
+    if (!roots.empty()) solver_.run(tree_, updates_, std::move(roots), tolerance, changed);
+  }
+
+  /// Factors the system, but takes no step: the points are a minimum already.
+  void rest() {
+    factorize();
+    for (int node = 0; node < nodes_.size(); ++node) {
+      if (is_free(node)) tree_[tree_.clique_of(node)].is_fresh = false;
+    }
+  }
+
+  /// The covariance of factor times the linear part of a model, between those nodes.
+  Prediction predict(Link ends, const EdgeModel<d>& model, double factor = 1) {
+    LinearMap<d> map;
+    if (is_free(ends.from)) map.terms[0] = {ends.from, -factor * model.jacobian_at(false)};
+    if (is_free(ends.to)) map.terms[1] = {ends.to, factor * model.jacobian_at(true)};
+    return updates_.predict(tree_, map);
+  }
+
+  /// Whether nothing says how the frames of the two nodes' maps lie to each other.
+  bool are_apart(Link ends) const {
+    const auto frame_of = [&](int node) {
+      const int root = is_free(node) ? tree_.root_of(node) : ground;
+      return root == ground || tree_[root].tether.is_grounded ? ground : root;
+    };
+    return frame_of(ends.from) != frame_of(ends.to);
+  }
+
+  /// A bit for each axis on which an edge has a hold.
+  unsigned held_axes() const {
+    unsigned mask = 0;
+    for (int k = 0; k < size; ++k) mask |= holds_[k] > 0 ? 1U << k : 0;
+    return mask;
+  }
+
+  /// The axes on which the edge would get a hold. One that is the first to tie a node to an older
+  /// one must do so on all axes, or a planar robot's map would fold out of its plane.
+  unsigned axes_to_hold(int e) const {
+    return nodes_[younger_end(e)].ties == 0 ? graph_.edges[e].open_axes() : 0;
+  }
+
+  /// Whether a node's covariance owes nothing to what only keeps the system definite.
+  bool is_determined(const PoseMatrix<d>& covariance, NodeKind kind) const {
+    constexpr double most_share = 1e-4;  // of the information
+    const double of_shift = covariance.template part<d, d>(0, 0).trace();
+    const double of_turn = kind == NodeKind::pose ? covariance.trace() - of_shift : 0;
+    return held_axes() == 0 && !tree_.is_singular() && all_finite(covariance.values, size * size) &&
+           of_shift * strongest_weak_.tau + of_turn * strongest_weak_.kappa < most_share;
+  }
+
+ private:
+  struct NodeState {
+    bool is_free = false;
+    bool is_anchor = false;  ///< held where it is, since nothing else gives its map a frame
+    int ties = 0;            ///< edges that determine it from an older node
+  };
+
+  struct EdgeState {
+    bool is_present = false;
+    bool is_gathered = false;
+    std::uint8_t held_axes = 0;
+  };
+
+  bool is_pose(int node) const { return graph_.nodes[node].kind == NodeKind::pose; }
+  Link ends_of(int e) const { return {graph_.edges[e].from, graph_.edges[e].to}; }
+  int younger_end(int e) const {
+    const auto [from, to] = ends_of(e);
+    return graph_.nodes[from].birth > graph_.nodes[to].birth ? from : to;
+  }
+  Tether tether_of(int node) const {
+    return {is_pose(node) ? node : absent, graph_.nodes[node].id};
+  }
+
+  void invalidate(int node) {
+    tree_.mark(node);
+    needs_factor_ = true;
+  }
+
+  void invalidate_ends(int e) {
+    for (const int end : {graph_.edges[e].from, graph_.edges[e].to}) invalidate(end);
+  }
+
+  void set_free(int node, bool is_free) {
+    nodes_[node].is_free = is_free;
+    redundancy_ -= (is_free ? 1 : -1) * (is_pose(node) ? size : d);
+  }
+
+  void enter(int e, double weight) {
+    models_[e] = EdgeModel<d>::at(graph_.edges[e], points, weight);
+    edges_[e] = {true, false, static_cast<std::uint8_t>(axes_to_hold(e))};
+    count(e, 1);
+  }
+
+  void count(int e, int sign) {
+    const OnlineEdge<d>& edge = graph_.edges[e];
+    const int node = younger_end(e);
+    redundancy_ += sign * edge.axes;
+    int axes = edge.axes;
+    for (int k = 0; k < size; ++k) {
+      if ((edges_[e].held_axes >> k & 1U) == 0) continue;
+      holds_[k] += sign;
+      ++axes;
+    }
+    if (edge.determines(node) || axes >= size) nodes_[node].ties += sign;
+  }
+
+  SPECSYNC_DETAIL_APART Buffer<int> factorize() {
+    Top top = gather_top();
+    while (has_new_topology_ && move_anchors(top)) top = gather_top();
+    updates_.clear();
+    loose_nodes_.shrink_to(0);
+    loose_edges_.shrink_to(0);
+    needs_factor_ = has_new_topology_ = false;
+    leaves_ = 0;
+    return tree_.replace_top(top, assembler());
+  }
+
+  Top gather_top() {
+    Buffer<int> nodes;
+    Buffer<std::uint64_t> births;
+    Top top{{}, {}, tree_.orphans()};
+    const auto add_node = [&](int node) {
+      if (!is_free(node)) return;
+      nodes.append(node);
+      births.append(graph_.nodes[node].birth);
+    };
+    const auto add_edge = [&](int e) {
+      const auto [from, to] = ends_of(e);
+      if (!has_edge(e) || !(is_free(from) || is_free(to)) ||
+          std::exchange(edges_[e].is_gathered, true)) {
+        return;
+      }
+      top.edges.append({e, {is_free(from) ? from : ground, is_free(to) ? to : ground}});
+    };
+    for (const int c : tree_.top()) {
+      for (int k = 0; k < tree_[c].own; ++k) add_node(tree_[c].nodes[k]);
+      for (const int e : tree_[c].edges) add_edge(e);
+    }
+    for (const int node : loose_nodes_) add_node(node);
+    for (const int e : loose_edges_) add_edge(e);
+    for (const TreeEdge& gathered : top.edges) edges_[gathered.edge].is_gathered = false;
+    top.nodes = ascending_order(births);
+    for (int& k : top.nodes) k = nodes[k];
+    return top;
+  }
+
+  /// Makes the lowest pose of each map without a tie to the ground its anchor. True if that takes
+  /// more cliques into the top.
+  bool move_anchors(const Top& top) {
+    auto tethers = Buffer<Tether>::with_room(top.nodes.size());
+    for (const int node : top.nodes) tethers.push_back(tether_of(node));
+    tethers = tree_.join_tethers(top, std::move(tethers));
+    const Index cliques = tree_.top().size();
+    const auto review = [&](int node, int connected) {
+      const bool is_anchor = tethers[tree_.place_of(connected)].anchor() == node;
+      if (node != absent && std::exchange(nodes_[node].is_anchor, is_anchor) != is_anchor) {
+        tree_.mark(node);
+      }
+    };
+    for (const int node : top.nodes) review(node, node);
+    for (const int c : top.orphans) review(tree_[c].tether.lowest, tree_[c].nodes.back());
+    return tree_.top().size() > cliques;
+  }
+
+  auto assembler() {
+    return [this](Clique<d>& clique, const Buffer<int>& places) { assemble(clique, places); };
+  }
+
+  SPECSYNC_DETAIL_APART void assemble(Clique<d>& clique, const Buffer<int>& places) {
+    vectorized_if<d == 3>([&] {
+      for (const int e : clique.edges) {
+        const OnlineEdge<d>& edge = graph_.edges[e];
+        LinearizedEdge<d> linear = models_[e].linearized();
+        if (edges_[e].held_axes != 0) linear.hessian += hold_of(edge);
+        const Link ends{is_free(edge.from) ? places[edge.from] : ground,
+                        is_free(edge.to) ? places[edge.to] : ground};
+        clique.front.add_edge(ends, edge.shape, linear);
+        clique.tether.is_grounded |= ends.from == ground || ends.to == ground;
+      }
+    });
+    for (int k = 0; k < clique.own; ++k) {
+      const int node = clique.nodes[k];
+      clique.tether.join(tether_of(node));
+      if (!is_pose(node)) clique.front.add_prior(k, {1, 0}, {});  // it has no rotation
+      if (nodes_[node].is_anchor || nodes_[node].ties == 0) {
+        clique.front.add_prior(k, prior_of(node), solver_.step(node));
+      }
+    }
+  }
+
+  SPECSYNC_DETAIL_COLD PoseMatrix<d> hold_of(const OnlineEdge<d>& edge) const {
+    return in_rotated_axes<d>(points.rotation(edge.from) * edge.edge().rotation(), edge.hold());
+  }
+
+  SPECSYNC_DETAIL_COLD Weights prior_of(int node) {
+    constexpr int sample = 32;  // a hub's first edges say enough
+    NodeInformation<d> information;
+    int count = 0;
+    for (const int e : graph_.nodes[node].edges) {
+      if (has_edge(e)) {
+        information.add(models_[e], node == graph_.edges[e].to, younger_end(e) == node);
+      }
+      if (has_edge(e) && ++count == sample) break;
+    }
+    if (nodes_[node].is_anchor) return information.firm_prior();
+    const Weights weak = information.weak_prior(is_pose(node));
+    strongest_weak_ = {std::max(strongest_weak_.kappa, weak.kappa),
+                       std::max(strongest_weak_.tau, weak.tau)};
+    return weak;
+  }
+
+  const OnlineGraph<d>& graph_;
+  Buffer<NodeState> nodes_;
+  Buffer<EdgeState> edges_;
+  Buffer<EdgeModel<d>> models_;
+  CliqueTree<d> tree_;
+  LowRankUpdates<d> updates_;
+  BackSubstitution<d> solver_;
+  Buffer<int> loose_nodes_;  ///< that no clique has yet, as with the edges
+  Buffer<int> loose_edges_;
+  double redundancy_ = 0;
+  int leaves_ = 0;  ///< since the last factorization
+  bool needs_factor_ = false;
+  bool has_new_topology_ = false;
+  bool has_new_updates_ = false;
+  std::array<int, size> holds_{};  ///< how many edges have one on each axis
+  Weights strongest_weak_{0, 0};
+};
+
+}  // namespace specsync::detail

@@ -1,0 +1,254 @@
+#pragma once
+
+#include <algorithm>
+#include <cstdint>
+#include <deque>
+#include <map>
+#include <optional>
+#include <utility>
+#include <vector>
+
+#include "specsync/detail/online/online_edge.hpp"
+#include "specsync/detail/pipeline/trust.hpp"
+#include "specsync/online_types.hpp"
+
+namespace specsync::detail {
+
+/// So that the list can grow to that size without throwing.
+template <class T>
+void make_room_for(std::size_t size, std::vector<T>& list) {
+  if (size > list.capacity()) list.reserve(2 * size);
+}
+
+/// The graph as the last update left it, or with the changes that wait for the next.
+enum class Version { last, next };
+
+template <int d>
+struct OnlineNode {
+  NodeKind kind = NodeKind::world;  ///< as in an unused slot
+  Id id = 0;
+  std::uint64_t birth = 0;  ///< the higher, the newer
+  std::vector<int> edges;
+  int staying = 0;         ///< of those, the ones that are not being removed
+  bool is_solved = false;  ///< whether the last update had it
+  bool is_fixed = false;   ///< in the last update
+  bool is_touched = false;
+  std::optional<Frame<d>> fixed_at;  ///< from the next update on
+
+  bool is_in(Version version) const {
+    return version == Version::last ? is_solved : staying > 0 || fixed_at.has_value();
+  }
+};
+
+/// What an online solver has been told, and its last answer. All else is derived from this. Nodes
+/// and edges lie in slots that are used again, so that memory follows the size of the graph.
+template <int d>
+class OnlineGraph {
+ public:
+  static constexpr int world = 0;
+
+  std::vector<OnlineNode<d>> nodes = std::vector<OnlineNode<d>>(1);
+  std::deque<OnlineEdge<d>> edges;  ///< large, so that moving them all would hold an update up
+  std::vector<Frame<d>> answer = std::vector<Frame<d>>(1);  ///< by node
+
+  // What waits for the next update.
+  std::vector<int> arriving;
+  std::vector<int> leaving;
+  std::vector<int> touched;  ///< nodes that are new, or fixed or released, or that lose an edge
+
+  int node_slots() const { return static_cast<int>(nodes.size()); }
+  int edge_slots() const { return static_cast<int>(edges.size()); }
+  std::size_t edge_count() const { return edges.size() - unused_edges_.size(); }
+  std::uint64_t next_serial() const { return serials_ + 1; }
+  Index new_nodes() const {
+    return std::count_if(touched.begin(), touched.end(),
+                         [&](int node) { return !nodes[node].is_solved; });
+  }
+  Handle handle(int e) const { return {edges[e].serial, e}; }
+
+  /// Its node in that version, or `absent`.
+  int find(NodeKind kind, Id id, Version version) const {
+    const std::map<Id, int>& index = kind == NodeKind::pose ? poses_ : landmarks_;
+    const auto found = index.find(id);
+    return found != index.end() && nodes[found->second].is_in(version) ? found->second : absent;
+  }
+
+  /// Of a node that one of the versions has.
+  int slot_of(NodeKind kind, Id id) const {
+    return (kind == NodeKind::pose ? poses_ : landmarks_).at(id);
+  }
+
+  int require_node(NodeKind kind, Id id, Version version) const {
+    const int node = find(kind, id, version);
+    if (node != absent) return node;
+    throw InputError(text("no ", kind == NodeKind::pose ? "pose" : "landmark", " has id ", id,
+                          find(kind, id, Version::next) != absent ? " until the next update" : ""));
+  }
+
+  int require_edge(Handle handle) const {
+    const int e = handle.slot;
+    if (handle.serial > 0 && e >= 0 && e < edge_slots() && edges[e].serial == handle.serial &&
+        !edges[e].is_leaving) {
+      return e;
+    }
+    throw InputError(text("the handle ", handle.serial,
+                          " names no measurement: it was removed, or is not from this solver"));
+  }
+
+  Handle add(OnlineEdge<d> edge) {
+    const Observation<d>& given = edge.measurement;
+    edge.from = is_prior(given.kind) ? world : node_for(NodeKind::pose, given.from);
+    edge.to = node_for(is_of_landmark(given.kind) ? NodeKind::landmark : NodeKind::pose, given.to);
+    for (auto* list : {&nodes[edge.from].edges, &nodes[edge.to].edges, &arriving}) {
+      make_room_for(list->size() + 1, *list);
+    }
+    if (unused_edges_.empty()) {
+      for (auto* list : {&unused_edges_, &leaving}) make_room_for(edges.size() + 1, *list);
+      edges.emplace_back();
+      unused_edges_.push_back(edge_slots() - 1);
+    }
+    const int e = unused_edges_.back();
+    unused_edges_.pop_back();
+    edge.serial = ++serials_;
+    edges[e] = edge;
+    arriving.push_back(e);
+    for (const int end : {edge.from, edge.to}) {
+      if (end == world) continue;
+      nodes[end].edges.push_back(e);
+      ++nodes[end].staying;
+    }
+    return handle(e);
+  }
+
+  void remove_edge(int e) {
+    if (std::exchange(edges[e].is_leaving, true)) return;
+    leaving.push_back(e);
+    for (const int end : {edges[e].from, edges[e].to}) {
+      if (end == world) continue;
+      --nodes[end].staying;
+      touch(end);
+    }
+  }
+
+  void remove_node(int node) {
+    for (const int e : nodes[node].edges) remove_edge(e);
+    fix(node, std::nullopt);
+  }
+
+  int node_for(NodeKind kind, Id id) {
+    std::map<Id, int>& index = kind == NodeKind::pose ? poses_ : landmarks_;
+    const auto next = index.lower_bound(id);
+    if (next != index.end() && next->first == id) return next->second;
+    if (unused_nodes_.empty()) {
+      make_room_for(nodes.size() + 1, nodes);
+      make_room_for(nodes.size() + 1, answer);
+      for (auto* list : {&unused_nodes_, &touched}) make_room_for(nodes.size() + 1, *list);
+      unused_nodes_.push_back(node_slots());
+      nodes.emplace_back();
+      answer.emplace_back();
+    }
+    const int node = index.emplace_hint(next, id, unused_nodes_.back())->second;
+    unused_nodes_.pop_back();
+    nodes[node].kind = kind;
+    nodes[node].id = id;
+    touch(node);
+    return node;
+  }
+
+  void fix(int node, const std::optional<Frame<d>>& at) {
+    nodes[node].fixed_at = at;
+    touch(node);
+  }
+
+  /// Settles what depends on all the changes together. It may be repeated.
+  void prepare(const OnlineOptions& options) {
+    std::sort(touched.begin(), touched.end(), [&](int a, int b) {
+      return nodes[a].kind != nodes[b].kind ? nodes[a].kind < nodes[b].kind
+                                            : nodes[a].id < nodes[b].id;
+    });
+    for (const int node : touched) {
+      if (!nodes[node].is_solved) nodes[node].birth = ++births_;
+    }
+    const bool doubts = options.robust.enabled || options.kernel.loss != Loss::none;
+    for (const int e : arriving) {
+      OnlineEdge<d>& edge = edges[e];
+      const bool has_translation =
+          edge.measurement.information(0, 0) > 0 || edge.measurement.information(1, 1) > 0;
+      edge.is_trusted =
+          edge.is_trusted ||
+          (doubts && trusts_odometry(options.robust.trust, has_translation) && is_odometry(edge));
+      edge.kernel =
+          edge.own_kernel.loss != Loss::none || edge.is_trusted ? edge.own_kernel : options.kernel;
+    }
+  }
+
+  /// Makes the next version the last, once the answer and the standings are set. It cannot throw.
+  void commit() {
+    for (const int e : leaving) {
+      for (const int end : {edges[e].from, edges[e].to}) {
+        std::vector<int>& list = nodes[end].edges;
+        if (end != world) list.erase(std::find(list.begin(), list.end(), e));
+      }
+      edges[e].serial = 0;
+      unused_edges_.push_back(e);
+    }
+    for (const int slot : touched) {
+      OnlineNode<d>& node = nodes[slot];
+      node.is_touched = false;
+      node.is_solved = node.is_in(Version::next);
+      node.is_fixed = node.fixed_at.has_value();
+      if (node.is_solved) continue;
+      (node.kind == NodeKind::pose ? poses_ : landmarks_).erase(node.id);
+      node = {};
+      unused_nodes_.push_back(slot);
+    }
+    for (std::vector<int>* list : {&arriving, &leaving, &touched}) list->clear();
+  }
+
+  /// The slots of that version's edges, in the order they were added.
+  Buffer<int> edges_in(Version version) const {
+    Buffer<int> slots;
+    Buffer<std::uint64_t> serials;
+    for (int e = 0; e < edge_slots(); ++e) {
+      const OnlineEdge<d>& edge = edges[e];
+      if (edge.serial == 0 ||
+          (version == Version::next ? edge.is_leaving : edge.standing == Standing::waiting)) {
+        continue;
+      }
+      slots.append(e);
+      serials.append(edge.serial);
+    }
+    Buffer<int> order = ascending_order(serials);
+    for (int& k : order) k = slots[k];
+    return order;
+  }
+
+ private:
+  void touch(int node) {
+    if (!std::exchange(nodes[node].is_touched, true)) touched.push_back(node);
+  }
+
+  /// By the batch call's rule, with the stride of the last few ids.
+  bool is_odometry(const OnlineEdge<d>& edge) const {
+    const Observation<d>& given = edge.measurement;
+    if (given.kind != ObservationKind::relative_pose) return false;
+    const Id high = std::max(given.from, given.to);
+    if (high - std::min(given.from, given.to) == 1) return true;
+    constexpr Index few = 16;
+    Buffer<Id> ids;
+    for (auto next = poses_.upper_bound(high); next != poses_.begin() && ids.size() < few;) {
+      if (nodes[(--next)->second].is_in(Version::next)) ids.append(next->first);
+    }
+    const IdIndex index(ids);
+    return OdometryRule(index).joins(given.from, index[given.from], given.to, index[given.to]);
+  }
+
+  std::map<Id, int> poses_;
+  std::map<Id, int> landmarks_;
+  std::vector<int> unused_nodes_;
+  std::vector<int> unused_edges_;
+  std::uint64_t serials_ = 0;
+  std::uint64_t births_ = 0;
+};
+
+}  // namespace specsync::detail

@@ -1,0 +1,303 @@
+#pragma once
+
+#include <algorithm>
+#include <cmath>
+#include <cstdint>
+#include <utility>
+
+#include "specsync/detail/model/monitor.hpp"
+#include "specsync/detail/online/edge_fits.hpp"
+#include "specsync/detail/online/linear_system.hpp"
+
+namespace specsync::detail {
+
+/// Keeps values at the minimum of a graph's cost while edges come and go, by Gauss-Newton steps.
+/// After each step it evaluates the edges that have moved, and linearizes anew only where the true
+/// error has left the linear one.
+template <int d>
+class Smoother {
+ public:
+  static constexpr int size = pose_freedom<d>;
+
+  /// It begins empty. The graph must outlive it.
+  Smoother(const OnlineGraph<d>& graph, double tolerance)
+      : graph_(graph), tolerance_(tolerance), system_(graph) {
+    begin_update();
+  }
+
+  const Values<d>& values() const { return values_; }
+  LinearSystem<d>& system() { return system_; }
+  const EdgeFit& total() { return fits_.total(); }
+  Index edge_count() const { return edge_count_; }
+  const Buffer<int>& moved() const { return moved_; }  ///< in this update, perhaps more than once
+
+  Twist<d> whitened_error(const OnlineEdge<d>& edge) const {
+    return edge.whitening * error_of(edge.edge(), values_);
+  }
+  double chi2_of(const OnlineEdge<d>& edge) const { return whitened_error(edge).squared_norm(); }
+
+  void begin_update() {
+    system_.make_room();
+    while (node_marks_.size() < graph_.node_slots()) {
+      node_marks_.append(0);
+      values_.append({});
+    }
+    fits_.make_room(graph_.edge_slots());
+    while (edge_marks_.size() < graph_.edge_slots()) edge_marks_.append(0);
+    moved_.shrink_to(0);
+    mean_before_ = per_edge(total().cost);
+  }
+
+  /// Puts a node there, as an unknown or a constant.
+  void set_node(int node, const Frame<d>& value, bool is_free) {
+    values_.set_frame(node, value);
+    moved_.append(node);
+    system_.set_node(node, value, is_free);
+    for (const int e : graph_.nodes[node].edges) {
+      if (!system_.has_edge(e)) continue;
+      evaluate(e);
+      system_.relinearize(e, weight_of(e));
+      unchecked_.append(e);
+    }
+  }
+
+  /// Adds a node by its first edge. `place(values)` says where that puts it.
+  void add_node(int node, int e, Callback<Frame<d>(const Values<d>&)> place) {
+    values_.set_frame(node, place(values_));
+    system_.add_node(node, place(system_.points), e, changed_);
+    moved_.append(node);
+    enter(e);
+  }
+
+  /// The weight holds until the edge is first checked.
+  void add_edge(int e, double weight) {
+    system_.add_edge(e, weight);
+    enter(e);
+  }
+
+  void remove_edge(int e) {
+    system_.remove_edge(e);
+    fits_.set(e, {});
+    --edge_count_;
+  }
+
+  /// Takes the values as the minimum that they are.
+  void rest() {
+    system_.rest();
+    unchecked_.shrink_to(0);
+    highest_cost_ = total().cost;
+  }
+
+  /// False if the steps stall, or one is too long to be sure of the minimum that it leads to.
+  /// Throws Cancelled if the caller does.
+  SPECSYNC_DETAIL_APART bool settle(Monitor& monitor) {
+    // A step along an arc is taken as a line, so the first ones may raise the cost.
+    constexpr int free_rounds = 2;
+    constexpr int most_rounds = 30;   // kernels converge only linearly
+    constexpr double most_rise = 10;  // tolerances, which the gaps can cause
+    const double start = total().cost;
+    double previous = huge;
+    for (int round = 0; round < most_rounds; ++round) {
+      if (!monitor.proceed(Stage::full_information, round, total().cost)) throw Cancelled{};
+      const double allowance = tolerance_ * std::min(mean_before_, per_edge(total().cost));
+      system_.solve(allowance + per_edge(total().roundoff), changed_);
+      if (!take_steps()) return false;
+      check_edges(allowance / tolerance_);
+      const EdgeFit now = total();
+      if (!is_finite(now.chi2 + now.gap)) return false;
+      Buffer<int> seeds = ends_of_stale(allowance);
+      if (seeds.empty()) seeds = all_if_tolerance_has_shrunk();
+      if (seeds.empty()) return now.cost <= (1 + most_rise * tolerance_) * start + now.roundoff;
+      if (round >= free_rounds && now.cost > (1 + tolerance_) * previous + now.roundoff) {
+        return false;
+      }
+      previous = now.cost;
+      relinearize_around(seeds, allowance);
+    }
+    return false;
+  }
+
+ private:
+  /// Of the steps to come. It is what makes an error in a lever arm an error in an edge.
+  static constexpr double usual_angle = 0.01;
+  /// Of a turn, the share that bends the map. A rigid turn of all harms nothing.
+  static constexpr double turn_share = 0.3;
+
+  double per_edge(double sum) const {
+    return sum / static_cast<double>(std::max<Index>(edge_count_, 1));
+  }
+
+  double weight_of(int e) const {
+    const Kernel& kernel = graph_.edges[e].kernel;
+    return kernel.loss == Loss::none ? 1 : kernel.weight(fits_[e].chi2);
+  }
+
+  void enter(int e) {
+    const OnlineEdge<d>& edge = graph_.edges[e];
+    // A million roundoffs, since weak directions amplify them.
+    constexpr double least_angle = 1e-10;
+    constexpr double least_share = 64 * epsilon;  // of a coordinate
+    const double reach = edge.from == graph_.world ? 0 : system_.model(e).from_arm.norm();
+    const double least_shift =
+        least_angle * reach + least_share * values_.translation(edge.to).norm();
+    double roundoff = 0;
+    for (int k = 0; k < size; ++k) {
+      const bool is_angle = k >= d || edge.shape == Shape::direction;
+      roundoff += edge.whitening.template part<size>(0, k).squared_norm() *
+                  square(is_angle ? least_angle : least_shift);
+    }
+    ++edge_count_;
+    fits_.set(e, {0, 0, 0, roundoff});
+    evaluate(e);
+    unchecked_.append(e);
+  }
+
+  EdgeFit fit_at(int e, double chi2) const {
+    const Kernel& kernel = graph_.edges[e].kernel;
+    return {chi2, kernel.loss == Loss::none ? chi2 : kernel.cost(chi2), 0, fits_[e].roundoff};
+  }
+
+  void evaluate(int e) { fits_.set(e, fit_at(e, chi2_of(graph_.edges[e]))); }
+
+  /// By Cayley's map on rigid motions, under which a rigid step bends nothing. False if one is far.
+  bool take_steps() {
+    constexpr double far_angle = 1;  // radians: a third of the way to another winding of a loop
+    bool are_near = true;
+    vectorized_if<d == 3>([&] {
+      for (const int node : changed_) {
+        const Twist<d> step = system_.solution().step(node);
+        const Small<d, d> turn = cayley(angular_part<d>(step));
+        const Small<d> shift = linear_part<d>(step);
+        are_near = are_near && angular_part<d>(step).squared_norm() < square(far_angle);
+        values_.set_frame(node, {turn * system_.points.rotation(node),
+                                 system_.points.translation(node) + 0.5 * (shift + turn * shift)});
+        moved_.append(node);
+      }
+    });
+    return are_near;
+  }
+
+  /// Evaluates the edges of the nodes that have changed, and any others that wait for it.
+  void check_edges(double mean_cost) {
+    ++mark_;
+    checked_.shrink_to(0);
+    const auto list = [&](int e) {
+      if (std::exchange(edge_marks_[e], mark_) != mark_ && system_.has_edge(e)) checked_.append(e);
+    };
+    for (const int e : unchecked_) list(e);
+    unchecked_.shrink_to(0);
+    for (const int node : changed_) {
+      for (const int e : graph_.nodes[node].edges) list(e);
+    }
+    vectorized_if<d == 3>([&] {
+      for (const int e : checked_) {
+        const OnlineEdge<d>& edge = graph_.edges[e];
+        const EdgeModel<d>& model = system_.model(e);
+        const Twist<d> error = whitened_error(edge);
+        const RelativeTwist<d> step =
+            relative_twist(edge.edge(), model, system_.solution().steps());
+        const Twist<d> change = model.jacobian * step.twist();
+        EdgeFit fit = fit_at(e, error.squared_norm());
+        const double weight = edge.kernel.loss == Loss::none ? 1 : edge.kernel.weight(fit.chi2);
+        fit.gap = (weight * error - model.weight * (model.residual + change)).squared_norm() /
+                  std::max({weight, model.weight, tiny});
+        // The model also keeps its old axes and lever arms, which the covariances feel first.
+        const double turn = std::max(step.from_angle.squared_norm(), step.to_angle.squared_norm());
+        fit.gap +=
+            turn_share * turn * mean_cost + square(usual_angle) * weight * change.squared_norm();
+        fits_.set(e, fit);
+      }
+    });
+    changed_.shrink_to(0);
+  }
+
+  /// Of each edge whose gap is too wide, the end that has moved more. `allowance` is the tolerance
+  /// as a cost for each edge. While the gaps are within it on average, a few may go far beyond it.
+  Buffer<int> ends_of_stale(double allowance) {
+    constexpr double most_allowances = 100;
+    const bool is_within =
+        total().gap <= allowance * static_cast<double>(edge_count_) + total().roundoff;
+    const double limit = is_within ? most_allowances * allowance : allowance;
+    Buffer<int> ends;
+    for (const int e : checked_) {
+      if (fits_[e].gap <= limit + fits_[e].roundoff) continue;
+      const int from = graph_.edges[e].from;
+      const int to = graph_.edges[e].to;
+      ends.append(!system_.is_free(to) || distortion(e, from) > distortion(e, to) ? from : to);
+    }
+    return ends;
+  }
+
+  /// What was tolerated beside a high cost is too much once that has gone, as with a false closure.
+  Buffer<int> all_if_tolerance_has_shrunk() {
+    constexpr double most_shrinking = 2;
+    Buffer<int> all;
+    highest_cost_ = std::max(highest_cost_, total().cost);
+    if (highest_cost_ <= most_shrinking * total().cost + total().roundoff) return all;
+    highest_cost_ = total().cost;
+    for (int node = 0; node < graph_.node_slots(); ++node) {
+      if (system_.is_free(node)) all.append(node);
+    }
+    return all;
+  }
+
+  /// An edge whose ends were linearized at different times has a distorted lever arm. So the set
+  /// grows across each edge on which that would matter.
+  SPECSYNC_DETAIL_APART void relinearize_around(const Buffer<int>& seeds, double allowance) {
+    constexpr double most_share = 0.1;  // so that the border does not soon go stale
+    const double limit = most_share * allowance;
+    ++mark_;
+    Buffer<int> nodes;
+    const auto list = [&](int node) {
+      if (std::exchange(node_marks_[node], mark_) != mark_) nodes.append(node);
+    };
+    for (const int node : seeds) {
+      if (system_.is_free(node)) list(node);
+    }
+    for (Index k = 0; k < nodes.size(); ++k) {
+      const int node = nodes[k];
+      for (const int e : graph_.nodes[node].edges) {
+        if (!system_.has_edge(e) || std::exchange(edge_marks_[e], mark_) == mark_) continue;
+        unchecked_.append(e);
+        const int other = graph_.edges[e].other_end(node);
+        if (node_marks_[other] != mark_ && system_.is_free(other) &&
+            distortion(e, other) > limit + fits_[e].roundoff) {
+          list(other);
+        }
+      }
+    }
+    for (const int node : nodes) {
+      values_.set_rotation(node, reorthogonalized(values_.rotation(node)));
+      system_.set_node(node, values_.frame(node), true);
+    }
+    vectorized_if<d == 3>([&] {
+      for (const int e : unchecked_) system_.relinearize(e, weight_of(e));
+    });
+  }
+
+  /// The second-order error of an edge on which only that end has its step.
+  double distortion(int e, int end) const {
+    const Twist<d> step = system_.solution().step(end);
+    return (system_.model(e).jacobian * step).squared_norm() *
+           (angular_part<d>(step).squared_norm() + square(usual_angle));
+  }
+
+  const OnlineGraph<d>& graph_;
+  double tolerance_;
+  LinearSystem<d> system_;
+  Values<d> values_;
+  EdgeFits fits_;
+  Index edge_count_ = 0;
+
+  double mean_before_ = 0;   ///< this update's new edges must not loosen its tolerance
+  double highest_cost_ = 0;  ///< since all nodes were last linearized
+  Buffer<int> moved_;
+  Buffer<int> changed_;  ///< nodes whose steps are yet to be taken
+  Buffer<int> unchecked_;
+  Buffer<int> checked_;
+  Buffer<std::uint64_t> node_marks_;
+  Buffer<std::uint64_t> edge_marks_;
+  std::uint64_t mark_ = 0;
+};
+
+}  // namespace specsync::detail

@@ -1,0 +1,119 @@
+#pragma once
+
+#include "specsync/detail/base/push_macros.hpp"
+
+#include <cstddef>
+#include <cstdint>
+#include <memory>
+#include <utility>
+
+#include "specsync/detail/online/online_state.hpp"
+#include "specsync/measurement_calls.hpp"
+#include "specsync/online_types.hpp"
+
+namespace specsync {
+
+/// The back end of a running SLAM system. It keeps the poses at the minimum of chi2 while
+/// measurements come and go, and needs no initial guess.
+///
+///     OnlineSolver<3> solver;
+///     solver.add(id - 1, id, odometry, information);  // or any call that PoseGraph has
+///     solver.update();
+///     const Pose<3> world_T_body = solver.pose(id);
+///
+/// Changes wait for update(), and all reads are of the last update that succeeded. A pose or
+/// landmark exists while a measurement names it or it is fixed. A call that throws, and an update
+/// that fails, leave the solver as it was.
+///
+/// It copies all that it is given. Const calls may run concurrently, and no others. One that has
+/// been moved from can only be assigned to.
+template <int d>
+class OnlineSolver : public detail::MeasurementCalls<d, OnlineSolver<d>, Handle> {
+ public:
+  explicit OnlineSolver(OnlineOptions options = {});
+
+  /// Exempts a measurement from rejection and from OnlineOptions::kernel. It must not have been
+  /// through an update yet.
+  void trust(Handle measurement);
+
+  /// What it said is forgotten, and not passed on to its neighbours.
+  void remove(Handle measurement);
+
+  /// With all its measurements.
+  void remove_pose(Id id);
+  void remove_landmark(Id id);
+
+  /// Holds it exactly there, until it is released or fixed again.
+  void fix_pose(Id id, const Pose<d>& world_T_body);
+  void fix_landmark(Id id, const Translation<d>& position);
+  void release_pose(Id id);
+  void release_landmark(Id id);
+
+  /// Takes in all changes since the last update. Numerical trouble is a status in the report.
+  UpdateReport update();
+
+  /// The same by the batch solver, which seeks the best minimum and judges all measurements anew.
+  UpdateReport review();
+
+  bool has_pose(Id id) const;
+  bool has_landmark(Id id) const;
+
+  /// world_T_body. A map without priors or fixed vertices begins at the identity, and its lowest
+  /// pose then stays where it is. This and the other reads throw InputError for an unknown id.
+  Pose<d> pose(Id id) const;
+  Translation<d> landmark(Id id) const;
+  PoseMap<d> poses() const;
+
+  /// Of the measurements in use, without their kernels.
+  double chi2() const;
+
+  bool is_held_back(Handle measurement) const;
+
+  /// What is new since the last such call, or has moved by more than either amount since it was
+  /// last listed.
+  Moved take_moved(double metres, double radians);
+
+  /// As those of Covariances. The newest pose's is the quickest.
+  Covariance<pose_freedom<d>> pose_covariance(Id id);
+  Covariance<d> landmark_covariance(Id id);
+  Covariance<pose_freedom<d>> relative_covariance(Id from, Id to);
+
+  /// What add() with these arguments would add to chi2, to first order. A true closure stays below
+  /// 16.3 in the plane and 22.5 in space, 999 times in 1000. It is 0 between separate maps.
+  double added_chi2(Id from, Id to, const Pose<d>& from_T_to, const Information<d>& information);
+
+  /// All measurements in the order they were added, with their kernels, and the fixed vertices.
+  PoseGraph<d> graph() const;
+
+  /// The present poses with the batch call's figures and warnings, at the price of a pass over the
+  /// whole graph. Its indices are into graph(), and `rejected` is what is held back.
+  Result<d> result(bool with_covariances = false) const;
+
+  /// The optimum of the isotropic cost for the measurements in use, with its certificate, as
+  /// spectral_init() gives it from the present poses. The solver's own poses do not change.
+  Result<d> certify() const;
+
+ private:
+  friend class detail::MeasurementCalls<d, OnlineSolver, Handle>;
+  using Kind = detail::NodeKind;
+
+  std::size_t count() const { return state_->graph.edge_count(); }
+  std::uint64_t next_number(bool /*is_observation*/) const { return state_->graph.next_serial(); }
+  Handle keep(const Measurement<d>& measurement, const Information<d>* information, Kernel kernel);
+  Handle keep(const Observation<d>& observation, Kernel kernel);
+
+  int solved(Kind kind, Id id) const {
+    return state_->graph.require_node(kind, id, detail::Version::last);
+  }
+  int known(Kind kind, Id id) const {
+    return state_->graph.require_node(kind, id, detail::Version::next);
+  }
+
+  std::unique_ptr<detail::OnlineState<d>> state_;
+};
+
+}  // namespace specsync
+
+#include "specsync/detail/online/definitions.hpp"
+
+#include "specsync/detail/base/pop_macros.hpp"
