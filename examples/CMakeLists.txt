@@ -11,11 +11,18 @@ function(specsync_add_example name source)
   target_link_libraries(specsync_${name} PRIVATE specsync_compiled CLI11::CLI11 ${ARGN})
 endfunction()
 
-specsync_add_example(spectral_init program/main.cpp nlohmann_json::nlohmann_json)
+specsync_add_example(spectral_init program/main.cpp specsync_compiled_online
+                     nlohmann_json::nlohmann_json)
 foreach(name minimal gps_fusion extend_map stages make_cube cube_sweeps paper_table outlier_sweep)
   specsync_add_example(${name} ${name}.cpp)
   specsync_optimize_lightly(specsync_${name})
 endforeach()
+
+specsync_add_example(lidar_back_end lidar_back_end.cpp specsync_compiled_online)
+specsync_optimize_lightly(specsync_lidar_back_end)
+if(UNIX)  # for getrusage
+  specsync_add_example(sliding_window sliding_window.cpp specsync_compiled_online)
+endif()
 
 find_package(Ceres 2.1 QUIET)
 if(Ceres_FOUND)

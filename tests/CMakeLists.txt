@@ -13,15 +13,16 @@ add_executable(specsync_unit_tests
                whole_graph_test.cpp full_information_test.cpp failure_test.cpp warnings_test.cpp
                fusion_test.cpp goodness_of_fit_test.cpp covariance_test.cpp
                rejection_scenes_test.cpp judge_test.cpp kernel_test.cpp
+               online_test.cpp online_property_test.cpp online_rejection_test.cpp
                reader_test.cpp writer_test.cpp whole_file_test.cpp datasets_test.cpp)
-target_link_libraries(specsync_unit_tests PRIVATE specsync_compiled GTest::gmock GTest::gtest_main
+target_link_libraries(specsync_unit_tests PRIVATE specsync_compiled_online GTest::gmock GTest::gtest_main
                       Threads::Threads)
 specsync_optimize_lightly(specsync_unit_tests)
 # Of two copies of an inline function the linker keeps the first, which should be the library's: the
 # tests' own is less optimized, and not what users run.
 if(CMAKE_SYSTEM_NAME STREQUAL "Linux")
   target_link_options(specsync_unit_tests PRIVATE
-                      "LINKER:--whole-archive,$<TARGET_FILE:specsync_compiled>,--no-whole-archive")
+                      "LINKER:--whole-archive,$<TARGET_FILE:specsync_compiled>,$<TARGET_FILE:specsync_compiled_online>,--no-whole-archive")
 endif()
 # Eigen and GoogleTest take most of a test file's compile time, so the files share them.
 if(NOT DEFINED CMAKE_UNITY_BUILD)
@@ -48,7 +49,7 @@ add_custom_target(specsync_tests DEPENDS specsync_unit_tests)
 if(SPECSYNC_BUILD_EXAMPLES)
   add_dependencies(specsync_tests specsync_spectral_init specsync_minimal
                    specsync_make_cube specsync_paper_table specsync_outlier_sweep specsync_gps_fusion
-                   specsync_extend_map specsync_stages)
+                   specsync_extend_map specsync_stages specsync_lidar_back_end)
 endif()
 
 if(CMAKE_CXX_COMPILER_ID STREQUAL "Clang")

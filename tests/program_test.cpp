@@ -85,6 +85,25 @@ TEST_F(Program, ReadsStandardInputAndListsRejectedLines) {
   EXPECT_THAT(scratch.read("summary"), ::testing::ContainsRegex("0 of [0-9]+ loop closures"));
 }
 
+TEST_F(Program, ReplaysAGraphAndNamesWhatItHeldBackByLine) {
+  scratch.write("false", "EDGE_SE3:QUAT 0 50 9 9 9 1 0 0 0\nEDGE_SE3:QUAT 3 40 -9 9 9 0 1 0 0\n");
+  const std::string command = "cat false cube.g2o | spectral_init - --robust --threshold 40 ";
+  const auto json = report(command + "--replay -o kept.g2o --covariances sigma");
+  const auto batch = report(command + "--full-information");
+  EXPECT_EQ(json["rejected_lines"], nlohmann::json::array({1, 2}));
+  EXPECT_NEAR(json["rejected"][0]["metres"].get<double>(),
+              batch["rejected"][0]["metres"].get<double>(), 0.1);
+  EXPECT_NEAR(json["chi2"].get<double>() / batch["chi2"].get<double>(), 1, 0.01);
+  const GraphFile<3> written = read_graph<3>(scratch.path("kept.g2o"));
+  EXPECT_NEAR(chi2(written.graph, vertices(written)).total, json["chi2"].get<double>(), 1e-6);
+  const auto& times = json["replay"];
+  EXPECT_EQ(times["updates"], 63);
+  EXPECT_TRUE(times["median"] <= times["quantile_99"] && times["quantile_99"] <= times["worst"] &&
+              times["worst"] < json["seconds"]["solve"]);
+  EXPECT_THAT(scratch.read("sigma"), HasSubstr("\nPOSE 63 "));
+  EXPECT_EQ(run("spectral_init cube.g2o --replay --certify"), 2);
+}
+
 TEST_F(Program, AppendsToALogThroughStandardOutput) {
   scratch.write("log", "earlier\n");
   ASSERT_EQ(run("spectral_init cube.g2o -o /dev/stdout >>log"), 0);
@@ -142,13 +161,14 @@ TEST_F(Program, UsersTextStaysText) {
 TEST_F(Program, TheOtherExamplesRun) {
   ASSERT_EQ(run("minimal && gps_fusion && extend_map && stages && paper_table cube.g2o && "
                 "outlier_sweep cube.g2o --groups 1 --trials 1 "
-                "&& spectral_init --help"),
+                "&& lidar_back_end && spectral_init --help"),
             0)
       << scratch.read("err");
   EXPECT_THAT(scratch.read("out"),
               ::testing::AllOf(HasSubstr("pose 2 is at"), HasSubstr("that is 0."),
                                HasSubstr("1005 is at 5.00 2.00"), HasSubstr("| cube | cost |"),
-                               HasSubstr("/ 100.0 /"), HasSubstr("Examples:")));
+                               HasSubstr("/ 100.0 /"), HasSubstr("130: held back"),
+                               HasSubstr("Examples:")));
 }
 
 }  // namespace

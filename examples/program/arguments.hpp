@@ -39,6 +39,7 @@ struct Arguments {
   bool json = false;
   bool full_information = false;
   bool bare = false;
+  bool replay = false;
 
   std::vector<Output> outputs() const {
     std::vector<Output> given;
@@ -148,6 +149,16 @@ inline void declare_flags(CLI::App& app, Arguments& to) {
   app.add_option("--noise-samples", to.noise_samples,
                  "Simulate the noise for a distribution over them");
   app.add_option("--seed", to.seed, "Of that simulation");
+
+  CLI::Option* replay =
+      app.add_flag("--replay", to.replay,
+                   "Feed the poses one by one to the online solver, and time its updates")
+          ->group("Solving");
+  for (const char* of_batch :
+       {"--method", "--rotation-averaging", "--refine", "--certify", "--max-iterations", "--route",
+        "--eigensolver", "--bounds", "--truth", "--noise-samples"}) {
+    replay->excludes(of_batch);
+  }
 
   app.option_defaults()->group("Reading");
   app.add_flag("--poses-only", to.reading.poses_only,

@@ -51,7 +51,7 @@ inline Json bounds_json(const specsync::Bounds& bounds) {
 
 template <int d>
 void print_json(std::ostream& out, const Report<d>& report) {
-  const auto& [arguments, file, result, read_seconds] = report;
+  const auto& [arguments, file, result, read_seconds, replay] = report;
   const specsync::Component& largest = result.components.front();
   const Census census = report.census();
   Json json{{"dimension", d},
@@ -103,6 +103,13 @@ void print_json(std::ostream& out, const Report<d>& report) {
       json["rejected"].push_back(
           {{"line", line}, {"metres", error.metres}, {"degrees", error.degrees}});
     }
+  }
+  if (replay) {
+    json["replay"] = {{"updates", replay->updates},
+                      {"batch_solves", replay->batch_solves},
+                      {"median", replay->median},
+                      {"quantile_99", replay->quantile_99},
+                      {"worst", replay->worst}};
   }
   if (largest.bounds) json["bounds"] = bounds_json(*largest.bounds);
   json["warnings"] = Json::array();

@@ -12,6 +12,7 @@
 #include "common/status_line.hpp"
 #include "json_report.hpp"
 #include "plot.hpp"
+#include "replay.hpp"
 #include "summary.hpp"
 
 namespace examples {
@@ -54,7 +55,7 @@ specsync::Result<d> solve(const specsync::PoseGraph<d>& graph, const Arguments& 
 /// Stages all files before it replaces any, so that a failure changes nothing.
 template <int d>
 void write_files(const Report<d>& report) {
-  const auto& [arguments, file, result, read_seconds] = report;
+  const auto& [arguments, file, result, read_seconds, replay] = report;
   const specsync::WriteOptions writing = report.write_options();
   std::list<specsync::StagedFile> staged;
   const std::string graph =
@@ -91,9 +92,10 @@ void process(specsync::GraphFile<d>& file, const Arguments& arguments, double re
       file.graph.fix_pose(id, pose);
     }
   }
-  const specsync::Result<d> result = solve(file.graph, arguments, *status);
+  const auto [result, times] = arguments.replay ? replay(file.graph, arguments, *status)
+                                                : Solved<d>{solve(file.graph, arguments, *status)};
   status.reset();
-  const Report<d> report{arguments, file, result, read_seconds};
+  const Report<d> report{arguments, file, result, read_seconds, times};
   for (const auto& warning : report.warnings()) std::cerr << "warning: " << warning.message << '\n';
   if (!result.ok()) throw specsync::NumericalError(result.message);
   write_files(report);

@@ -149,7 +149,7 @@ inline void draw_legend(Svg& svg, const Scene& scene) {
 /// The file's vertices (odometry, if it has no useful ones) beside the result, at one scale.
 template <int d>
 std::string plot_svg(const Report<d>& report) {
-  const auto& [arguments, file, result, read_seconds] = report;
+  const auto& [arguments, file, result, read_seconds, replay] = report;
   const specsync::PoseMap<d> poses =
       specsync::in_file_frame(file, result.poses(), report.write_options());
   const Camera<d> camera = camera_for(poses);

@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <cstddef>
+#include <optional>
 #include <specsync/odometry.hpp>
 #include <specsync/result.hpp>
 #include <vector>
@@ -36,6 +37,22 @@ struct Census {
   std::size_t fixed = 0;
 };
 
+/// The seconds of a replay's updates, each with the reading of the newest pose.
+struct ReplayTimes {
+  std::size_t updates;
+  std::size_t batch_solves;  ///< the updates that the batch solver made
+  double total;
+  double median;
+  double quantile_99;
+  double worst;
+};
+
+template <int d>
+struct Solved {
+  specsync::Result<d> result;
+  std::optional<ReplayTimes> replay = std::nullopt;
+};
+
 /// What both the summary and the JSON are made from.
 template <int d>
 struct Report {
@@ -43,6 +60,7 @@ struct Report {
   const specsync::GraphFile<d>& file;
   const specsync::Result<d>& result;
   double read_seconds;
+  std::optional<ReplayTimes> replay;
 
   std::vector<specsync::Warning> warnings() const {
     std::vector<specsync::Warning> all = file.warnings;

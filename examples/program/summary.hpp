@@ -120,12 +120,23 @@ void print_robust_cost(std::ostream& out, const Report<d>& report) {
             " below ", tenth, "; --json lists all below 1");
 }
 
+inline void print_replay(std::ostream& out, const ReplayTimes& times) {
+  print_row(out, "replay", times.updates, " updates, ", times.batch_solves,
+            " of them by the batch solver");
+  print_row(out, "one update", "median ", describe_seconds(times.median), ", 99% within ",
+            describe_seconds(times.quantile_99), ", worst ", describe_seconds(times.worst));
+}
+
 template <int d>
 void print_summary(std::ostream& out, const Report<d>& report) {
-  const auto& [arguments, file, result, read_seconds] = report;
+  const auto& [arguments, file, result, read_seconds, replay] = report;
   print_heading(out, report);
-  print_row(out, "method", name_of(arguments.method, methods()),
-            arguments.rotation_averaging ? ", rotation averaging" : "");
+  if (replay) {
+    print_replay(out, *replay);
+  } else {
+    print_row(out, "method", name_of(arguments.method, methods()),
+              arguments.rotation_averaging ? ", rotation averaging" : "");
+  }
   const specsync::Start start = result.components.front().start;
   if (start == specsync::Start::world_held) {
     print_row(out, "start", "one linear solve with the world held, which cost less");
@@ -143,7 +154,8 @@ void print_summary(std::ostream& out, const Report<d>& report) {
     print_chi2(out, result);
   }
   const auto digits = std::setprecision(7);
-  const bool refined = arguments.goal() != specsync::Goal::initialization || result.chi2;
+  const bool refined =
+      !replay && (arguments.goal() != specsync::Goal::initialization || result.chi2);
   print_row(
       out, "cost", digits, result.cost, result.chi2 ? " (isotropic)" : "",
       refined ? text(", from ", result.initial_cost, " in ", result.iterations, " iterations") : "",
