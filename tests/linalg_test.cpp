@@ -159,7 +159,7 @@ TEST(Pattern, HoldsTheFillOfItsOrderAndNoMoreWithoutAHub) {
       const int* end = pattern.rows().data() + pattern.starts()[k + 1];
       ASSERT_TRUE(std::is_sorted(first, end) &&
                   std::includes(first, end, fill[k].begin(), fill[k].end()));
-      EXPECT_TRUE(has_hub || last != detail::Pattern::none ||
+      EXPECT_TRUE(has_hub || !late.empty() ||
                   fill[k].size() == static_cast<std::size_t>(end - first))
           << seed;
       EXPECT_EQ(pattern.updates_of(pattern.order()[k]), updates[k]);
