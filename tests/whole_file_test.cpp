@@ -78,6 +78,23 @@ TEST(WholeFiles, AGraphBuiltInMemoryReadsBackWithTheSameChi2) {
   EXPECT_REFUSED(InputError, format_graph(planar.graph, planar.truth), "no g2o record");
 }
 
+template <int d>
+void expect_a_written_fix_to_stay_one() {
+  PoseGraph<d> graph;
+  const Translation<d> position = Translation<d>::LinSpaced(1, 2);
+  graph.add_position_prior(4, position, position.asDiagonal());
+  const GraphFile<d> file = parsed<d>(format_graph(graph, {{4, Pose<d>::Identity()}}));
+  const Observation<d>& fix = file.graph.observations().at(0);
+  EXPECT_EQ(fix.kind, ObservationKind::position_prior);
+  EXPECT_EQ(fix.translation, position);
+  EXPECT_EQ(fix.information, graph.observations()[0].information);
+}
+
+TEST(WholeFiles, AGpsFixOfAGraphIsWrittenAsOne) {
+  expect_a_written_fix_to_stay_one<2>();
+  expect_a_written_fix_to_stay_one<3>();
+}
+
 TEST(WholeFiles, EveryFixStaysUnlessThePosesAloneAreRead) {
   const std::string text =
       "VERTEX_SE2 0 0 0 0\nVERTEX_SE2 2 3 0 0\nVERTEX_XY 9 1 1\nEDGE_SE2 0 1 1 0 0\nEDGE_SE2 1 2 1 "

@@ -21,6 +21,7 @@ struct Arguments {
   std::string truth;
   std::string covariances;
   std::string trajectory;
+  std::string times;
   specsync::TrajectoryFormat trajectory_format = specsync::TrajectoryFormat::tum;
   specsync::CovarianceFrame covariance_frame = specsync::CovarianceFrame::body;
   specsync::ReadOptions reading;
@@ -95,6 +96,10 @@ inline void declare_flags(CLI::App& app, Arguments& to) {
   add_choice(app, "--trajectory-format", to.trajectory_format,
              {{"tum", TrajectoryFormat::tum}, {"kitti", TrajectoryFormat::kitti}}, "Of that file")
       ->needs(trajectory);
+  app.add_option("--times", to.times,
+                 "For its tum format: lines of `id time`, or one time for each pose")
+      ->type_name("FILE")
+      ->needs(trajectory);
   CLI::Option* covariances =
       app.add_option("--covariances", to.covariances, "Write each pose's and landmark's covariance")
           ->type_name("FILE");
@@ -138,6 +143,9 @@ inline void declare_flags(CLI::App& app, Arguments& to) {
       {{"automatic", Trust::automatic}, {"odometry", Trust::odometry}, {"nothing", Trust::nothing}},
       "Which edges are never rejected, and get no kernel");
   app.callback([&to, trust] {
+    if (!to.times.empty() && to.trajectory_format == TrajectoryFormat::kitti) {
+      throw CLI::ExcludesError("--times", "--trajectory-format kitti");
+    }
     if (trust->count() == 0 || to.robust.enabled || to.kernel.loss != Loss::none) return;
     throw CLI::RequiresError("--trust", "--robust or --kernel");
   });

@@ -54,7 +54,7 @@ specsync::Result<d> solve(const specsync::PoseGraph<d>& graph, const Arguments& 
 
 /// Stages all files before it replaces any, so that a failure changes nothing.
 template <int d>
-void write_files(const Report<d>& report) {
+void write_files(const Report<d>& report, const specsync::TimeMap& times) {
   const auto& [arguments, file, result, read_seconds, replay] = report;
   const specsync::WriteOptions writing = report.write_options();
   std::list<specsync::StagedFile> staged;
@@ -71,7 +71,7 @@ void write_files(const Report<d>& report) {
     staged.emplace_back(
         arguments.trajectory,
         specsync::format_trajectory(specsync::in_file_frame(file, result.poses(), writing),
-                                    arguments.trajectory_format));
+                                    arguments.trajectory_format, times));
   }
   if (arguments.output == "-") std::cout << graph;
   for (specsync::StagedFile& each : staged) each.commit();
@@ -92,13 +92,15 @@ void process(specsync::GraphFile<d>& file, const Arguments& arguments, double re
       file.graph.fix_pose(id, pose);
     }
   }
-  const auto [result, times] = arguments.replay ? replay(file.graph, arguments, *status)
-                                                : Solved<d>{solve(file.graph, arguments, *status)};
+  const auto [result, updates] = arguments.replay
+                                     ? replay(file.graph, arguments, *status)
+                                     : Solved<d>{solve(file.graph, arguments, *status)};
   status.reset();
-  const Report<d> report{arguments, file, result, read_seconds, times};
+  const Report<d> report{arguments, file, result, read_seconds, updates};
   for (const auto& warning : report.warnings()) std::cerr << "warning: " << warning.message << '\n';
   if (!result.ok()) throw specsync::NumericalError(result.message);
-  write_files(report);
+  write_files(report, arguments.times.empty() ? specsync::TimeMap()
+                                              : specsync::read_times(arguments.times, result.ids));
   std::ostream& out = arguments.output == "-" ? std::cerr : std::cout;
   if (arguments.json) {
     print_json(out, report);
@@ -107,7 +109,7 @@ void process(specsync::GraphFile<d>& file, const Arguments& arguments, double re
   }
 }
 
-/// Only -o may replace the graph's file, and no two outputs may share one.
+/// Only -o may replace the graph's file, none the times, and no two outputs may share one.
 void require_distinct_files(const Arguments& arguments) {
   const auto same_file = [](const std::string& a, const std::string& b) {
     std::error_code missing;
@@ -120,12 +122,13 @@ void require_distinct_files(const Arguments& arguments) {
   const std::vector<Output> outputs = arguments.outputs();
   for (std::size_t k = 0; k < outputs.size(); ++k) {
     bool clashes = outputs[k].flag != "-o" && same_file(outputs[k].path, arguments.graph);
+    clashes = clashes || (!arguments.times.empty() && same_file(outputs[k].path, arguments.times));
     for (std::size_t other = 0; other < k; ++other) {
       clashes = clashes || same_file(outputs[k].path, outputs[other].path);
     }
     if (clashes) {
-      throw specsync::InputError(
-          outputs[k].flag + " names the graph's file or another output, which it would replace");
+      throw specsync::InputError(outputs[k].flag +
+                                 " names an input file or another output, which it would replace");
     }
   }
 }

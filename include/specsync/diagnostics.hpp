@@ -73,6 +73,11 @@ enum class WarningKind {
   measurements_left_out,   ///< scalar weights cannot stand for them, so nothing is certified
   covariance_off_minimum,  ///< the covariances are at poses that are no minimum of chi2
   close_call,  ///< another choice of false measurements is about as good, and gives another map
+  // From the reader and the writer.
+  shared_id,       ///< of a pose and a landmark
+  landmark_first,  ///< a sighting that is in the landmark's axes, and so is skipped
+  ignored_offset,  ///< of a sensor
+  converted_tags,
 };
 
 /// Everything of one kind that the caller should know of. The message gives each of its causes, the

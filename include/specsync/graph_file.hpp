@@ -3,6 +3,7 @@
 #include "specsync/detail/base/push_macros.hpp"
 
 #include <cstddef>
+#include <map>
 #include <string>
 #include <variant>
 #include <vector>
@@ -60,9 +61,12 @@ struct WriteOptions {
 };
 
 enum class TrajectoryFormat {
-  tum,    ///< id x y z qx qy qz qw, with the id as the time
+  tum,    ///< time x y z qx qy qz qw
   kitti,  ///< the top three rows of the pose's matrix
 };
+
+/// Each pose's time, in seconds.
+using TimeMap = std::map<Id, double>;
 
 }  // namespace specsync
 

@@ -13,7 +13,9 @@
 #include "specsync/detail/io/other_formats.hpp"
 #include "specsync/detail/io/reader.hpp"
 #include "specsync/detail/io/text_file.hpp"
+#include "specsync/detail/io/times.hpp"
 #include "specsync/detail/io/writer.hpp"
+#include "specsync/detail/io/writer_warnings.hpp"
 #include "specsync/graph_file.hpp"
 #include "specsync/result.hpp"
 #include "specsync/staged_file.hpp"
@@ -55,7 +57,8 @@ GraphFile<d> read_graph(const std::filesystem::path& path, const ReadOptions& op
   throw FileError(detail::text(path.string(), ": holds a ", 5 - d, "D graph, not a ", d, "D one"));
 }
 
-/// The usable vertices of a file that has been read. Of repeated ones the first counts.
+/// The usable vertices, world_T_body, of a file that has been read. Of repeated ones the first
+/// counts.
 template <int d>
 PoseMap<d> vertices(const GraphFile<d>& file) {
   return detail::scan_vertices<d>(file.text, file.name).poses;
@@ -71,8 +74,9 @@ PoseMap<d> read_poses(const std::filesystem::path& path) {
   return poses;
 }
 
-/// Each measurement's whole information matrix, for a solver downstream. Its rotation block refers
-/// to the rotation vector. It is as the file has it, and so may be indefinite.
+/// Each measurement's whole information matrix, for a solver downstream. The translation comes
+/// first, and the rotation block refers to the rotation vector in radians. It is as the file has
+/// it, and so may be indefinite.
 template <int d>
 std::vector<Information<d>> information_matrices(const GraphFile<d>& file) {
   std::vector<Information<d>> matrices;
@@ -153,12 +157,35 @@ std::string format_covariances(const GraphFile<d>& file, const Result<d>& result
   return text;
 }
 
-/// One line for each pose, by ascending id. Planar poses lie at z = 0.
+/// The times of the poses with these ids, which ascend, as Result::ids do. Each line of the file is
+/// an id and a time. Or else it has one line for each pose: a time, or a pose in TUM's format.
+inline TimeMap read_times(const std::filesystem::path& path, const std::vector<Id>& ids) {
+  const std::string name = detail::display_name(path);
+  return detail::TimesReader(detail::decode(detail::read_bytes(path), name), name).times_of(ids);
+}
+
+/// One line for each world_T_body, by ascending id. Planar poses lie at z = 0. Without `times`, the
+/// TUM format has the ids as times, or smaller numbers if doubles cannot tell those apart.
 template <int d>
 std::string format_trajectory(const PoseMap<d>& poses,
-                              TrajectoryFormat format = TrajectoryFormat::tum) {
+                              TrajectoryFormat format = TrajectoryFormat::tum,
+                              const TimeMap& times = {}) {
+  std::vector<Id> ids;
+  for (const auto& entry : poses) ids.push_back(entry.first);
+  const std::vector<Id> stamps = detail::distinct_stamps(std::move(ids));
+  auto stamp = stamps.begin();
   std::string text;
-  for (const auto& [id, pose] : poses) detail::append_trajectory_line<d>(text, id, pose, format);
+  for (const auto& [id, pose] : poses) {
+    if (times.empty()) {
+      detail::append_trajectory_line<d>(text, *stamp++, pose, format);
+      continue;
+    }
+    const auto time = times.find(id);
+    if (time == times.end() || !detail::is_finite(time->second)) {
+      throw InputError(detail::text("pose ", id, " has no finite time"));
+    }
+    detail::append_trajectory_line<d>(text, time->second, pose, format);
+  }
   return text;
 }
 

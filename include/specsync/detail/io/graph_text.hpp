@@ -37,6 +37,8 @@ class GraphText {
         append_of_landmark(seen);
       } else if (seen.kind == ObservationKind::direction_prior) {
         append_direction(seen);
+      } else if (is_plain_fix(seen)) {
+        append_fix(seen);
       } else {
         append_of_pose(seen);
       }
@@ -72,9 +74,25 @@ class GraphText {
       const std::string sensor = d == 2 ? "" : text(' ', offset(Translation<d>::Zero()));
       out_ += text(d == 2 ? "EDGE_SE2_XY " : "EDGE_SE3_TRACKXYZ ", seen.from, ' ', id, sensor);
     }
+    append_position(seen);
+  }
+
+  void append_position(const Observation<d>& seen) {
     append_point<d>(out_, seen.translation);
     append_triangle(out_,
                     in_rotated_axes<d>(from_eigen(seen.rotation), from_eigen(seen.information)), d);
+  }
+
+  /// g2o's position priors have no lever arm. Any other is written as a pose prior.
+  static bool is_plain_fix(const Observation<d>& seen) {
+    return seen.kind == ObservationKind::position_prior && seen.lever.isZero(0) &&
+           seen.information.bottomRows(pose_freedom<d> - d).isZero(0);
+  }
+
+  void append_fix(const Observation<d>& seen) {
+    const std::string sensor = d == 2 ? "" : text(' ', offset(Translation<d>::Zero()));
+    out_ += text(d == 2 ? "EDGE_PRIOR_SE2_XY " : "EDGE_SE3_XYZ_PRIOR ", seen.to, sensor);
+    append_position(seen);
   }
 
   void append_direction(const Observation<d>& seen) {

@@ -2,6 +2,7 @@
 
 #include <Eigen/Cholesky>
 #include <array>
+#include <map>
 #include <optional>
 #include <string>
 #include <vector>
@@ -58,6 +59,7 @@ struct Vertices {
   std::vector<Id> fixed;
   LandmarkMap<d> landmarks;
   PoseMap<d> mounts;
+  std::map<Id, std::string> annotations = {};
 };
 
 template <int d>
@@ -76,6 +78,7 @@ Vertices<d> scan_vertices(const std::string& text, const std::string& name) {
     const bool is_vertex = is_usable<d>(record, Role::vertex);
     const bool is_mount = is_usable<d>(record, Role::mount);
     if (!is_vertex && !is_mount && !is_usable<d>(record, Role::landmark)) continue;
+    if (!record.annotation.empty()) found.annotations.emplace(record.ids[0], record.annotation);
     const auto pose = pose_of<d>(record);
     if (!pose || pose->translation().cwiseAbs().maxCoeff() > max_magnitude) continue;
     if (is_vertex || is_mount) {

@@ -8,6 +8,7 @@
 #include <vector>
 
 #include "specsync/detail/io/file_components.hpp"
+#include "specsync/detail/io/id_kinds.hpp"
 #include "specsync/detail/io/observation_reader.hpp"
 #include "specsync/detail/io/reader_warnings.hpp"
 
@@ -55,6 +56,7 @@ class GraphReader {
       take(scanner.record());
     }
     repair_damaged();
+    if (!file_.graph.observations().empty() || !landmarks_.empty()) follow_declarations();
     if (file_.graph.empty()) refuse_empty();
     check_vertices();
     if (!fixes_.empty()) fix_vertices();
@@ -63,11 +65,6 @@ class GraphReader {
   }
 
  private:
-  struct Declaration {
-    Id id;
-    std::size_t line;
-  };
-
   /// An edge with an information block that is not positive definite.
   struct Damage {
     std::size_t index;
@@ -101,9 +98,23 @@ class GraphReader {
       warnings_.note(WarningKind::negative_id, record.line);
     } else if (record.is(Role::vertex) || record.is(Role::landmark)) {
       (record.is(Role::vertex) ? vertices_ : landmarks_).push_back({record.ids[0], record.line});
+    } else if (record.is(Role::mount)) {
+      take_mount(record);
     } else if (record.tag->measures()) {
       take_measurement(record);
     }
+  }
+
+  void take_mount(const Record& record) {
+    const auto mount = pose_of<d>(record);
+    if (!mount) return;
+    note_if(differ(*mount, mounts_.emplace(record.ids[0], *mount).first->second),
+            WarningKind::ignored_offset, record);
+  }
+
+  static bool differ(const Pose<d>& a, const Pose<d>& b) {
+    constexpr double same_pose = 1e-4;  // as it is printed with fewer digits
+    return (a.matrix() - b.matrix()).norm() > same_pose;
   }
 
   void take_measurement(const Record& record) try {
@@ -165,6 +176,43 @@ class GraphReader {
         record, pose, information, record.tag->mounts > 0 ? declared().mounts : none));
     file_.observation_lines.push_back(record.line);
     note_if(record.is(Role::edge), WarningKind::zero_information, record);
+    if (record.tag->kind != ObservationKind::position_prior || record.tag->mounts == 0) return;
+    const auto mount = declared().mounts.find(record.ids[1]);
+    note_if(mount != declared().mounts.end() && !mount->second.translation().isZero(0),
+            WarningKind::ignored_offset, record);
+  }
+
+  /// Gives each observation the kind that its vertices call for.
+  void follow_declarations() {
+    const IdKinds kinds(file_.graph, vertices_, landmarks_);
+    const auto fits = [&](const Observation<d>& seen) { return kinds.kind_of(seen) == seen.kind; };
+    if (!std::all_of(file_.graph.observations().begin(), file_.graph.observations().end(), fits)) {
+      const PoseGraph<d> graph = std::exchange(file_.graph, {});
+      const std::vector<std::size_t> lines = std::exchange(file_.observation_lines, {});
+      for (std::size_t k = 0; k < graph.size(); ++k) {
+        file_.graph.add(graph.measurements()[k], graph.information(k));
+      }
+      for (std::size_t k = 0; k < lines.size(); ++k) {
+        Observation<d> seen = graph.observations()[k];
+        const auto kind = kinds.kind_of(seen);
+        if (!kind) {
+          warnings_.note(WarningKind::landmark_first, lines[k]);
+          continue;
+        }
+        seen.kind = *kind;
+        file_.graph.add_observation(seen);
+        file_.observation_lines.push_back(lines[k]);
+      }
+    }
+    const IdIndex used = index_poses(file_.graph);
+    const auto note_if_pose = [&](Id id, std::size_t line) {
+      if (kinds.is_pose(id) || used[id] != absent) warnings_.note(WarningKind::shared_id, line);
+    };
+    for (const auto& [id, line] : landmarks_) note_if_pose(id, line);
+    for (std::size_t k = 0; k < file_.observation_lines.size(); ++k) {
+      const Observation<d>& seen = file_.graph.observations()[k];
+      if (is_of_landmark(seen.kind)) note_if_pose(seen.to, file_.observation_lines[k]);
+    }
   }
 
   double median(double Weights::*weight) const {
@@ -225,9 +273,7 @@ class GraphReader {
       const auto pose = pose_of<d>(record);
       const auto first = declared().poses.find(record.ids[0]);
       if (!pose || first == declared().poses.end()) continue;
-      constexpr double same_pose = 1e-4;  // as it is printed with fewer digits
-      note_if((pose->matrix() - first->second.matrix()).norm() > same_pose,
-              WarningKind::conflicting_vertex, record);
+      note_if(differ(*pose, first->second), WarningKind::conflicting_vertex, record);
     }
   }
 
@@ -275,6 +321,7 @@ class GraphReader {
   std::vector<Declaration> landmarks_;
   std::vector<Declaration> fixes_;
   std::vector<Damage> damage_;
+  PoseMap<d> mounts_;  ///< so far
   std::optional<Vertices<d>> declared_;
 };
 

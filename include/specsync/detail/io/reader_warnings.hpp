@@ -15,7 +15,9 @@ namespace specsync::detail {
 class ReaderWarnings {
  public:
   void note(WarningKind kind, std::size_t line) {
-    ++by_kind_.try_emplace(kind, Warning{kind, 0, line, {}}).first->second.count;
+    Warning& warning = by_kind_.try_emplace(kind, Warning{kind, 0, line, {}}).first->second;
+    warning.first_line = std::min(warning.first_line, line);
+    ++warning.count;
   }
 
   void note_unreadable(const std::string& fault, std::size_t line) {
@@ -80,6 +82,14 @@ class ReaderWarnings {
         return "skipped records with a negative id";
       case WarningKind::unused_vertex:
         return "vertices that no usable edge touches keep their values";
+      case WarningKind::shared_id:
+        return "landmarks have the ids of poses, and are taken for other things than those";
+      case WarningKind::landmark_first:
+        return "skipped sightings that name the landmark first, as RTAB-Map's of markers do: they "
+               "are in the marker's axes, which the file lacks; export markers with their "
+               "orientations";
+      case WarningKind::ignored_offset:
+        return "ignored sensor offsets: a position prior's, as g2o does, or one that repeats an id";
       default:
         break;
     }

@@ -4,6 +4,7 @@
 #include <array>
 #include <charconv>
 #include <cmath>
+#include <optional>
 #include <string>
 #include <string_view>
 #include <vector>
@@ -32,6 +33,8 @@ struct Record {
   int count = 0;                     ///< of the numbers, even those beyond the room
   std::string fault;                 ///< why it is unreadable
   bool plain = true;                 ///< spelled the way g2o needs it
+  std::optional<int> link_type;      ///< RTAB-Map's, after the information
+  std::string_view annotation;       ///< MRPT's, after a vertex; from the blank before its bar on
 
   bool is(Role role) const { return kind == LineKind::known_tag && tag->role == role; }
   int noise_fields() const { return count - tag->pose_fields(); }
@@ -65,7 +68,7 @@ class RecordScanner {
  public:
   RecordScanner(const std::string& text, const std::string& name,
                 Vocabulary vocabulary = Vocabulary::poses)
-      : rest_(text), name_(name), vocabulary_(vocabulary) {}
+      : text_(text), rest_(text), name_(name), vocabulary_(vocabulary) {}
 
   const Record& record() const { return record_; }
 
@@ -78,6 +81,9 @@ class RecordScanner {
     FieldCursor fields = fields_of(record_.source, first_line_);
     record_.word = fields.word();
     record_.tag = find_tag(record_.word);
+    record_.link_type.reset();
+    record_.annotation = {};
+    if (record_.tag != nullptr && record_.tag->role == Role::vertex) cut_annotation(fields);
     if (record_.tag != nullptr &&
         (record_.tag->is_of_poses() || vocabulary_ == Vocabulary::whole)) {
       record_.kind = LineKind::known_tag;
@@ -124,6 +130,43 @@ class RecordScanner {
     return FieldCursor(storage.text);
   }
 
+  void cut_annotation(FieldCursor& fields) {
+    if (record_.source.find('|') == std::string_view::npos) return;
+    const std::string_view line = record_.source.substr(0, record_.source.find('#'));
+    const std::size_t bar = line.find('|');
+    if (bar == std::string_view::npos || !is_blank(line[bar - 1])) return;
+    record_.annotation = line.substr(bar - 1);
+    fields = fields_of(line.substr(0, bar - 1), first_line_);
+    record_.word = fields.word();
+    record_.plain = false;
+  }
+
+  /// Takes a last column for RTAB-Map's link type. Unless most pose edges have one, it is a fault.
+  void cut_link_type(const Tag* named) {
+    constexpr double highest_type = 99;
+    const Tag* tag = tag_taking(named, record_.count - 1);
+    if (tag == nullptr || tag->layout == Layout::euler || tag->freedom() == 0 ||
+        record_.count - 1 != tag->pose_fields() + tag->triangle_fields()) {
+      return;
+    }
+    const double type = record_.numbers[record_.count - 1];
+    if (type < 0 || type > highest_type || type != std::floor(type) || !has_link_types()) return;
+    record_.link_type = static_cast<int>(type);
+    record_.tag = tag;
+    --record_.count;
+  }
+
+  bool has_link_types() {
+    if (has_link_types_) return *has_link_types_;
+    RecordScanner trial(text_, name_);
+    trial.has_link_types_ = true;
+    long long lead = 0;
+    while (trial.next()) {
+      if (trial.record_.is(Role::edge)) lead += trial.record_.link_type ? 1 : -1;
+    }
+    return has_link_types_.emplace(lead > 0);
+  }
+
   void parse_known(FieldCursor& fields) {
     const Tag* named = record_.tag;
     record_.ids.clear();
@@ -142,6 +185,7 @@ class RecordScanner {
         (record_.tag == nullptr || record_.noise_fields() == 0)) {
       join_continuation(named);
     }
+    if (named->measures() && line_ == record_.line) cut_link_type(named);
     if (record_.tag != nullptr) return;
     record_.tag = named;
     const int bare = named->id_fields() + named->pose_fields();
@@ -221,12 +265,14 @@ class RecordScanner {
     record_.plain = plain && line_ == record_.line;
   }
 
+  const std::string& text_;
   std::string_view rest_;
   const std::string& name_;
   Vocabulary vocabulary_;
   Plainness plainness_{rest_};
   std::size_t line_ = 0;
   PlainLine first_line_;
+  std::optional<bool> has_link_types_;  ///< decided on first need
   Record record_;
 };
 

@@ -137,14 +137,16 @@ Covariance<size> turned(const Rotation<d>& rotation, Covariance<size> covariance
   return covariance;
 }
 
-template <int d>
-void append_trajectory_line(std::string& out, Id id, const Pose<d>& pose, TrajectoryFormat format) {
+/// `Stamp` is a time or an id.
+template <int d, class Stamp>
+void append_trajectory_line(std::string& out, Stamp stamp, const Pose<d>& pose,
+                            TrajectoryFormat format) {
   Pose<3> spatial = Pose<3>::Identity();
   spatial.linear().topLeftCorner<d, d>() = pose.linear();
   spatial.translation().head<d>() = pose.translation();
   std::string line;
   if (format == TrajectoryFormat::tum) {
-    append_field(line, id);
+    append_field(line, stamp);
     append_pose<3>(line, spatial);
   } else {
     for (int k = 0; k < 12; ++k) append_field(line, spatial(k / 4, k % 4));

@@ -100,7 +100,22 @@ class GraphRewriter {
 
   void declare(Id id) {
     const int place = components_.poses[id];
-    if (place != absent && is_new(place)) append_vertex(out_, id, frame_.poses.at(id));
+    if (place != absent && is_new(place)) write_vertex(id, frame_.poses.at(id));
+  }
+
+  void write_vertex(Id id, const Pose<d>& pose) {
+    append_vertex(out_, id, pose);
+    const auto annotation = frame_.given.annotations.find(id);
+    if (annotation != frame_.given.annotations.end()) extend_line(annotation->second);
+  }
+
+  void keep_link_type(const Record& record) {
+    if (record.link_type) extend_line(text(' ', *record.link_type));
+  }
+
+  /// With what only the input's own tool reads.
+  void extend_line(const std::string& extra) {
+    if (!frame_.options.bare) out_.insert(out_.size() - 1, extra);
   }
 
   void declare_landmark(Id id) {
@@ -122,7 +137,7 @@ class GraphRewriter {
 
   bool g2o_reads(const Record& record) const {
     return is_g2o(record) && record.noise_fields() == record.tag->triangle_fields() &&
-           file_.options.noise == Noise::information;
+           file_.options.noise == Noise::information && !(record.link_type && frame_.options.bare);
   }
 
   void rewrite_vertex(const Record& vertex) {
@@ -131,7 +146,7 @@ class GraphRewriter {
     if (!estimated && (is_g2o(vertex) || !pose)) return copy_record(vertex);
     keep_comment(vertex);
     if (estimated) return declare(vertex.ids[0]);
-    append_vertex(out_, vertex.ids[0], *pose);
+    write_vertex(vertex.ids[0], *pose);
   }
 
   void rewrite_fix(const Record& fix) {
@@ -174,6 +189,7 @@ class GraphRewriter {
     }
     append_edge<d>(out_, edge.ids[0], edge.ids[1], *pose_of<d>(edge),
                    interpreter_.written_information(edge));
+    keep_link_type(edge);
   }
 
   void rewrite_observation(const Record& record) {
@@ -181,7 +197,7 @@ class GraphRewriter {
     std::vector<Id> ids = record.ids;
     const int target = tag.vertex_fields() - 1;
     if (target > 0) declare(ids[0]);
-    if (is_of_landmark(tag.kind)) {
+    if (is_of_landmark(file_.graph.observations()[observation_].kind)) {
       declare_landmark(ids[target]);
       ids[target] = frame_.written_id(ids[target]);
     } else {
@@ -200,6 +216,7 @@ class GraphRewriter {
     if (foreign) append_point<d>(out_, pose_of<d>(record)->translation());
     for (int k = 0; !foreign && k < tag.pose_fields(); ++k) append_field(out_, record.numbers[k]);
     append_triangle(out_, interpreter_.written_information(record), foreign ? d : tag.freedom());
+    keep_link_type(record);
   }
 
   Id free_mount() const {
@@ -219,36 +236,5 @@ class GraphRewriter {
   std::string out_;
   std::string notes_;
 };
-
-template <int d>
-std::vector<Warning> warnings_on_writing(const GraphFile<d>& file) {
-  std::vector<Warning> warnings;
-  const IdIndex landmarks = index_landmarks(file.graph);
-  if (landmarks.size() > 0) {
-    const auto renumbered = renumbered_landmarks(index_poses(file.graph), landmarks,
-                                                 scan_vertices<d>(file.text, file.name));
-    if (!renumbered.empty()) {
-      warnings.push_back(
-          {WarningKind::renumbered_landmarks, renumbered.size(), 0,
-           text("the output renumbers ", counted(renumbered.size(), "landmark"),
-                " whose id is also a pose's (first: ", renumbered.begin()->first, " to ",
-                renumbered.begin()->second, "); comments at its end list them")});
-    }
-  }
-  Warning euler{WarningKind::euler_information, 0, 0,
-                "the information of edges with Euler angles is written as it stands, for the "
-                "rotation vector; g2o converts it when it reads EDGE3, and so weighs the output "
-                "differently from the input"};
-  for (RecordScanner scanner(file.text, file.name); d == 3 && scanner.next();) {
-    const Record& record = scanner.record();
-    if (!record.is(Role::edge) || record.tag->layout != Layout::euler ||
-        record.noise_fields() == 0) {
-      continue;
-    }
-    if (euler.count++ == 0) euler.first_line = record.line;
-  }
-  if (euler.count > 0) warnings.push_back(euler);
-  return warnings;
-}
 
 }  // namespace specsync::detail

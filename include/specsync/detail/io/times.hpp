@@ -1,0 +1,104 @@
+#pragma once
+
+#include <algorithm>
+#include <charconv>
+#include <string>
+#include <string_view>
+#include <vector>
+
+#include "specsync/detail/io/fields.hpp"
+#include "specsync/graph_file.hpp"
+
+// The times of a trajectory's poses.
+
+namespace specsync::detail {
+
+/// For poses without times. Evaluation tools read a time as a double, which cannot tell GTSAM's
+/// symbols apart. So these are the ids, else the symbols' indices, else the count from 0.
+inline std::vector<Id> distinct_stamps(std::vector<Id> ids) {
+  const auto ascend = [&] {
+    const auto is_out_of_order = [](Id a, Id b) {
+      return static_cast<double>(a) >= static_cast<double>(b);
+    };
+    return std::adjacent_find(ids.begin(), ids.end(), is_out_of_order) == ids.end();
+  };
+  if (ascend()) return ids;
+  constexpr Id index_bits = (Id{1} << 56U) - 1;  // a symbol's top byte is its letter
+  for (Id& id : ids) id &= index_bits;
+  if (ascend()) return ids;
+  for (std::size_t k = 0; k < ids.size(); ++k) ids[k] = k;
+  return ids;
+}
+
+/// Reads lines of `id time`, or else one time for each pose: alone, or first in a TUM trajectory.
+class TimesReader {
+ public:
+  TimesReader(std::string_view text, const std::string& name) : name_(name) {
+    for (std::size_t at = 0; at < text.size();) {
+      const std::string_view line = text.substr(at, text.find('\n', at) - at);
+      at += line.size() + 1;
+      ++line_;
+      take(make_plain(line));
+    }
+  }
+
+  /// `ids` ascend.
+  TimeMap times_of(const std::vector<Id>& ids) const {
+    if (columns_ != with_id && in_order_.size() != ids.size()) {
+      throw FileError(text(name_, ": has ", counted(in_order_.size(), "time"), " for ",
+                           counted(ids.size(), "pose"),
+                           "; give one for each, or lines of an id and its time"));
+    }
+    TimeMap times;
+    for (std::size_t k = 0; k < ids.size(); ++k) {
+      if (columns_ == with_id && by_id_.count(ids[k]) == 0) {
+        throw FileError(text(name_, ": has no time for pose ", ids[k]));
+      }
+      times[ids[k]] = columns_ == with_id ? by_id_.at(ids[k]) : in_order_[k];
+    }
+    return times;
+  }
+
+ private:
+  static constexpr std::size_t with_id = 2;  // columns
+  static constexpr std::size_t as_tum = 8;
+
+  void take(const PlainLine& line) {
+    std::vector<std::string_view> fields;
+    for (FieldCursor cursor(line.text); !cursor.done();) fields.push_back(cursor.word());
+    const auto is_number = [](std::string_view field) { return parse_number(field).has_value(); };
+    const bool is_heading = columns_ == 0 && std::none_of(fields.begin(), fields.end(), is_number);
+    if (fields.empty() || is_heading) return;
+    if (columns_ == 0) columns_ = fields.size();
+    if (fields.size() != columns_ || (columns_ > with_id && columns_ != as_tum)) {
+      refuse_line(name_, line_, "has ", counted(fields.size(), "field"),
+                  ", but all lines must be a time, or an id and a time, or a TUM pose");
+    }
+    if (line.ambiguous_comma) refuse_line(name_, line_, "has a comma that may group thousands");
+    const std::string_view field = fields[columns_ == with_id ? 1 : 0];
+    const auto time = parse_number(field);
+    if (!time || !is_finite(*time)) {
+      refuse_line(name_, line_, "the time '", excerpt(field), "' is not a finite number");
+    }
+    if (columns_ != with_id) return in_order_.push_back(*time);
+    const Id id = id_in(fields[0]);
+    if (by_id_.emplace(id, *time).first->second != *time) {
+      refuse_line(name_, line_, "gives pose ", id, " a second time");
+    }
+  }
+
+  Id id_in(std::string_view field) const {
+    Id id = 0;
+    const auto [end, error] = std::from_chars(field.data(), field.data() + field.size(), id);
+    if (error == std::errc{} && end == field.data() + field.size()) return id;
+    refuse_line(name_, line_, "the id '", excerpt(field), "' is not a whole number");
+  }
+
+  std::string name_;
+  std::size_t line_ = 0;
+  std::size_t columns_ = 0;
+  std::vector<double> in_order_;
+  TimeMap by_id_;
+};
+
+}  // namespace specsync::detail

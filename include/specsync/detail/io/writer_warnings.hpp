@@ -1,0 +1,57 @@
+#pragma once
+
+#include <set>
+#include <string>
+#include <string_view>
+#include <vector>
+
+#include "specsync/detail/io/file_frame.hpp"
+
+// What writing a file changes besides its vertices' values.
+
+namespace specsync::detail {
+
+template <int d>
+Warning renumbering_in(const GraphFile<d>& file) {
+  const IdIndex landmarks = index_landmarks(file.graph);
+  if (landmarks.size() == 0) return {};
+  const auto renumbered = renumbered_landmarks(index_poses(file.graph), landmarks,
+                                               scan_vertices<d>(file.text, file.name));
+  if (renumbered.empty()) return {};
+  return {WarningKind::renumbered_landmarks, renumbered.size(), 0,
+          text("the output renumbers ", counted(renumbered.size(), "landmark"),
+               " whose id is also a pose's (first: ", renumbered.begin()->first, " to ",
+               renumbered.begin()->second, "); comments at its end list them")};
+}
+
+template <int d>
+std::vector<Warning> warnings_on_writing(const GraphFile<d>& file) {
+  Warning euler{WarningKind::euler_information, 0, 0,
+                "the information of edges with Euler angles is written as it stands, for the "
+                "rotation vector; g2o converts it when it reads EDGE3, and so weighs the output "
+                "differently from the input"};
+  Warning converted{WarningKind::converted_tags, 0, 0, "the output has g2o's tags in place of"};
+  const auto count = [](Warning& warning, const Record& record) {
+    if (warning.count++ == 0) warning.first_line = record.line;
+  };
+  std::set<std::string_view> names;
+  for (RecordScanner scanner(file.text, file.name, vocabulary_of(file.options)); scanner.next();) {
+    const Record& record = scanner.record();
+    if (record.kind != LineKind::known_tag || !is_usable<d>(record, record.tag->role)) continue;
+    if (record.tag->layout == Layout::euler && record.noise_fields() > 0) count(euler, record);
+    if (record.tag->dialect == Dialect::g2o) continue;
+    count(converted, record);
+    names.insert(record.tag->name);
+  }
+  for (const std::string_view name : names) converted.message.append(" ").append(name) += ',';
+  converted.message +=
+      " so the tool that wrote the input may not read all of it: TORO and iSAM know none of them, "
+      "GTSAM skips the sightings, and Vertigo's switches are gone";
+  std::vector<Warning> warnings;
+  for (const Warning& warning : {renumbering_in(file), euler, converted}) {
+    if (warning.count > 0) warnings.push_back(warning);
+  }
+  return warnings;
+}
+
+}  // namespace specsync::detail
