@@ -27,22 +27,26 @@ function(specsync_download_headers target name repository revision include_direc
   target_include_directories(${target} INTERFACE ${source}/${include_directory})
 endfunction()
 
+# A second find_package(specsync), in another folder, meets the global targets of the first.
 function(specsync_link_dependencies target)
-  if(NOT TARGET Eigen3::Eigen)
+  if(NOT TARGET Eigen3::Eigen AND NOT TARGET specsync::eigen)
     find_package(Eigen3 QUIET NO_MODULE)  # no version argument accepts both 3.4 and 5
     if(Eigen3_FOUND AND Eigen3_VERSION VERSION_LESS 3.4)
       message(FATAL_ERROR "specsync needs Eigen 3.4 or later, but found ${Eigen3_VERSION}. "
                           "Set CMAKE_DISABLE_FIND_PACKAGE_Eigen3=ON to download one.")
     endif()
   endif()
-  set(eigen Eigen3::Eigen)
-  if(NOT TARGET ${eigen})
-    set(eigen specsync::eigen)
+  set(eigen specsync::eigen)
+  if(NOT TARGET ${eigen} AND TARGET Eigen3::Eigen)
+    set(eigen Eigen3::Eigen)
+  elseif(NOT TARGET ${eigen})
     specsync_download_headers(${eigen} eigen https://gitlab.com/libeigen/eigen.git
                               3147391d946bb4b6c68edd901f2add6ac1f31f8c .)  # 3.4.0
   endif()
 
-  if(TARGET Spectra)
+  if(TARGET specsync::spectra)
+    set(spectra specsync::spectra)
+  elseif(TARGET Spectra)
     set(spectra Spectra)
   elseif(TARGET Spectra::Spectra)
     set(spectra Spectra::Spectra)
@@ -66,4 +70,12 @@ function(specsync_link_dependencies target)
   # Kept out of the export set, which a parent's aliased Eigen would break. The installed package
   # calls this function again.
   target_link_libraries(${target} INTERFACE $<BUILD_INTERFACE:${eigen}> $<BUILD_INTERFACE:${spectra}>)
+
+  # The solver has more functions than a plain Windows object file has room for.
+  if(MSVC)
+    target_compile_options(${target} INTERFACE $<BUILD_INTERFACE:$<$<COMPILE_LANGUAGE:CXX>:/bigobj>>)
+  elseif(MINGW OR CYGWIN)
+    target_compile_options(${target} INTERFACE
+                           "$<BUILD_INTERFACE:$<$<COMPILE_LANGUAGE:CXX>:-Wa$<COMMA>-mbig-obj>>")
+  endif()
 endfunction()

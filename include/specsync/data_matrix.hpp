@@ -21,7 +21,7 @@ namespace specsync {
 template <int d>
 class DataMatrix {
  public:
-  explicit DataMatrix(const PoseGraph<d>& graph, Terms terms = Terms::all);
+  explicit DataMatrix(const PoseGraph<d>& graph, Terms terms = Terms::all, detail::BuildFlags = {});
 
   const std::vector<Id>& ids() const { return ids_; }
   Eigen::Index size() const { return form_->size(); }  ///< d n
@@ -61,7 +61,7 @@ class DataMatrix {
 };
 
 template <int d>
-DataMatrix<d>::DataMatrix(const PoseGraph<d>& graph, Terms terms)
+DataMatrix<d>::DataMatrix(const PoseGraph<d>& graph, Terms terms, detail::BuildFlags)
     : fixed_poses_(graph.fixed_poses()) {
   detail::require_measurements(graph);
   const auto unchanged = [](const detail::Edge<d>&, Observation<d>&) {};

@@ -30,7 +30,7 @@ namespace specsync {
 template <int d>
 class OnlineSolver : public detail::MeasurementCalls<d, OnlineSolver<d>, Handle> {
  public:
-  explicit OnlineSolver(OnlineOptions options = {});
+  explicit OnlineSolver(OnlineOptions options = {}, detail::BuildFlags = {});
 
   /// Exempts a measurement from rejection and from OnlineOptions::kernel. It must not have been
   /// through an update yet.
@@ -43,7 +43,7 @@ class OnlineSolver : public detail::MeasurementCalls<d, OnlineSolver<d>, Handle>
   void remove_pose(Id id);
   void remove_landmark(Id id);
 
-  /// Holds it exactly there, until it is released or fixed again.
+  /// Holds it exactly there in the world, until it is released or fixed again.
   void fix_pose(Id id, const Pose<d>& world_T_body);
   void fix_landmark(Id id, const Translation<d>& position);
   void release_pose(Id id);
@@ -73,7 +73,8 @@ class OnlineSolver : public detail::MeasurementCalls<d, OnlineSolver<d>, Handle>
   /// last listed.
   Moved take_moved(double metres, double radians);
 
-  /// As those of Covariances. The newest pose's is the quickest.
+  /// As those of Covariances: translation in metres, then rotation in radians, in the axes of
+  /// OnlineOptions::covariance_frame, of the world, and of `to`. The newest pose's is the quickest.
   Covariance<pose_freedom<d>> pose_covariance(Id id);
   Covariance<d> landmark_covariance(Id id);
   Covariance<pose_freedom<d>> relative_covariance(Id from, Id to);

@@ -11,7 +11,9 @@
 
 namespace specsync {
 
-/// Estimates poses and landmarks from their measurements, with no initial guess.
+/// Estimates poses and landmarks from their measurements, with no initial guess. The poses are
+/// world_T_body, in the measurements' unit of length. Without priors or fixed vertices, the world
+/// is the frame of the lowest id.
 ///
 /// With default options this is the paper's estimator, for each connected component: take the d
 /// smallest eigenvectors of the data matrix Q, round their blocks to rotations, and solve for the
@@ -20,7 +22,7 @@ namespace specsync {
 /// Throws InputError for an empty graph or an invalid option. Numerical trouble is a status in the
 /// result. Calls share no state, so they may run concurrently. The graph must not change during
 /// one.
-template <int d>
+template <int d, class = detail::BuildFlags>
 Result<d> spectral_init(const PoseGraph<d>& graph, const Options<d>& given = {}) {
   detail::validate(graph, given);
   detail::Call<d> call(graph, given);

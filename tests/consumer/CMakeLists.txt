@@ -24,6 +24,7 @@ if(REPOSITORY)
     message(FATAL_ERROR "specsync leaks into its parent: ${targets} ${folders} ${options} ${flags}")
   endif()
 else()
+  add_subdirectory(earlier_folder)
   find_package(specsync 0.1 REQUIRED)
 endif()
 

@@ -43,6 +43,16 @@ fi
 consume installed -DCMAKE_PREFIX_PATH="$work/prefix" -DINSTANTIATE_ONCE=ON -DLINK_AS_AMENT=ON
 rm -r "$work/prefix" "$work/package"
 consume archive -DCMAKE_PREFIX_PATH="$work/unpacked" -DCMAKE_CXX_STANDARD=20 -DCOMPILED=ON
+for flag in -mavx2 -fsanitize=address; do
+  [[ $flag != -mavx2 || $(uname -m) == x86_64 ]] || continue
+  if g++ -std=c++17 "$flag" -DSPECSYNC_EXTERN_TEMPLATES -I"$root/include" -isystem "$eigen" -isystem "$work/spectra/include" \
+    "$work/readme.cpp" "$work/archive/libspecsync_compiled.a" -o "$work/mismatched" 2>"$work/refusal" ||
+    ! grep -q NeedsTheSameMarchAndSanitizerFlags "$work/refusal"; then
+    cat "$work/refusal"
+    echo "a caller with $flag was not told why it cannot link specsync::compiled"
+    exit 1
+  fi
+done
 # The last two differ only in where Eigen and Spectra come from, so they reuse that solver.
 fetch+=(-DSOLVER="$work/archive/libspecsync_compiled.a" -DMAIN="$work/readme.cpp")
 consume own_eigen "${fetch[@]}" -DOWN_EIGEN="$eigen" -DCMAKE_DISABLE_FIND_PACKAGE_Eigen3=ON

@@ -35,8 +35,11 @@ with_libcxx() {
   LD_LIBRARY_PATH=$llvm/lib ./with_libcxx
 }
 
+# Through CMake, whose target must bring the flag for large object files.
 for_mingw() {
-  x86_64-w64-mingw32-g++-posix "${flags[@]}" -Wa,-mbig-obj -c "$main" -o mingw.o
+  cmake -S "$root/tests/portable" -B mingw --log-level=WARNING -DCMAKE_SYSTEM_NAME=Windows -DSpectra_ROOT="$work" \
+    -DCMAKE_CXX_COMPILER=x86_64-w64-mingw32-g++-posix -DCMAKE_CXX_FLAGS="-Wall -Wextra -Werror"
+  cmake --build mingw
 }
 
 refusing_setups() {

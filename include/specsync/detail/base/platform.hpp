@@ -41,6 +41,22 @@ namespace specsync::detail {
 
 using Index = Eigen::Index;
 
+/// Flags such as -mavx2 and -fsanitize=address change how Eigen lays out and frees its objects.
+/// This type is in the name of each entry to a solver that is compiled once, so that a caller with
+/// other flags fails to link, and does not crash.
+template <int fixed_alignment, int heap_alignment, int is_malloc_aligned, int has_debug_containers>
+struct NeedsTheSameMarchAndSanitizerFlagsAsItsCaller {};
+
+#ifdef _GLIBCXX_DEBUG
+#define SPECSYNC_DETAIL_DEBUG_CONTAINERS 1
+#else
+#define SPECSYNC_DETAIL_DEBUG_CONTAINERS 0
+#endif
+
+using BuildFlags = NeedsTheSameMarchAndSanitizerFlagsAsItsCaller<
+    EIGEN_MAX_STATIC_ALIGN_BYTES, EIGEN_DEFAULT_ALIGN_BYTES, EIGEN_MALLOC_ALREADY_ALIGNED,
+    SPECSYNC_DETAIL_DEBUG_CONTAINERS>;
+
 inline constexpr double epsilon = 0x1p-52;
 
 /// Stands in for infinity, which -ffast-math does not honour.

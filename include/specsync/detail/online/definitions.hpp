@@ -6,7 +6,7 @@
 namespace specsync {
 
 template <int d>
-OnlineSolver<d>::OnlineSolver(OnlineOptions options) {
+OnlineSolver<d>::OnlineSolver(OnlineOptions options, detail::BuildFlags) {
   detail::require_share("tolerance", options.tolerance);
   if (!options.robust.trusted.empty() || !options.robust.trusted_observations.empty()) {
     throw InputError(
