@@ -5,6 +5,7 @@
 #include <optional>
 #include <specsync/odometry.hpp>
 #include <specsync/result.hpp>
+#include <string>
 #include <vector>
 
 #include "arguments.hpp"
@@ -23,7 +24,7 @@ struct Weighted {
 
 /// How the measurements of one kind fared in rejection.
 struct KindCount {
-  const char* key;   ///< in JSON
+  std::string key;   ///< in JSON
   const char* name;  ///< in the summary
   std::size_t total = 0;
   std::size_t rejected = 0;
@@ -105,11 +106,12 @@ struct Report {
   /// Of the kinds that the graph has.
   std::vector<KindCount> counts_by_kind() const {
     // In the order of ObservationKind, and then the odometry.
-    std::vector<KindCount> counts{
-        {"loop_closures", "loop closures"},     {"sightings", "sightings"},
-        {"pose_priors", "pose priors"},         {"position_priors", "position priors"},
-        {"rotation_priors", "rotation priors"}, {"direction_priors", "direction priors"},
-        {"landmark_priors", "landmark priors"}, {"odometry", "odometry edges"}};
+    std::vector<KindCount> counts;
+    while (const char* name = plural_name(static_cast<specsync::ObservationKind>(counts.size()))) {
+      counts.push_back({name, name});
+      std::replace(counts.back().key.begin(), counts.back().key.end(), ' ', '_');
+    }
+    counts.push_back({"odometry", "odometry edges"});
     const specsync::Odometry odometry(file.graph);
     const auto count_of = [&](const specsync::Measurement<d>& edge,
                               specsync::ObservationKind kind) -> KindCount& {

@@ -17,8 +17,9 @@ struct Covariance {
 };
 
 /// The blocks of (J^T W J)^-1 at a result's poses. They are relative to the priors and fixed
-/// vertices, or to the lowest id where none of those gives a position. Calls may run concurrently,
-/// and throw InputError for an unknown id.
+/// vertices, or to the lowest id where none of those gives a position. They are in metres and
+/// radians, with the translation first. Calls may run concurrently, and throw InputError for an
+/// unknown id.
 template <int d>
 class Covariances {
  public:

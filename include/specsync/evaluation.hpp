@@ -8,8 +8,9 @@
 #include "specsync/detail/model/given_values.hpp"
 #include "specsync/detail/model/indexing.hpp"
 
-// What any poses cost. Fixed vertices count where the graph fixes them. A landmark that is not
-// given is put where it is best for the isotropic cost. A missing pose throws InputError.
+// What any poses (world_T_body) and landmarks (in the world) cost. Fixed vertices count where the
+// graph fixes them. A landmark that is not given is put where it is best for the isotropic cost. A
+// missing pose throws InputError.
 
 namespace specsync {
 

@@ -30,6 +30,37 @@ enum class ObservationKind {
   landmark_prior,
 };
 
+/// As messages have it. Null for a value that is no kind.
+constexpr const char* plural_name(ObservationKind kind) {
+  switch (kind) {
+    case ObservationKind::relative_pose:
+      return "loop closures";
+    case ObservationKind::sighting:
+      return "sightings";
+    case ObservationKind::pose_prior:
+      return "pose priors";
+    case ObservationKind::position_prior:
+      return "position priors";
+    case ObservationKind::rotation_prior:
+      return "rotation priors";
+    case ObservationKind::direction_prior:
+      return "direction priors";
+    case ObservationKind::landmark_prior:
+      return "landmark priors";
+  }
+  return nullptr;
+}
+
+namespace detail {
+
+inline constexpr int observation_kinds = [] {
+  int count = 0;
+  while (plural_name(static_cast<ObservationKind>(count)) != nullptr) ++count;
+  return count;
+}();
+
+}  // namespace detail
+
 /// Whether `from` is the world, and its id unused.
 constexpr bool is_prior(ObservationKind kind) {
   return kind != ObservationKind::relative_pose && kind != ObservationKind::sighting;

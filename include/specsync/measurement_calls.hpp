@@ -23,6 +23,9 @@ namespace detail {
 /// The calls that add a measurement to a PoseGraph or an OnlineSolver. Each takes a robust kernel
 /// as its last argument. One that throws InputError has changed nothing.
 ///
+/// All are in metres and radians. A pose's Information has the translation first and then the
+/// rotation, a point's is in the order x y (z), and each call says in which axes.
+///
 /// They check the measurement, hand it to `Keeper::keep()`, and return what that does. The
 /// keeper's `count()` limits its size, and its `next_number()` names a measurement in an error.
 template <int d, class Keeper, class Receipt>
@@ -30,7 +33,8 @@ class MeasurementCalls {
   static_assert(d == 2 || d == 3, "specsync works in the plane (d = 2) and in space (d = 3) only");
 
  public:
-  /// Adds a relative pose. Its scalar weights come from the diagonal blocks of its information.
+  /// Adds inverse(world_T_from) * world_T_to, in metres. The information is in the axes of `to`:
+  /// translation first, then rotation in radians. Its diagonal blocks give the scalar weights.
   Receipt add(Id from, Id to, const Pose<d>& from_T_to, const Information<d>& information,
               Kernel kernel = {}) {
     return add_weighted(measured(from, to, from_T_to), information, kernel);
@@ -43,19 +47,21 @@ class MeasurementCalls {
     return add_plain(measurement, &information, kernel);
   }
 
-  /// Adds a relative pose with its weights given directly.
+  /// Adds the same relative pose with its weights given directly: tau is 1 / variance of each
+  /// coordinate, and kappa is that of the heading in 2D, or half that of each angle in 3D.
   Receipt add(Id from, Id to, const Pose<d>& from_T_to, Weights weights = {}, Kernel kernel = {}) {
     Measurement<d> measurement = measured(from, to, from_T_to);
     measurement.weights = weights;
     return add(measurement, kernel);
   }
 
-  /// Adds a relative rotation, as in rotation averaging.
+  /// Adds inverse(world_R_from) * world_R_to, as in rotation averaging, with kappa as above.
   Receipt add_rotation(Id from, Id to, const Rotation<d>& from_R_to, double kappa = 1,
                        Kernel kernel = {}) {
     return add({from, to, from_R_to, to_eigen(Small<d>{}), {kappa, 0}}, kernel);
   }
 
+  /// Adds either of those, field by field.
   Receipt add(const Measurement<d>& measurement, Kernel kernel = {}) {
     return add_plain(measurement, nullptr, kernel);
   }
@@ -88,7 +94,8 @@ class MeasurementCalls {
     return add_observation({observation, observation.kind, observation.lever, information}, kernel);
   }
 
-  /// Adds the relative pose of two sensors, which are mounted on the poses at body_T_sensor.
+  /// Adds the relative pose of two sensors, each mounted on its pose at body_T_sensor. The
+  /// information is in the second sensor's axes: translation in metres, then rotation in radians.
   Receipt add_between_sensors(Id from, Id to, const Pose<d>& from_T_to,
                               const Information<d>& information, const Pose<d>& from_mount,
                               const Pose<d>& to_mount, Kernel kernel = {}) {
@@ -96,7 +103,8 @@ class MeasurementCalls {
                    kernel, from_mount, to_mount);
   }
 
-  /// Adds a landmark's position as a pose, or a sensor on it, sees it.
+  /// Adds a landmark's position in the frame of the sensor, which by default is the body's. The
+  /// information is in that frame's axes too, in 1 / m^2.
   Receipt add_sighting(Id pose, Id landmark, const Translation<d>& position,
                        const PointInformation<d>& information,
                        const Pose<d>& body_T_sensor = Pose<d>::Identity(), Kernel kernel = {}) {
@@ -109,6 +117,8 @@ class MeasurementCalls {
     return add_sighting(pose, landmark, position, information, Pose<d>::Identity(), kernel);
   }
 
+  /// Adds the pose of a sensor, by default the body, in the world. The information is in the
+  /// sensor's axes and not the world's: translation in metres, then rotation in radians.
   Receipt add_pose_prior(Id pose, const Pose<d>& world_T_sensor, const Information<d>& information,
                          const Pose<d>& body_T_sensor = Pose<d>::Identity(), Kernel kernel = {}) {
     return observe(ObservationKind::pose_prior, measured(0, pose, world_T_sensor), information,
@@ -120,7 +130,8 @@ class MeasurementCalls {
     return add_pose_prior(pose, world_T_body, information, Pose<d>::Identity(), kernel);
   }
 
-  /// Adds a GPS fix: where in the world the body's point `antenna` is.
+  /// Adds a GPS fix: where in the world the point `antenna` of the body's frame is. The world must
+  /// be Cartesian, as UTM or east-north-up are. The information is in the world's axes, in 1 / m^2.
   Receipt add_position_prior(Id pose, const Translation<d>& position,
                              const PointInformation<d>& information,
                              const Translation<d>& antenna = Translation<d>::Zero(),
@@ -134,6 +145,8 @@ class MeasurementCalls {
     return add_position_prior(pose, position, information, Translation<d>::Zero(), kernel);
   }
 
+  /// Adds the body's attitude. The information is of the heading in 2D, and of the rotation vector
+  /// in the body's axes in 3D, in 1 / rad^2.
   Receipt add_rotation_prior(Id pose, const Rotation<d>& world_R_body,
                              const RotationInformation<d>& information, Kernel kernel = {}) {
     return observe(ObservationKind::rotation_prior,
@@ -142,7 +155,7 @@ class MeasurementCalls {
   }
 
   /// Says that a direction in the world, such as gravity's, is `seen` so in the body's frame. Both
-  /// are normalized.
+  /// are normalized. The information is of that unit vector in the body's axes, so about 1 / rad^2.
   Receipt add_direction_prior(Id pose, const Translation<d>& in_world, const Translation<d>& seen,
                               const PointInformation<d>& information, Kernel kernel = {}) {
     Observation<d> prior;
@@ -159,14 +172,15 @@ class MeasurementCalls {
     return add_observation(prior, kernel);
   }
 
-  /// Adds a landmark's position in the world, as of a surveyed marker.
+  /// Adds a landmark's position in the world, as of a surveyed marker. The information is in the
+  /// world's axes, in 1 / m^2.
   Receipt add_landmark_prior(Id landmark, const Translation<d>& position,
                              const PointInformation<d>& information, Kernel kernel = {}) {
     return observe(ObservationKind::landmark_prior, measured(0, landmark, shift(position)),
                    embedded(information, 0), kernel);
   }
 
-  /// Adds any of these, field by field.
+  /// Adds any of these, field by field. Observation gives the frames.
   Receipt add_observation(Observation<d> observation, Kernel kernel = {}) {
     checked(observation, [&] {
       if (observation.kind == ObservationKind::relative_pose) require_two_poses(observation);

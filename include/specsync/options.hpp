@@ -124,9 +124,9 @@ struct Options {
   Method method = Method::spectral;
   Objective objective = Objective::poses;
   Goal goal = Goal::initialization;
-  /// The caller's own poses, in place of the method's estimate. Poses that it lacks are chained on
-  /// to the others, and a component that it lacks gets the method's. The translations matter only
-  /// to a descent on chi2. Where there are priors or fixed vertices it competes with
+  /// The caller's own world_T_body, in place of the method's estimate. Poses that it lacks are
+  /// chained on to the others, and a component that it lacks gets the method's. The translations
+  /// matter only to a descent on chi2. Where there are priors or fixed vertices it competes with
   /// Start::aligned, unless refine.escape_local_minima is off.
   std::optional<PoseMap<d>> start = std::nullopt;
   EigenOptions eigen = {};

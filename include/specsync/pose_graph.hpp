@@ -22,6 +22,7 @@ class PoseGraph : public detail::MeasurementCalls<d, PoseGraph<d>, void> {
     fixed_poses_[id] = detail::checked_frame(world_T_body, "fixed pose ", id).pose();
   }
 
+  /// The same for a position in the world, in metres.
   void fix_landmark(Id id, const Translation<d>& position) {
     detail::checked_point<d>(position, "fixed landmark ", id);
     fixed_landmarks_[id] = position;
@@ -35,7 +36,8 @@ class PoseGraph : public detail::MeasurementCalls<d, PoseGraph<d>, void> {
   std::size_t size() const { return measurements_.size(); }
   bool empty() const { return measurements_.empty() && observations_.empty(); }
 
-  /// A measurement's matrix: the one given, else the diagonal one of its weights.
+  /// A measurement's matrix: the one given, else the diagonal one of its weights. It is in the axes
+  /// of `to`, with the translation first.
   Information<d> information(std::size_t index) const {
     detail::require(index < size(), "the index", index, "below the graph's size");
     return information_.get(index, measurements_[index].weights);

@@ -9,6 +9,9 @@
 
 #include "specsync/detail/base/platform.hpp"
 
+// Lengths are in metres, or in any other one unit throughout, and angles in radians. `a_T_b` is the
+// pose of frame b in frame a, and so takes points from b's coordinates to a's.
+
 namespace specsync {
 
 /// A pose's name: any 64-bit value, such as a GTSAM key.
@@ -35,11 +38,13 @@ using LandmarkMap = std::map<Id, Translation<d>>;
 template <int d>
 inline constexpr int pose_freedom = d == 2 ? 3 : 6;
 
-/// The inverse covariance of a relative pose: translation first, then rotation in radians.
+/// The inverse covariance of a measured pose Z, for the true one Z exp(error). So it is in the axes
+/// of the pose that is measured. The order is x y heading, or x y z and then the rotation vector,
+/// in metres and radians. GTSAM's Pose3 has the rotation first.
 template <int d>
 using Information = Eigen::Matrix<double, pose_freedom<d>, pose_freedom<d>>;
 
-/// The inverse covariance of a point or a direction.
+/// The inverse covariance of a point, in metres, or of a unit vector. The order is x y (z).
 template <int d>
 using PointInformation = Eigen::Matrix<double, d, d>;
 

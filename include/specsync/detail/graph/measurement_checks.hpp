@@ -58,8 +58,7 @@ SPECSYNC_DETAIL_APART inline void check_information(const double* matrix, int si
 template <int d>
 void check_observation(Observation<d>& observation) {
   const ObservationKind kind = observation.kind;
-  require(kind >= ObservationKind{} && kind <= ObservationKind::landmark_prior, "kind",
-          static_cast<int>(kind), "one of its enumerators");
+  require(plural_name(kind) != nullptr, "kind", static_cast<int>(kind), "one of its enumerators");
   check_measurement<d>(observation);
   check_range("a coordinate of the lever", observation.lever.data(), d);
   check_information(observation.information.data(), pose_freedom<d>);

@@ -28,8 +28,6 @@ constexpr Shape shape_of(ObservationKind kind, bool ends_at_landmark) {
   return ends_at_landmark ? Shape::point : Shape::mounted;
 }
 
-inline constexpr int observation_kinds = static_cast<int>(ObservationKind::landmark_prior) + 1;
-
 /// How well an edge's two scalar weights stand for its information matrix.
 enum class Weighting : std::uint8_t {
   scalar,     ///< as the paper has it

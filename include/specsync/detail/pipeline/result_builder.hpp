@@ -237,18 +237,14 @@ class ResultBuilder {
   }
 
   SPECSYNC_DETAIL_COLD void warn_if_most_rejected() {
-    constexpr std::array<const char*, observation_kinds> causes{
-        "most loop closures were rejected",   "most sightings were rejected",
-        "most pose priors were rejected",     "most position priors were rejected",
-        "most rotation priors were rejected", "most direction priors were rejected",
-        "most landmark priors were rejected"};
     CountsByKind rejected{};
     for (const RejectedEdge& edge : rejected_) ++rejected[static_cast<std::size_t>(edge.kind)];
-    for (std::size_t kind = 0; kind < causes.size(); ++kind) {
-      warnings.add(WarningKind::most_rejected,
-                   2 * rejected[kind] > candidates_[kind] ? rejected[kind] : 0, causes[kind],
-                   {" (", rejected[kind], " of ", candidates_[kind],
-                    "); check their information and the front end"});
+    for (std::size_t kind = 0; kind < rejected.size(); ++kind) {
+      const char* name = plural_name(static_cast<ObservationKind>(kind));
+      warnings.add_about(WarningKind::most_rejected,
+                         2 * rejected[kind] > candidates_[kind] ? rejected[kind] : 0, name,
+                         {"most ", name, " were rejected (", rejected[kind], " of ",
+                          candidates_[kind], "); check their information and the front end"});
     }
   }
 

@@ -25,6 +25,12 @@ class WarningLog {
     if (count > 0) add({kind, count, 0, text(cause, joined(details))}, {cause, gravity});
   }
 
+  /// The same, for a cause that is named in the middle of its message.
+  SPECSYNC_DETAIL_COLD void add_about(WarningKind kind, std::size_t count, const char* cause,
+                                      std::initializer_list<Phrase> message) {
+    if (count > 0) add({kind, count, 0, joined(message)}, {cause, 0});
+  }
+
   SPECSYNC_DETAIL_COLD void add(const WarningLog& other) {
     for (Index k = 0; k < other.ranks_.size(); ++k) add(other.cases_[k], other.ranks_[k]);
   }
