@@ -13,7 +13,8 @@ endfunction()
 
 specsync_add_example(spectral_init program/main.cpp specsync_compiled_online
                      nlohmann_json::nlohmann_json)
-foreach(name minimal gps_fusion extend_map stages make_cube cube_sweeps paper_table outlier_sweep)
+foreach(name minimal tutorial gps_fusion extend_map stages make_cube cube_sweeps paper_table
+             outlier_sweep)
   specsync_add_example(${name} ${name}.cpp)
   specsync_optimize_lightly(specsync_${name})
 endforeach()

@@ -14,7 +14,8 @@ add_executable(specsync_unit_tests
                fusion_test.cpp goodness_of_fit_test.cpp covariance_test.cpp
                rejection_scenes_test.cpp judge_test.cpp kernel_test.cpp
                online_test.cpp online_property_test.cpp online_rejection_test.cpp
-               reader_test.cpp writer_test.cpp whole_file_test.cpp datasets_test.cpp)
+               reader_test.cpp writer_test.cpp whole_file_test.cpp foreign_file_test.cpp
+               datasets_test.cpp)
 target_link_libraries(specsync_unit_tests PRIVATE specsync_compiled_online GTest::gmock GTest::gtest_main
                       Threads::Threads)
 specsync_optimize_lightly(specsync_unit_tests)
@@ -31,11 +32,12 @@ endif()
 gtest_discover_tests(specsync_unit_tests DISCOVERY_TIMEOUT 60)
 
 if(SPECSYNC_BUILD_EXAMPLES)
-  target_sources(specsync_unit_tests PRIVATE program_test.cpp dead_reckoning_test.cpp)
+  target_sources(specsync_unit_tests PRIVATE program_test.cpp dead_reckoning_test.cpp recipes_test.cpp)
   target_include_directories(specsync_unit_tests PRIVATE ${PROJECT_SOURCE_DIR}/examples)
   target_link_libraries(specsync_unit_tests PRIVATE nlohmann_json::nlohmann_json)
   target_compile_definitions(specsync_unit_tests PRIVATE
-                             SPECSYNC_PROGRAMS="$<TARGET_FILE_DIR:specsync_spectral_init>")
+                             SPECSYNC_PROGRAMS="$<TARGET_FILE_DIR:specsync_spectral_init>"
+                             SPECSYNC_SOURCES="${PROJECT_SOURCE_DIR}")
 endif()
 
 if(TARGET specsync_ceres_handoff)
@@ -47,7 +49,7 @@ endif()
 # The tests and the programs that they run, which can then be compiled side by side.
 add_custom_target(specsync_tests DEPENDS specsync_unit_tests)
 if(SPECSYNC_BUILD_EXAMPLES)
-  add_dependencies(specsync_tests specsync_spectral_init specsync_minimal
+  add_dependencies(specsync_tests specsync_spectral_init specsync_minimal specsync_tutorial
                    specsync_make_cube specsync_paper_table specsync_outlier_sweep specsync_gps_fusion
                    specsync_extend_map specsync_stages specsync_lidar_back_end)
 endif()

@@ -144,7 +144,8 @@ TEST_F(Program, FailsWithStatusTwoAndWritesNothing) {
        {"missing.g2o", "cube.g2o --method magic", "cube.g2o --threads -1", "cube.g2o --threshold 3",
         "cube.g2o --covariance-frame world", "cube.g2o --plot none/plot.svg",
         "cube.g2o --plot cube.g2o", "cube.g2o --truth out", "cube.g2o --covariances ./new.g2o",
-        "cube.g2o --trajectory cube.g2o"}) {
+        "cube.g2o --trajectory cube.g2o", "cube.g2o --times out",
+        "cube.g2o --trajectory t --times none", "cube.g2o --trajectory out --times out"}) {
     EXPECT_EQ(run(std::string("spectral_init -o new.g2o ") + arguments), 2) << arguments;
     EXPECT_NE(scratch.read("err"), "");
     EXPECT_EQ(scratch.files(), 3);
@@ -156,6 +157,38 @@ TEST_F(Program, UsersTextStaysText) {
   const auto json = report("spectral_init ./*b\\>*.g2o --plot plot.svg");
   EXPECT_THAT(json["warnings"][0].get<std::string>(), HasSubstr("<tag>\\? x1"));
   EXPECT_THAT(scratch.read("plot.svg"), HasSubstr(">&#60;b&#62;&#38;?.g2o</text>"));
+}
+
+TEST_F(Program, WritesATrajectoryWithTheTimesOfAFile) {
+  scratch.write("pair.g2o", "EDGE_SE2 4 9 1 0 0\n");
+  scratch.write("times", "9 1305031102.175304\n4 1305031102\n");
+  ASSERT_EQ(run("spectral_init pair.g2o --trajectory pair.tum --times times"), 0);
+  EXPECT_THAT(scratch.read("pair.tum"), ::testing::AllOf(::testing::StartsWith("1305031102 0 0 0 "),
+                                                         HasSubstr("\n1305031102.175304 ")));
+}
+
+/// Without indentation.
+std::string lines_of(const std::string& path_in_sources) {
+  std::ifstream file(std::string(SPECSYNC_SOURCES "/") + path_in_sources);
+  std::string lines;
+  for (std::string line; std::getline(file >> std::ws, line);) lines += line + '\n';
+  return lines;
+}
+
+TEST_F(Program, TheTutorialShowsItsProgramAndWhatThatPrints) {
+  ASSERT_EQ(run("tutorial"), 0);
+  const std::string page = lines_of("docs/tutorial.md");
+  const std::map<std::string, std::string> origins{{"```cpp\n", lines_of("examples/tutorial.cpp")},
+                                                   {"```text\n", scratch.read("out")}};
+  for (const auto& [fence, origin] : origins) {
+    int blocks = 0;
+    for (std::size_t at = page.find(fence); at != std::string::npos; at = page.find(fence, at)) {
+      at += fence.size();
+      EXPECT_THAT(origin, HasSubstr(page.substr(at, page.find("```", at) - at)));
+      ++blocks;
+    }
+    EXPECT_GE(blocks, 5);
+  }
 }
 
 TEST_F(Program, TheOtherExamplesRun) {
