@@ -124,14 +124,18 @@ TEST(Times, AreReadByIdOrInOrder) {
   const auto read = [&](const std::string& text) {
     return read_times(scratch.write("times", text), {3, 8});
   };
-  for (const char* text : {"0.5\n2\n", "id,time\r\n8,2\r\n5,1\r\n3,0.5\r\n",
-                           "\xEF\xBB\xBF# s\n3;0,5\n8;2", "0.5 0 0 0 0 0 0 1\n2 0 0 0 0 0 0 1\n"}) {
+  for (const char* text :
+       {"0.5\n2\n", "id,time\r\n8,2\r\n5,1\r\n3,0.5\r\n", "\xEF\xBB\xBF# s\n3;0,5\n8;2",
+        "0.5 0 0 0 0 0 0 1\n2 0 0 0 0 0 0 1\n", "Timestamp,note,ID\n2,a,8\n0.5,b,3\n",
+        "9 0 0 0 0 0 0 1 -1\n2 0 0 0 0 0 0 1 8\n0.5 0 0 0 0 0 0 1 3\n"}) {
     EXPECT_EQ(read(text), (TimeMap{{3, 0.5}, {8, 2}})) << text;
   }
   EXPECT_REFUSED(FileError, read("1\n2\n3\n"), "has 3 times for 2 poses");
   EXPECT_REFUSED(FileError, read("3 1\n"), "has no time for pose 8");
   EXPECT_REFUSED(FileError, read("3 1\n3 2\n"), "line 2: gives pose 3 a second time");
   EXPECT_REFUSED(FileError, read("3 1\n2\n"), "line 2: has 1 field");
+  EXPECT_REFUSED(FileError, read("id,time\n3,\n8,\n"), "line 2: has an id, but no time");
+  EXPECT_REFUSED(FileError, read("3 1 0\n"), "line 1: has 3 fields");
   EXPECT_REFUSED(FileError, read("0.5 3\n"), "the id '0.5'");
   EXPECT_REFUSED(FileError, read("1\nnan\n"), "line 2: the time 'nan'");
   EXPECT_REFUSED(

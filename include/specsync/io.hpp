@@ -157,8 +157,8 @@ std::string format_covariances(const GraphFile<d>& file, const Result<d>& result
   return text;
 }
 
-/// The times of the poses with these ids, which ascend, as Result::ids do. Each line of the file is
-/// an id and a time. Or else it has one line for each pose: a time, or a pose in TUM's format.
+/// The times of the poses with these ids, which ascend, as Result::ids do. The file has columns of
+/// ids and times. Or else it has one line for each pose: a time, or a pose in TUM's format.
 inline TimeMap read_times(const std::filesystem::path& path, const std::vector<Id>& ids) {
   const std::string name = detail::display_name(path);
   return detail::TimesReader(detail::decode(detail::read_bytes(path), name), name).times_of(ids);
