@@ -15,16 +15,16 @@ std::array<Options<d>, 2> both_descents() {
 
 TYPED_TEST(GoodnessOfFit, ChiSquaredAveragesItsDegreesOfFreedom) {
   constexpr int d = TypeParam::value;
-  constexpr int size = pose_freedom<d>;
-  // Edges and a pose prior, points, a rotation and two directions; ten poses and three landmarks.
-  constexpr std::size_t expected =
-      13 * size + 14 * d + (size - d) + 2 * (d - 1) - 10 * size - 3 * d;
+  std::vector<Term<d>> terms;
+  whole_scene<d>(0, Noisy::no, &terms);
+  int expected = -NormalEquations<d>::unknowns - 2;  // the two directions have no length to measure
+  for (const Term<d>& term : terms) expected += static_cast<int>(term.information.rows());
   constexpr int trials = 100;
   double mean = 0;
   for (int seed = 0; seed < trials; ++seed) {
     const Result<d> result =
         spectral_init<d>(whole_scene<d>(seed, Noisy::yes).graph, with_full_information<d>());
-    ASSERT_EQ(result.degrees_of_freedom, expected);
+    ASSERT_EQ(static_cast<int>(result.degrees_of_freedom), expected);
     ASSERT_TRUE(result.warnings.empty());
     mean += *result.chi2_per_degree_of_freedom() / trials;
   }
