@@ -6,21 +6,21 @@
 
 namespace {
 
-using Pose = Eigen::Isometry3d;
+using Eigen::Isometry3d;
 constexpr specsync::Id lap = 200;  // keyframes
 
 /// Stands in for the sensors of a car that drives in circles.
 struct FrontEnd {
   specsync::Random random{1};
 
-  static Pose truth(specsync::Id id) {
+  static Isometry3d truth(specsync::Id id) {
     const double angle = 2 * static_cast<double>(EIGEN_PI) * static_cast<double>(id) / lap;
     return Eigen::Translation3d(690'000, 5'330'000, 500) *
            Eigen::AngleAxisd(angle, Eigen::Vector3d::UnitZ()) * Eigen::Translation3d(0, -60, 0);
   }
 
   /// With errors of 2 cm and 2 mrad.
-  Pose match_scans(specsync::Id from, specsync::Id to) {
+  Isometry3d match_scans(specsync::Id from, specsync::Id to) {
     const Eigen::Vector3d turn = 0.002 * random.normal_vector<3>();
     return truth(from).inverse() * truth(to) *
            Eigen::Translation3d(0.02 * random.normal_vector<3>()) *

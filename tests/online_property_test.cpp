@@ -242,8 +242,9 @@ void expect_sound_session(std::uint64_t seed) {
   auto fixed = graph.fixed_poses().begin();
   for (const auto& [id, position] : graph.fixed_landmarks()) solver.fix_landmark(id, position);
   for (int step = 0; step < 70 && measurement < graph.size(); ++step) {
-    if (observation < graph.observations().size() && choose.one_in(2))
+    if (observation < graph.observations().size() && choose.one_in(2)) {
       handles.push_back(solver.add_observation(graph.observations()[observation++]));
+    }
     if (fixed != graph.fixed_poses().end() && choose.one_in(3)) {
       solver.fix_pose(fixed->first, fixed->second);
       ++fixed;

@@ -254,8 +254,8 @@ class Smoother {
     for (const int node : seeds) {
       if (system_.is_free(node)) list(node);
     }
-    for (Index k = 0; k < nodes.size(); ++k) {
-      const int node = nodes[k];
+    for (Index next = 0; next < nodes.size();) {  // the list grows meanwhile
+      const int node = nodes[next++];
       for (const int e : graph_.nodes[node].edges) {
         if (!system_.has_edge(e) || std::exchange(edge_marks_[e], mark_) == mark_) continue;
         unchecked_.append(e);
