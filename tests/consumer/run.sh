@@ -43,10 +43,11 @@ fi
 consume installed -DCMAKE_PREFIX_PATH="$work/prefix" -DINSTANTIATE_ONCE=ON -DLINK_AS_AMENT=ON
 rm -r "$work/prefix" "$work/package"
 consume archive -DCMAKE_PREFIX_PATH="$work/unpacked" -DCMAKE_CXX_STANDARD=20 -DCOMPILED=ON
+solver=$work/archive/earlier_folder/libspecsync_compiled.a  # where the package was first found
 for flag in -mavx2 -fsanitize=address; do
   [[ $flag != -mavx2 || $(uname -m) == x86_64 ]] || continue
   if g++ -std=c++17 "$flag" -DSPECSYNC_EXTERN_TEMPLATES -I"$root/include" -isystem "$eigen" -isystem "$work/spectra/include" \
-    "$work/readme.cpp" "$work/archive/libspecsync_compiled.a" -o "$work/mismatched" 2>"$work/refusal" ||
+    "$work/readme.cpp" "$solver" -o "$work/mismatched" 2>"$work/refusal" ||
     ! grep -q NeedsTheSameMarchAndSanitizerFlags "$work/refusal"; then
     cat "$work/refusal"
     echo "a caller with $flag was not told why it cannot link specsync::compiled"
@@ -54,7 +55,7 @@ for flag in -mavx2 -fsanitize=address; do
   fi
 done
 # The last two differ only in where Eigen and Spectra come from, so they reuse that solver.
-fetch+=(-DSOLVER="$work/archive/libspecsync_compiled.a" -DMAIN="$work/readme.cpp")
+fetch+=(-DSOLVER="$solver" -DMAIN="$work/readme.cpp")
 consume own_eigen "${fetch[@]}" -DOWN_EIGEN="$eigen" -DCMAKE_DISABLE_FIND_PACKAGE_Eigen3=ON
 consume downloads "${fetch[@]}" -DCMAKE_DISABLE_FIND_PACKAGE_Eigen3=ON -DCMAKE_DISABLE_FIND_PACKAGE_Spectra=ON \
   -DFETCHCONTENT_SOURCE_DIR_SPECSYNC_EIGEN="$eigen" -DFETCHCONTENT_SOURCE_DIR_SPECSYNC_SPECTRA="$work/spectra"
