@@ -1,3 +1,4 @@
+#include <limits>
 #include <set>
 #include <specsync/detail/linalg/extended_cholesky.hpp>
 #include <specsync/detail/linalg/spectra_lanczos.hpp>
@@ -210,6 +211,30 @@ TEST(Sorting, IsStableAndSurvivesNaNs) {
   EXPECT_THAT(std::vector<int>(order.begin(), order.end()),
               ::testing::ElementsAre(6, 1, 2, 4, 0, 5, 3));
   EXPECT_EQ(detail::quantile(buffer, 0.2), -1);
+}
+
+TEST(InverseForm, MatchesADenseSolve) {
+  Random random(1);
+  Information<3> root;
+  for (Eigen::Index k = 0; k < root.size(); ++k) root(k) = random.normal();
+  const Information<3> matrix = root * root.transpose() + Information<3>::Identity();
+  const auto x = random.normal_vector<6>();
+  EXPECT_NEAR(detail::inverse_form(detail::from_eigen(matrix), detail::from_eigen(x),
+                                   [](int /*k*/, double entry) { return entry; }),
+              x.dot(MatrixXd(matrix).llt().solve(VectorXd(x))), 1e-12);
+}
+
+TEST(AllFinite, FindsInfinityAndNanInAnyPlace) {
+  using Limits = std::numeric_limits<double>;
+  const std::vector<double> extremes{Limits::max(), -Limits::max(), Limits::denorm_min(), 0, -1};
+  EXPECT_TRUE(detail::all_finite(extremes.data(), 5));
+  for (const double bad : {Limits::infinity(), -Limits::infinity(), Limits::quiet_NaN()}) {
+    for (std::size_t k = 0; k < extremes.size(); ++k) {
+      std::vector<double> values = extremes;
+      values[k] = bad;
+      EXPECT_FALSE(detail::all_finite(values.data(), 5)) << bad << " at " << k;
+    }
+  }
 }
 
 TEST(SymmetricEigen, RefusesWhatIsNotFinite) {

@@ -67,22 +67,24 @@ inline constexpr double tiny = 1e-200;
 
 inline constexpr double pi = 3.141592653589793;
 
-/// By the bits, since -ffast-math folds std::isfinite and every comparison with a NaN.
-inline bool is_finite(const double& value) {
-  std::uint64_t bits = 0;
-  std::memcpy(&bits, &value, sizeof bits);
+/// By the bits, since -ffast-math folds std::isfinite and every comparison with a NaN. Adding one
+/// to an exponent carries only if it is all ones, and unlike a comparison that vectorizes.
+inline bool all_finite(const double* values, Index count) {
+  constexpr std::uint64_t all_ones = 0x7FF;
+  std::uint64_t sums = 0;
+  for (Index k = 0; k < count; ++k) {
+    std::uint64_t bits = 0;
+    std::memcpy(&bits, values + k, sizeof bits);
 #ifdef __FAST_MATH__
-  const volatile std::uint64_t unseen = bits;
-  bits = unseen;
+    const volatile std::uint64_t unseen = bits;
+    bits = unseen;
 #endif
-  return (bits >> 52U & 0x7FFU) != 0x7FFU;
+    sums |= (bits >> 52U & all_ones) + 1;
+  }
+  return sums <= all_ones;
 }
 
-inline bool all_finite(const double* values, Index count) {
-  bool finite = true;
-  for (Index k = 0; k < count; ++k) finite &= is_finite(values[k]);
-  return finite;
-}
+inline bool is_finite(const double& value) { return all_finite(&value, 1); }
 
 inline void set_infinite(double& value) {
   constexpr std::uint64_t bits = std::uint64_t{0x7FF} << 52U;

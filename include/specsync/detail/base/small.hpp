@@ -136,6 +136,26 @@ double determinant(const Small<d, d>& m) {
   }
 }
 
+/// x^T A^-1 x for a symmetric A, by elimination. `pivot_for(k, entry)` says what to divide by,
+/// given what is left of diagonal entry k.
+template <int size, class PivotFor>
+double inverse_form(Small<size, size> matrix, Small<size> x, const PivotFor& pivot_for) {
+  double sum = 0;
+  SPECSYNC_DETAIL_UNROLL
+  for (int k = 0; k < size; ++k) {
+    const double reciprocal = 1 / pivot_for(k, matrix(k, k));
+    sum += x[k] * reciprocal * x[k];
+    SPECSYNC_DETAIL_UNROLL
+    for (int col = 0; col < size; ++col) {
+      if (col <= k) continue;  // with the loop begun at k + 1, GCC warns of a pass that never runs
+      const double ratio = matrix(col, k) * reciprocal;
+      x[col] -= ratio * x[k];
+      for (int row = col; row < size; ++row) matrix(row, col) -= ratio * matrix(row, k);
+    }
+  }
+  return sum;
+}
+
 /// By the cofactors.
 template <int d>
 Small<d, d> inverse(const Small<d, d>& m) {

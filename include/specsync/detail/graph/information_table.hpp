@@ -34,6 +34,7 @@ class InformationTable {
     if (index >= numbered() || numbers_[index] == 0) return isotropic_information<d>(weights);
     const double* entry = triangles_[numbers_[index] - 1].data();
     Information<d> matrix;
+    SPECSYNC_DETAIL_UNROLL
     for (int row = 0; row < size; ++row) {
       for (int col = row; col < size; ++col) matrix(row, col) = matrix(col, row) = *entry++;
     }

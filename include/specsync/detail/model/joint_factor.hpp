@@ -110,7 +110,7 @@ class JointFactor {
 
   SPECSYNC_DETAIL_COLD Gauge gauge() const {
     Gauge gauge = form_.has_translations() && support_ == nullptr
-                      ? translation_gauge(graph_, pattern(), d, 1)
+                      ? translation_gauge(pattern(), form_.anchors(), d, 1)
                       : Gauge{Buffer<std::uint8_t>::zeros(graph_.nodes(), form_.arena())};
     for (int node = graph_.frames(); node < graph_.nodes(); ++node) {
       gauge.hold(node, unknowns_from(0, d));

@@ -39,10 +39,15 @@ class QuadraticForm {
   Index size() const { return Index{d} * graph_.frames(); }
   Index joint_size() const { return size() + (has_translations_ ? graph_.nodes() : 0); }
 
-  /// Made on first use.
+  /// This and the solver are made on first use.
+  SPECSYNC_DETAIL_COLD const Buffer<int>& anchors() const {
+    if (anchors_.empty()) anchors_ = translation_anchors(graph_, *pattern_);
+    return anchors_;
+  }
+
   SPECSYNC_DETAIL_COLD TranslationSolver<d>& translation_solver() const {
     if (!solver_) {
-      solver_.emplace(graph_, *pattern_, scales_, may_iterate_);
+      solver_.emplace(graph_, *pattern_, anchors(), scales_, may_iterate_);
     }
     return *solver_;
   }
@@ -120,6 +125,7 @@ class QuadraticForm {
   bool may_iterate_;
   bool has_translations_ = false;
   Scales scales_;
+  mutable Buffer<int> anchors_;
   mutable Owner<TranslationSolver<d>> solver_;
 };
 

@@ -8,21 +8,28 @@
 
 namespace specsync::detail {
 
-/// Holds the translations' unknowns, from `first` on, at one node of each group that positive tau
-/// connects. It is the node eliminated last, so that no long lever arms enter the factor.
+/// One node of each group that positive tau connects. It is the node eliminated last, so that no
+/// long lever arms enter the factor.
 template <int d>
-SPECSYNC_DETAIL_APART Gauge translation_gauge(const IndexedGraph<d>& graph, const Pattern& pattern,
-                                              int first, int count) {
-  Gauge gauge{Buffer<std::uint8_t>::zeros(graph.nodes(), graph.arena()),
-              unknowns_from(first, count)};
+SPECSYNC_DETAIL_APART Buffer<int> translation_anchors(const IndexedGraph<d>& graph,
+                                                      const Pattern& pattern) {
   DisjointSets sets = connected_sets(graph, JoinedBy::translation);
+  auto anchors = Buffer<int>::with_room(sets.count());
   auto anchored = Buffer<bool>::zeros(sets.count() > 1 ? graph.nodes() : 1);
-  for (int k = graph.nodes() - 1, left = sets.count(); left > 0; --k) {
+  for (int k = graph.nodes() - 1; anchors.size() < sets.count(); --k) {
     const int node = pattern.order()[k];
-    if (std::exchange(anchored[sets.find(node)], true)) continue;
-    gauge.hold(node, gauge.translation_invariant);
-    --left;
+    if (!std::exchange(anchored[sets.find(node)], true)) anchors.push_back(node);
   }
+  return anchors;
+}
+
+/// Holds the translations' unknowns, from `first` on, at those nodes.
+SPECSYNC_DETAIL_APART inline Gauge translation_gauge(const Pattern& pattern,
+                                                     const Buffer<int>& anchors, int first,
+                                                     int count) {
+  Gauge gauge{Buffer<std::uint8_t>::zeros(pattern.size(), pattern.arena()),
+              unknowns_from(first, count)};
+  for (const int node : anchors) gauge.hold(node, gauge.translation_invariant);
   return gauge;
 }
 
@@ -45,8 +52,12 @@ template <int d>
 class TranslationSolver {
  public:
   SPECSYNC_DETAIL_COLD TranslationSolver(const IndexedGraph<d>& graph, const Pattern& pattern,
-                                         const Scales& scales, bool may_iterate)
-      : graph_(graph), pattern_(pattern), target_(energy_share * scales.arm_energy) {
+                                         const Buffer<int>& anchors, const Scales& scales,
+                                         bool may_iterate)
+      : graph_(graph),
+        pattern_(pattern),
+        anchors_(anchors),
+        target_(energy_share * scales.arm_energy) {
     // The relative error of a solve, which grows with the spread of tau and as n^1.5. Each pass of
     // iterative refinement on the edges' residuals gains some seven digits.
     const double error = epsilon * scales.tau_spread * std::pow(graph.nodes(), 1.5);
@@ -104,7 +115,7 @@ class TranslationSolver {
     Owner<BlockCholesky<1>> factor;
     factor.emplace(pattern);
     assemble_laplacian(graph_, &Weights::tau, couples, *factor);
-    const Gauge gauge = couples == nullptr ? translation_gauge(graph_, pattern, 0, 1)
+    const Gauge gauge = couples == nullptr ? translation_gauge(pattern, anchors_, 0, 1)
                                            : Gauge{Buffer<std::uint8_t>::zeros(graph_.nodes())};
     if (!factor->factorize(gauge)) factor.reset();
     return factor;
@@ -154,6 +165,7 @@ class TranslationSolver {
 
   const IndexedGraph<d>& graph_;
   const Pattern& pattern_;
+  const Buffer<int>& anchors_;
   double target_;
   double price_;  ///< of the whole factor, in steps of conjugate gradients
   int passes_;

@@ -23,17 +23,9 @@ SPECSYNC_DETAIL_APART double innovation_chi2(Smoother<d>& smoother, const Online
       PoseMatrix<d>::identity() +
       system.predict(ends, EdgeModel<d>::at(edge, system.points, 1)).covariance;
   // Where the map's variance dwarfs the measurement's, roundoff can leave no pivot.
-  double sum = 0;
-  Twist<d> rest = smoother.whitened_error(edge);
-  PoseMatrix<d> left = covariance;
-  for (int k = 0; k < size; ++k) {
-    const Twist<d> column = left.template part<size>(0, k);
-    const double pivot = std::max({column[k], 1.0, size * epsilon * covariance(k, k)});
-    sum += square(rest[k]) / pivot;
-    rest -= rest[k] / pivot * column;
-    left -= times_transposed(1 / pivot * column, column);
-  }
-  return sum;
+  return inverse_form(covariance, smoother.whitened_error(edge), [&](int k, double entry) {
+    return std::max({entry, 1.0, size * epsilon * covariance(k, k)});
+  });
 }
 
 /// Each verdict rests on the earlier ones, so a false measurement that was let in turns true ones

@@ -165,8 +165,10 @@ SPECSYNC_DETAIL_COLD std::size_t count_misrepresented(const QuadraticForm<d>& fo
       const auto cost_of = [&](const Edge<d>& each) {
         return each.cost(at.rotations.data(), at.translations.data());
       };
+      const double typical_cost = cost_of(as_typical);
+      if (typical_cost <= gross) continue;
       const double limit = gross * std::max(1.0, cost_of(edge));
-      if (cost_of(as_typical) <= limit) continue;
+      if (typical_cost <= limit) continue;
       ignored += chi2_of(edge, graph.information(edge), at) > limit ? 1 : 0;
     }
   }

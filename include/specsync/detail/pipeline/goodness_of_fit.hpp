@@ -30,9 +30,12 @@ SPECSYNC_DETAIL_APART double overstatement(const IndexedGraph<d>& graph, const E
     if (whole(k, k) == 0) whole(k, k) = scalar(k, k) + tiny;
   }
   const double cost = error.dot(gradient);
-  if (!(cost > 0) || !factor_in_place(whole.values, size)) return 1;
-  substitute_forward(whole.values, size, gradient.values);
-  return gradient.squared_norm() / cost;
+  bool is_definite = true;
+  const double dual = inverse_form(whole, gradient, [&](int /*k*/, double entry) {
+    is_definite = is_definite && entry > 0;
+    return is_definite ? entry : huge;
+  });
+  return cost > 0 && is_definite ? dual / cost : 1;
 }
 
 /// The residuals of a component, under the cost that its values were found by.

@@ -116,7 +116,7 @@ template <int d>
 SPECSYNC_DETAIL_COLD Gauge twist_gauge(const QuadraticForm<d>& form) {
   const IndexedGraph<d>& graph = form.graph();
   const Pattern& pattern = *form.pattern();
-  Gauge gauge = translation_gauge(graph, pattern, 0, d);
+  Gauge gauge = translation_gauge(pattern, form.anchors(), 0, d);
   hold_absent_unknowns(graph, form.has_translations(), gauge);
   int last = graph.nodes() - 1;
   while (pattern.order()[last] >= graph.frames()) --last;
