@@ -55,6 +55,22 @@ inline std::optional<double> parse_by_strtod(std::string_view field) {
   return std::strtod((digits + 'e' + std::to_string(exponent - decimals)).c_str(), nullptr);
 }
 
+struct WholeNumber {
+  std::uint64_t value;
+  bool has_point;  ///< and zeros after it, as spreadsheets write it
+};
+
+/// Exactly, since a double cannot hold every id. It has no sign.
+inline std::optional<WholeNumber> parse_whole(std::string_view digits) {
+  std::uint64_t value = 0;
+  const auto [end, error] = std::from_chars(digits.data(), digits.data() + digits.size(), value);
+  if (error != std::errc{}) return std::nullopt;
+  digits.remove_prefix(end - digits.data());
+  const bool is_whole = digits.empty() || (digits[0] == '.' && digits.find_first_not_of('0', 1) ==
+                                                                   std::string_view::npos);
+  return is_whole ? std::optional(WholeNumber{value, !digits.empty()}) : std::nullopt;
+}
+
 /// Any decimal number, whatever the C locale. It may overflow to infinity.
 inline std::optional<double> parse_number(std::string_view field) {
   if (field.size() > 1 && field[0] == '+' && field[1] != '-') field.remove_prefix(1);

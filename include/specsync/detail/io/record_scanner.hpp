@@ -2,7 +2,6 @@
 
 #include <algorithm>
 #include <array>
-#include <charconv>
 #include <cmath>
 #include <optional>
 #include <string>
@@ -196,16 +195,10 @@ class RecordScanner {
   }
 
   void parse_id(std::string_view field) {
-    std::string_view digits = field.substr(field[0] == '-' || field[0] == '+' ? 1 : 0);
-    Id id = 0;
-    const auto [end, error] = std::from_chars(digits.data(), digits.data() + digits.size(), id);
-    digits.remove_prefix(end - digits.data());
-    const bool whole = digits.empty() || (digits[0] == '.' && digits.find_first_not_of('0', 1) ==
-                                                                  std::string_view::npos);
-    if (error != std::errc{} || !whole) {
-      refuse("the id '", excerpt(field), "' is not a whole number from 0 to 2^64 - 1");
-    }
-    record_.plain = record_.plain && digits.empty();
+    const auto number = parse_whole(field.substr(field[0] == '-' || field[0] == '+' ? 1 : 0));
+    if (!number) refuse("the id '", excerpt(field), "' is not a whole number from 0 to 2^64 - 1");
+    const Id id = number->value;
+    record_.plain = record_.plain && !number->has_point;
     if (field[0] == '-' && id != 0) {
       // Only a vertex's id matters: an unassigned switch leaves the edge usable.
       record_.negative_id = record_.negative_id ||

@@ -1,7 +1,6 @@
 #pragma once
 
 #include <algorithm>
-#include <charconv>
 #include <optional>
 #include <string>
 #include <string_view>
@@ -122,9 +121,7 @@ class TimesReader {
   }
 
   Id id_in(std::string_view field) const {
-    Id id = 0;
-    const auto [end, error] = std::from_chars(field.data(), field.data() + field.size(), id);
-    if (error == std::errc{} && end == field.data() + field.size()) return id;
+    if (const auto number = parse_whole(field)) return number->value;
     refuse_line(name_, line_, "the id '", excerpt(field), "' is not a whole number");
   }
 
