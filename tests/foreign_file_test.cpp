@@ -124,10 +124,11 @@ TEST(Times, AreReadByIdOrInOrder) {
   const auto read = [&](const std::string& text) {
     return read_times(scratch.write("times", text), {3, 8});
   };
-  for (const char* text : {"0.5\n2\n", "3.0 0.5\n8.00 2\n", "id,time\r\n8,2\r\n5,1\r\n3,0.5\r\n",
-                           "\xEF\xBB\xBF# s\n3;0,5\n8;2", "0.5 0 0 0 0 0 0 1\n2 0 0 0 0 0 0 1\n",
-                           "Timestamp,note,ID\n2,a,8\n0.5,b,3\n",
-                           "9 0 0 0 0 0 0 1 -1\n2 0 0 0 0 0 0 1 8\n0.5 0 0 0 0 0 0 1 3\n"}) {
+  for (const char* text :
+       {"0.5\n2\n", "3.0 0.5\n8.00 2\n", "id,time\r\n8,2\r\n5,1\r\n3,0.5\r\n", "3 ,0.5\n8 , 2\n",
+        "time ,id\n0.5, 3\n2 ,8\n", "\xEF\xBB\xBF# s\n3;0,5\n8;2",
+        "0.5 0 0 0 0 0 0 1\n2 0 0 0 0 0 0 1\n", "Timestamp,note,ID\n2,a,8\n0.5,b,3\n",
+        "9 0 0 0 0 0 0 1 -1\n2 0 0 0 0 0 0 1 8\n0.5 0 0 0 0 0 0 1 3\n"}) {
     EXPECT_EQ(read(text), (TimeMap{{3, 0.5}, {8, 2}})) << text;
   }
   EXPECT_REFUSED(FileError, read("1\n2\n3\n"), "has 3 times for 2 poses");

@@ -144,10 +144,24 @@ inline bool is_plain(std::string_view line) {
   return odd == 0;
 }
 
+/// Where something other than a comma first separates two fields. Blanks beside a comma only pad
+/// it.
+inline std::size_t first_other_separator(std::string_view line) {
+  constexpr std::string_view blanks = " \t\xC2\xA0";  // with the bytes of a no-break space
+  std::size_t start = line.find_first_of(blanks);
+  while (start != std::string_view::npos) {
+    const std::size_t end = std::min(line.find_first_not_of(blanks, start), line.size());
+    const bool is_between_fields = start > 0 && end < line.size();
+    if (is_between_fields && line[start - 1] != ',' && line[end] != ',') break;
+    start = line.find_first_of(blanks, end);
+  }
+  return std::min(start, line.find(';'));
+}
+
 /// Commas separate fields if one follows the tag, or if nothing else does.
 inline bool is_comma_separated(std::string_view line) {
-  const std::size_t other = line.find_first_of(" \t;\xA0");
-  const bool tagged = line.find_first_not_of("\"+-0123456789") < line.find(',');
+  const std::size_t other = first_other_separator(line);
+  const bool tagged = line.find_first_not_of("\"+-0123456789 \t\xC2\xA0") < line.find(',');
   return other == std::string_view::npos || (tagged && line.find(',') < other);
 }
 
