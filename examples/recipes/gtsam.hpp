@@ -32,7 +32,7 @@ struct GtsamConversion {
   std::vector<std::size_t> measurements;  ///< the factor of each of graph.measurements()
   std::vector<std::size_t> observations;  ///< and of each of graph.observations()
   std::vector<std::size_t> left_out;
-  std::vector<std::size_t> without_loss;  ///< passed on without their loss, such as Tukey's or DCS
+  std::vector<std::size_t> without_loss;  ///< passed on without it: Tukey's, DCS, or any per axis
 };
 
 /// Without its robust loss. A constrained axis becomes a very stiff one.
@@ -54,11 +54,13 @@ Eigen::Matrix<double, size, size> information_of(const gtsam::NoiseModelFactor& 
   return information_of(*factor.noiseModel());
 }
 
-/// None for a loss of another kind. GTSAM's error is half of our cost.
+/// None for a loss of another kind, or for one that weighs each axis on its own: ours weigh the
+/// whole error. GTSAM's error is half of our cost.
 inline specsync::Kernel kernel_of(const gtsam::NoiseModelFactor& factor) {
   namespace losses = gtsam::noiseModel::mEstimator;
   const auto* robust = dynamic_cast<const gtsam::noiseModel::Robust*>(factor.noiseModel().get());
   const losses::Base* loss = robust != nullptr ? robust->robust().get() : nullptr;
+  if (loss == nullptr || loss->reweightScheme() != losses::Base::Block) return {};
   if (const auto* huber = dynamic_cast<const losses::Huber*>(loss)) {
     return specsync::Kernel::huber(huber->modelParameter());
   }

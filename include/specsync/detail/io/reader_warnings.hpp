@@ -63,7 +63,8 @@ class ReaderWarnings {
       case WarningKind::ambiguous_noise:
         return "ODOMETRY, EDGE2, EDGE3, LANDMARK and POINT3 are read as information, but iSAM "
                "writes a square root there and GTSAM may mean a covariance: choose with --noise "
-               "(ReadOptions::noise)";
+               "(ReadOptions::noise). EDGE3's matrix is read with the translation first, where "
+               "GTSAM has the rotation";
       case WarningKind::conflicting_vertex:
         return "a repeated vertex disagrees with the first of its id; if the file holds two maps "
                "with the same ids, they are merged into one";

@@ -26,10 +26,11 @@ Warning renumbering_in(const GraphFile<d>& file) {
 
 template <int d>
 std::vector<Warning> warnings_on_writing(const GraphFile<d>& file) {
-  Warning euler{WarningKind::euler_information, 0, 0,
-                "the information of edges with Euler angles is written as it stands, for the "
-                "rotation vector; g2o converts it when it reads EDGE3, and so weighs the output "
-                "differently from the input"};
+  Warning euler{
+      WarningKind::euler_information, 0, 0,
+      "the information of edges with Euler angles is written as it stands, for the "
+      "translation and then the rotation vector; when they read EDGE3, g2o converts it and "
+      "GTSAM takes the rotation first, so both weigh the output differently from the input"};
   Warning converted{WarningKind::converted_tags, 0, 0, "the output has g2o's tags in place of"};
   const auto count = [](Warning& warning, const Record& record) {
     if (warning.count++ == 0) warning.first_line = record.line;
@@ -46,7 +47,8 @@ std::vector<Warning> warnings_on_writing(const GraphFile<d>& file) {
   for (const std::string_view name : names) converted.message.append(" ").append(name) += ',';
   converted.message +=
       " so the tool that wrote the input may not read all of it: TORO and iSAM know none of them, "
-      "GTSAM skips the sightings, and Vertigo's switches are gone";
+      "GTSAM skips EDGE_SE2_XY (and EDGE_SE3_TRACKXYZ, if it is from before August 2026), and "
+      "Vertigo's switches are gone";
   std::vector<Warning> warnings;
   for (const Warning& warning : {renumbering_in(file), euler, converted}) {
     if (warning.count > 0) warnings.push_back(warning);
