@@ -16,6 +16,19 @@
 
 namespace specsync::detail {
 
+/// The doubles in a register of the hot loops. GCC takes a wider type through the stack.
+#if defined(SPECSYNC_DETAIL_DISPATCH) || defined(__AVX__)
+inline constexpr int register_lanes = 4;
+#else
+inline constexpr int register_lanes = 2;
+#endif
+
+#ifdef __aarch64__
+inline constexpr int register_count = 32;
+#else
+inline constexpr int register_count = 16;
+#endif
+
 #ifdef SPECSYNC_DETAIL_DISPATCH
 /// The sanitized tests reach every copy of a kernel by setting SPECSYNC_KERNELS to `portable` or
 /// `avx2`. No other build reads the environment.
@@ -55,6 +68,11 @@ SPECSYNC_DETAIL_COLD void run_without_avx2(const Body& body) {
 }
 #endif
 
+template <class Body>
+SPECSYNC_DETAIL_FLAT void run_flat(const Body& body) {
+  body();
+}
+
 /// Runs `body`, and all that it inlines, with the widest instructions that pay on this processor.
 template <class Body>
 void vectorized(const Body& body) {
@@ -62,13 +80,8 @@ void vectorized(const Body& body) {
   if (has_avx2()) return run_with_avx2(body);
   run_without_avx2(body);
 #else
-  body();
+  run_flat(body);
 #endif
-}
-
-template <class Body>
-SPECSYNC_DETAIL_FLAT void run_flat(const Body& body) {
-  body();
 }
 
 /// As vectorized(), if the body's blocks are wide enough to gain by it.
@@ -97,8 +110,8 @@ void vectorized_with_broadcasts(const Body& body) {
 template <int rows>
 inline constexpr int padded = rows == 3 ? 4 : rows;
 
-/// A type that holds `width` doubles in one register, and may point into any array of doubles.
-/// Loading it by memcpy instead would go through the stack in halves.
+/// A type that holds up to `width` doubles in one register, and may point into any array of
+/// doubles. Loading it by memcpy instead would go through the stack in halves.
 template <int width>
 struct Register {
   static constexpr int lanes = 1;
@@ -114,8 +127,8 @@ struct Register<2> {
 
 template <>
 struct Register<4> {
-  static constexpr int lanes = 4;
-  using Type __attribute__((vector_size(32), aligned(8), may_alias)) = double;
+  static constexpr int lanes = register_lanes;
+  using Type __attribute__((vector_size(8 * register_lanes), aligned(8), may_alias)) = double;
 };
 #endif
 

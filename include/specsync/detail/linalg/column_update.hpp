@@ -28,9 +28,14 @@ class ColumnUpdate {
   static constexpr int height = padded<size>;  ///< a column of a block fills its registers
   static constexpr Index area = Index{height} * size;
 
+  /// Whether two blocks go through update_pair(), which takes half of their columns at a time.
+  static constexpr bool in_pairs = size == 6 && Register<4>::lanes == 4;
+  /// The doubles that sums can keep in registers, with a quarter of those left for the factors.
+  static constexpr int room = register_count * register_lanes * 3 / 4;
   /// The rows that go together, to keep the multipliers busy. The last group reads beyond the
   /// tails.
-  static constexpr int group = size == 1 ? 8 : (size > 3 ? 2 : 3);
+  static constexpr int group =
+      in_pairs ? 2 : std::clamp<int>(room / area, 1, size == 1 ? 8 : (size > 3 ? 2 : 3));
 
   /// The target's block for a row lies `offset[row]` blocks from `origin`.
   static void apply(const Tails& tails, double* origin, const int* offset) {
@@ -44,7 +49,7 @@ class ColumnUpdate {
       return;
     }
     for (Index q = 0; q < tails.length; q += group) {
-      if constexpr (size == 6 && Register<4>::lanes == 4) {
+      if constexpr (in_pairs) {
         double* second = q + 1 < tails.length ? place(q + 1) : nullptr;
         for (Index col = 0; col < size; col += 3) update_pair(tails, q, col, place(q), second);
       } else {
