@@ -134,9 +134,8 @@ class BlockCholesky {
           multiply_lanes<height, size>(products.values, layout.values + p * area,
                                        x(layout.rows[p]));
         }
-        double* own = x(k);
-        Steps::solve_pivot(layout.values + layout.start[k] * area,
-                           Small<size>::at(own) - Steps::column_sums(products), own);
+        Steps::solve_padded_pivot(layout.values + layout.start[k] * area,
+                                  Small<size>::at(x(k)) - Steps::column_sums(products), x(k));
       }
     });
   }

@@ -68,6 +68,23 @@ struct ColumnSteps {
     }
   }
 
+  /// The same with the padding. If that fills one register it is stored as one, since the next
+  /// column loads it so, and would else stall.
+  static void solve_padded_pivot(const double* inverse, const Small<size>& rest, double* x) {
+    if constexpr (height == 4 && Register<height>::lanes == height) {
+      using Lanes = typename Register<height>::Type;
+      Lanes sum{};
+      for (int r = 0; r < size; ++r) {
+        const double* row = inverse + r;
+        sum +=
+            Lanes{row[0], row[height], row[2 * height], size > 3 ? row[3 * height] : 0} * rest[r];
+      }
+      *reinterpret_cast<Lanes*>(x) = sum;
+    } else {
+      solve_pivot(inverse, rest, x);
+    }
+  }
+
   /// out = left times a lower triangular block, or its transpose. `out` may be `left`.
   template <int rows, Right form>
   static void times_triangle(double* out, const double* left, const double* block) {
