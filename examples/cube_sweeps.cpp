@@ -69,6 +69,7 @@ Values measure(const CubeOptions& settings) {
   const auto solve = [&](specsync::Method method, specsync::Goal goal) {
     specsync::Options<3> options;
     options.method = method;
+    options.safeguard = false;
     options.goal = goal;
     options.bounds.truth = cube.truth;
     const auto result = specsync::spectral_init<3>(cube.graph, options);

@@ -22,6 +22,7 @@ void print_rows(const specsync::GraphFile<d>& file) {
        {Method::odometry, Method::chordal, Method::rotation_only, Method::spectral}) {
     specsync::Options<d> options;
     options.method = method;
+    options.safeguard = false;
     const auto start = specsync::spectral_init<d>(file.graph, options);
     options.goal = specsync::Goal::local_minimum;
     options.refine.escape_local_minima = false;

@@ -15,7 +15,7 @@ add_executable(specsync_unit_tests
                rejection_scenes_test.cpp judge_test.cpp kernel_test.cpp
                online_test.cpp online_property_test.cpp online_rejection_test.cpp
                reader_test.cpp writer_test.cpp whole_file_test.cpp foreign_file_test.cpp
-               datasets_test.cpp)
+               eigensolver_test.cpp safeguard_test.cpp datasets_test.cpp)
 target_link_libraries(specsync_unit_tests PRIVATE specsync_compiled_online GTest::gmock GTest::gtest_main
                       Threads::Threads)
 specsync_optimize_lightly(specsync_unit_tests)

@@ -108,7 +108,7 @@ TEST(Eigenpairs, StayOrthogonalThroughManyRestarts) {
   }
   Random random(1);
   const DataMatrix<3> q(noisy_graph(ring, random));
-  const Eigenpairs pairs = q.smallest_eigenpairs(3);
+  const Eigenpairs pairs = q.smallest_eigenpairs(3, {Route::factored, Eigensolver::block});
   const VectorXd expected =
       q.smallest_eigenpairs(3, {Route::factored, Eigensolver::spectra}).values;
   EXPECT_GT(pairs.products, 40);
@@ -124,18 +124,22 @@ TEST(Eigenpairs, ComeApartAlongAUniformCorridor) {
       corridor.add_rotation(i, i + 1, Eigen::Rotation2Dd(angle).matrix());
     }
   }
-  const Eigenpairs pairs = DataMatrix<2>(corridor).smallest_eigenpairs(2);
-  EXPECT_NEAR(pairs.values[1], 4 * (1 - std::cos(0.1)), 1e-4);
-  EXPECT_LT(pairs.products, 300);
+  for (const Eigensolver solver : {Eigensolver::block, Eigensolver::spectra}) {
+    const Eigenpairs pairs =
+        DataMatrix<2>(corridor).smallest_eigenpairs(2, {Route::factored, solver});
+    EXPECT_NEAR(pairs.values[1], 4 * (1 - std::cos(0.1)), 1e-4);
+    EXPECT_LT(pairs.products, 300);
+  }
 }
 
 TEST(Eigenpairs, AStalledMatrixFreeIterationFallsBackToTheFactor) {
   const DataMatrix<3> q(noisy_scene<3>(Shape::cycle, 400, 1).graph);
-  const int enough_for_the_factor = q.smallest_eigenpairs(3).products + 1;
+  const Eigenpairs factored = q.smallest_eigenpairs(3, {Route::factored, Eigensolver::block});
+  const int enough_for_the_factor = factored.products + 1;
   const Eigenpairs pairs = q.smallest_eigenpairs(
       3, {Route::matrix_free, Eigensolver::block, 1e-5, enough_for_the_factor});
   EXPECT_EQ(pairs.route, Route::factored);
-  EXPECT_TRUE(pairs.values.isApprox(q.smallest_eigenpairs(3).values));
+  EXPECT_TRUE(pairs.values.isApprox(factored.values));
 }
 
 }  // namespace

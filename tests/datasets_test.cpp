@@ -10,9 +10,7 @@ void expect_published(const std::string& name, double chordal, double spectral, 
   if (folder == nullptr || *folder == '\0') GTEST_SKIP() << "SPECSYNC_DATASETS names no folder";
   const PoseGraph<3> graph = read_graph<3>(std::filesystem::path(folder) / name).graph;
   EXPECT_NEAR(spectral_init<3>(graph, with<3>(Method::chordal)).cost, chordal, 1e-4 * chordal);
-  Options<3> by_spectra;
-  by_spectra.eigen.solver = Eigensolver::spectra;
-  EXPECT_NEAR(spectral_init<3>(graph, by_spectra).cost, spectral, 1e-4 * spectral);
+  EXPECT_NEAR(spectral_init<3>(graph).cost, spectral, 1e-4 * spectral);
   const Result<3> result =
       spectral_init<3>(graph, with<3>(Method::spectral, Goal::certified_optimum));
   EXPECT_NEAR(result.initial_cost, spectral, 1e-4 * spectral);
@@ -30,9 +28,9 @@ TEST(Datasets, SpectraAgreesWithTheBlockSolverOnAll) {
       const auto d = static_cast<int>(q.size() / q.ids().size());
       const VectorXd by_spectra =
           q.smallest_eigenpairs(d, {Route::automatic, Eigensolver::spectra}).values;
-      EXPECT_LT((by_spectra - q.smallest_eigenpairs(d).values).norm(),
-                1e-5 * by_spectra.norm() + 1e-9)
-          << entry.path();
+      const VectorXd by_block =
+          q.smallest_eigenpairs(d, {Route::automatic, Eigensolver::block}).values;
+      EXPECT_LT((by_spectra - by_block).norm(), 1e-5 * by_spectra.norm() + 1e-9) << entry.path();
     };
     std::visit(compare, read_any_graph(entry.path()));
   }

@@ -26,10 +26,12 @@ TYPED_TEST(Failures, AStageThatBreaksOffLeavesThePosesOfTheStagesBeforeIt) {
   Options<d> final_poses = with<d>(Method::spectral, Goal::certified_optimum);
   final_poses.full_information = true;
   const Result<d> refined = spectral_init<d>(clean, with<d>(Method::spectral, Goal::local_minimum));
+  Options<d> start;
+  start.eigen.solver = Eigensolver::block;  // as before a descent
   const std::map<Stage, Result<d>> before{
       {Stage::initialization, spectral_init<d>(graph, with<d>(Method::odometry))},
-      {Stage::rejection, spectral_init<d>(graph)},
-      {Stage::refinement, spectral_init<d>(clean)},
+      {Stage::rejection, spectral_init<d>(graph, start)},
+      {Stage::refinement, spectral_init<d>(clean, start)},
       {Stage::certificate, refined},
       {Stage::full_information, refined},
       {Stage::bounds, spectral_init<d>(clean, final_poses)},

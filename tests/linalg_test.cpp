@@ -184,11 +184,12 @@ TEST(SpectraLanczos, ShowsThatTheRestLiesBelowABarOnlyIfItDoes) {
   const auto apply = [&](const double* in, double* out) {
     VectorXd::Map(out, diagonal.size()) = diagonal.cwiseProduct(VectorXd::Map(in, diagonal.size()));
   };
-  detail::SpectraLanczos<2> lanczos(apply, diagonal.size(), 1, nullptr);
-  EXPECT_LE(lanczos.rest_below(1).value_or(1), 0.5);
+  detail::SpectraLanczos<> lanczos(apply, diagonal.size(), 1, nullptr);
+  EXPECT_TRUE(lanczos.is_rest_below(1));
+  EXPECT_LE(lanczos.pairs().next, 0.5);
   for (int k = 0; k < 20; ++k) {
     const double kept = std::exchange(diagonal[k], k % 2 == 0 ? 1.000001 : 50);
-    EXPECT_FALSE(lanczos.rest_below(1).has_value());
+    EXPECT_FALSE(lanczos.is_rest_below(1));
     diagonal[k] = kept;
   }
 }

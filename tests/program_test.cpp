@@ -47,6 +47,17 @@ TEST_F(Program, ReportsTheCostOfThePosesThatItWritesOverItsInput) {
   EXPECT_GT(json["bounds"]["simulated"]["median"], 0);
 }
 
+TEST_F(Program, NamesTheEigensolverAndTheStart) {
+  EXPECT_EQ(report("spectral_init cube.g2o")["eigensolver"], "spectra");
+  EXPECT_EQ(report("spectral_init cube.g2o --eigensolver block")["eigensolver"], "block");
+  const PoseGraph<2> loops = two_slipped_loops<2>(1);
+  write_graph(scratch.path("loops.g2o"), loops, spectral_init<2>(loops).poses());
+  const auto safe = report("spectral_init loops.g2o");
+  const auto papers = report("spectral_init loops.g2o --no-safeguard");
+  EXPECT_TRUE(safe["start"] == "chordal" && papers["start"] == "method") << safe << papers;
+  EXPECT_LT(safe["cost"], papers["cost"]);
+}
+
 TEST_F(Program, ClaimsAMinimumOnlyWhereItHasConverged) {
   const std::string command = "spectral_init cube.g2o --method odometry --full-information";
   EXPECT_EQ(report(command)["converged"], true);

@@ -75,6 +75,22 @@ Simulation<d> noisy_scene(Shape shape, Id n, std::uint64_t seed, Weights weights
   return scene;
 }
 
+/// Two loops of 20 poses, in each of which one step is too long. The weaker the `kappa` of the edge
+/// that joins them, the more each eigenvector keeps to one loop. The chordal estimate costs 109.8.
+template <int d>
+PoseGraph<d> two_slipped_loops(double kappa) {
+  constexpr Id n = 20;
+  PoseGraph<d> graph;
+  Pose<d> step = Pose<d>::Identity();
+  step.linear().template topLeftCorner<2, 2>() = Eigen::Rotation2Dd(2 * detail::pi / n).matrix();
+  for (Id i = 0; i < 2 * n; ++i) {
+    step.translation()[0] = i == 0 ? 4 : (i == n ? 4.6 : 1);
+    graph.add(i, i / n * n + (i + 1) % n, step, Weights{1000, 100});
+  }
+  graph.add(n - 1, n, Pose<d>::Identity(), Weights{kappa, 100});
+  return graph;
+}
+
 template <int d>
 Stack<d> rotations_of(const PoseMap<d>& poses) {
   Stack<d> stack(d, d * poses.size());

@@ -29,8 +29,8 @@ void add_stages(const std::string& name,
   const auto y = std::make_shared<const specsync::Stack<d>>(q.smallest_eigenpairs(d).vectors);
   add(name + "/stage/data_matrix", [=] { return specsync::DataMatrix<d>(*graph).size(); });
   add(name + "/stage/eigenpairs", [=] { return q.smallest_eigenpairs(d).products; });
-  add(name + "/stage/eigenpairs_spectra", [=] {
-    return q.smallest_eigenpairs(d, {specsync::Route::automatic, specsync::Eigensolver::spectra})
+  add(name + "/stage/eigenpairs_block", [=] {
+    return q.smallest_eigenpairs(d, {specsync::Route::automatic, specsync::Eigensolver::block})
         .products;
   });
   add(name + "/stage/rounding", [=] { return specsync::round_to_rotations<d>(*y, 1).sum(); });
@@ -79,11 +79,14 @@ void add_graph(const std::string& name, const specsync::PoseGraph<d>& given) {
   add_call("/call/certified", specsync::Method::spectral, specsync::Goal::certified_optimum);
   specsync::Options<d> options;
   options.threads = 1;
-  options.goal = specsync::Goal::local_minimum;
   const auto add_options = [&](const char* label) {
     add(name + label,
         [graph, options] { return specsync::spectral_init<d>(*graph, options).cost; });
   };
+  options.eigen.solver = specsync::Eigensolver::block;
+  add_options("/call/spectral_block");
+  options.eigen = {};
+  options.goal = specsync::Goal::local_minimum;
   add_options("/call/refined");
   options.start = specsync::spectral_init<d>(without_newest_poses(given), options).poses();
   add_options("/call/refined_after_growth");

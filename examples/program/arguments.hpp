@@ -41,6 +41,7 @@ struct Arguments {
   bool full_information = false;
   bool bare = false;
   bool replay = false;
+  bool no_safeguard = false;
 
   std::vector<Output> outputs() const {
     std::vector<Output> given;
@@ -72,7 +73,18 @@ inline const std::map<std::string, specsync::Start>& starts() {
       {"method", specsync::Start::method},
       {"given", specsync::Start::given},
       {"world-held", specsync::Start::world_held},
-      {"aligned", specsync::Start::aligned}};
+      {"aligned", specsync::Start::aligned},
+      {"chordal", specsync::Start::chordal}};
+  return by_name;
+}
+
+inline const std::map<std::string, specsync::EigensolverUsed>& eigensolvers_used() {
+  static const std::map<std::string, specsync::EigensolverUsed> by_name{
+      {"none", specsync::EigensolverUsed::none},
+      {"spectra", specsync::EigensolverUsed::spectra},
+      {"block", specsync::EigensolverUsed::block},
+      {"lobpcg", specsync::EigensolverUsed::lobpcg},
+      {"dense", specsync::EigensolverUsed::dense}};
   return by_name;
 }
 
@@ -125,9 +137,14 @@ inline void declare_flags(CLI::App& app, Arguments& to) {
       },
       "Refine by at most this many steps; 2 or 3 make a cheap polish");
   add_choice(app, "--route", to.eigen.route, routes(), "Whether to factor the matrix");
-  add_choice(app, "--eigensolver", to.eigen.solver,
-             {{"block", Eigensolver::block}, {"spectra", Eigensolver::spectra}},
-             "Ours, or Spectra as in the paper");
+  add_choice(
+      app, "--eigensolver", to.eigen.solver,
+      {{"automatic", Eigensolver::automatic},
+       {"block", Eigensolver::block},
+       {"spectra", Eigensolver::spectra}},
+      "Spectra, as in the paper, unless the estimate only starts a descent; block is quicker");
+  app.add_flag("--no-safeguard", to.no_safeguard,
+               "Keep the method's estimate even where its eigenvectors have localized");
   app.add_option("--threads", to.threads, "Upper limit on threads; 0 uses all");
 
   app.option_defaults()->group("False loop closures");
@@ -164,7 +181,7 @@ inline void declare_flags(CLI::App& app, Arguments& to) {
           ->group("Solving");
   for (const char* of_batch :
        {"--method", "--rotation-averaging", "--refine", "--certify", "--max-iterations", "--route",
-        "--eigensolver", "--bounds", "--truth", "--noise-samples"}) {
+        "--eigensolver", "--no-safeguard", "--bounds", "--truth", "--noise-samples"}) {
     replay->excludes(of_batch);
   }
 

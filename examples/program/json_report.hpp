@@ -57,6 +57,7 @@ void print_json(std::ostream& out, const Report<d>& report) {
   Json json{{"dimension", d},
             {"method", name_of(arguments.method, methods())},
             {"route", name_of(largest.route, routes())},
+            {"eigensolver", name_of(largest.eigensolver, eigensolvers_used())},
             {"components", result.components.size()},
             {"poses", result.ids.size()},
             {"measurements", file.graph.size()},

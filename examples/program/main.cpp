@@ -36,6 +36,7 @@ specsync::Result<d> solve(const specsync::PoseGraph<d>& graph, const Arguments& 
   if (arguments.rotation_averaging) options.objective = specsync::Objective::rotations;
   options.goal = arguments.goal();
   options.eigen = arguments.eigen;
+  options.safeguard = !arguments.no_safeguard;
   options.refine = arguments.refinement;
   options.robust = arguments.robust;
   options.kernel = arguments.kernel;

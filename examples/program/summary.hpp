@@ -137,7 +137,14 @@ void print_summary(std::ostream& out, const Report<d>& report) {
     print_row(out, "method", name_of(arguments.method, methods()),
               arguments.rotation_averaging ? ", rotation averaging" : "");
   }
-  const specsync::Start start = result.components.front().start;
+  const specsync::Component& largest = result.components.front();
+  if (largest.eigensolver != specsync::EigensolverUsed::none) {
+    print_row(out, "eigensolver", name_of(largest.eigensolver, eigensolvers_used()));
+  }
+  const specsync::Start start = largest.start;
+  if (start == specsync::Start::chordal) {
+    print_row(out, "start", "chordal, which cost less than the localized eigenvectors");
+  }
   if (start == specsync::Start::world_held) {
     print_row(out, "start", "one linear solve with the world held, which cost less");
   }
@@ -177,7 +184,7 @@ void print_summary(std::ostream& out, const Report<d>& report) {
     print_row(out, "certificate",
               result.certified ? optimal : "not certified; the optimum lies between the two");
   }
-  if (const auto& bounds = result.components.front().bounds) {
+  if (const auto& bounds = largest.bounds) {
     if (result.components.size() > 1) print_row(out, "bounds", "for the largest component");
     print_bounds(out, *bounds);
   }

@@ -156,7 +156,7 @@ Eigenpairs DataMatrix<d>::smallest_eigenpairs(int count, const EigenOptions& opt
   detail::Problem<d> problem(*graph_, form_->pattern(), {options, 0, &monitor});
   const detail::Spectrum<d> found = detail::smallest_eigenpairs(problem, count, options);
   Eigenpairs pairs{Eigen::VectorXd(count), Eigen::VectorXd(count), Eigen::MatrixXd(count, size()),
-                   problem.route(), found.products};
+                   problem.route(),        found.products,         found.solver};
   int row = 0;
   for (const int k : detail::ascending_order(found.values)) {
     pairs.values[row] = found.values[k];

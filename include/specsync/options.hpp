@@ -33,14 +33,17 @@ enum class Route {
 };
 
 enum class Eigensolver {
-  block,    ///< all d vectors at once; hands over to Spectra what it cannot resolve
-  spectra,  ///< Spectra alone, with a check that no pair was missed: slower
+  block,    ///< all d vectors at once, which is quicker; LOBPCG on the matrix-free route
+  spectra,  ///< Spectra on either route, with a check that no pair was missed
+  /// Spectra on the factored route, where the estimate is the answer. The block solver where the
+  /// estimate only starts a descent, and on the matrix-free route.
+  automatic,
 };
 
 struct EigenOptions {
   /// A matrix-free iteration that stalls falls back to the factor, even if it was forced.
   Route route = Route::automatic;
-  Eigensolver solver = Eigensolver::block;
+  Eigensolver solver = Eigensolver::automatic;
   /// The relative residual of an eigenpair. The cost is far more accurate than this.
   double tolerance = 1e-5;
   /// Products with the matrix or its inverse, for each attempt.
@@ -118,7 +121,7 @@ enum class CovarianceFrame {
   world,  ///< of the step (u, w) in t + u and exp(w) R, as ROS has it
 };
 
-/// The defaults give exactly the paper's estimator.
+/// The defaults give exactly the paper's estimator, unless its eigenvectors localize.
 template <int d>
 struct Options {
   Method method = Method::spectral;
@@ -145,6 +148,10 @@ struct Options {
   /// For each measurement that has no kernel of its own and that `robust` does not trust: by
   /// default all but the odometry. Any kernel, here or in the graph, implies full_information.
   Kernel kernel = {};
+  /// Where the eigenvectors localize, takes the chordal estimate if that costs less. It stands
+  /// aside for bounds on an unrefined estimate, and for a descent without
+  /// refine.escape_local_minima.
+  bool safeguard = true;
 };
 
 }  // namespace specsync

@@ -44,6 +44,16 @@ enum class Start {
   given,       ///< Options::start
   world_held,  ///< one linear solve, with the world's frame held
   aligned,     ///< the relative poses alone, then moved rigidly onto the priors and landmarks
+  chordal,     ///< by Options::safeguard: the eigenvectors had localized, and this cost less
+};
+
+/// What found the eigenvectors.
+enum class EigensolverUsed {
+  none,     ///< the estimate needed none
+  spectra,  ///< Spectra's Lanczos method
+  block,    ///< block Lanczos
+  lobpcg,
+  dense,  ///< for a matrix that is too small for the others
 };
 
 enum class Arithmetic {
@@ -80,6 +90,7 @@ struct Component {
   Arithmetic arithmetic = Arithmetic::standard;
   Convergence convergence = Convergence::no_descent;
   bool certificate_is_probable = false;
+  EigensolverUsed eigensolver = EigensolverUsed::none;  ///< for the method's estimate
 };
 
 /// How far a measurement is from what the poses predict.
@@ -186,6 +197,7 @@ struct Eigenpairs {
   Eigen::MatrixXd vectors;  ///< orthonormal rows
   Route route = Route::factored;
   int products = 0;  ///< with the matrix or its inverse
+  EigensolverUsed eigensolver = EigensolverUsed::none;
 };
 
 }  // namespace specsync

@@ -17,7 +17,8 @@ namespace specsync {
 ///
 /// With default options this is the paper's estimator, for each connected component: take the d
 /// smallest eigenvectors of the data matrix Q, round their blocks to rotations, and solve for the
-/// translations. Options add the other stages.
+/// translations. Where those eigenvectors localize, the chordal estimate is returned if it costs
+/// less. Options add the other stages.
 ///
 /// Throws InputError for an empty graph or an invalid option. Numerical trouble is a status in the
 /// result. Calls share no state, so they may run concurrently. The graph must not change during
@@ -37,6 +38,10 @@ Result<d> spectral_init(const PoseGraph<d>& graph, const Options<d>& given = {})
         if (call.is_unscreened() &&
             call.take(detail::reject_outliers(problem, solution, options, call.listed()))) {
           continue;
+        }
+        // Under kernels the least-squares cost of all the measurements is no judge of a start.
+        if (component.kernels == nullptr) {
+          solution.take(detail::safeguard(problem, solution, options));
         }
         if (detail::seeks_isotropic_optimum(problem, options)) {
           solution.take(detail::refine(problem, solution, options.refine));

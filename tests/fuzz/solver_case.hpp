@@ -160,7 +160,7 @@ class Case {
     options.objective = choose_.one_in(6) ? Objective::rotations : Objective::poses;
     options.goal = static_cast<Goal>(choose_.below(3));
     options.eigen = {static_cast<Route>(choose_.below(3)),
-                     static_cast<Eigensolver>(choose_.below(2)),
+                     static_cast<Eigensolver>(choose_.below(3)),
                      choose_.among({1e-5, 1e-5, 1e-3, 1e-14}), choose_.among({300, 300, 20, 1})};
     options.refine = {choose_.among({60, 60, 3, 0}), choose_.among({1e-10, 1e-10, 0.5, 1e-300}),
                       choose_.among({1e-5, 1e-5, 0.1, 1e-300}), !choose_.one_in(4)};
@@ -173,6 +173,7 @@ class Case {
     if (choose_.one_in(4) && graph.size() > 0) options.robust.trusted = {graph.size() - 1};
     options.full_information = choose_.one_in(3);
     options.covariances = choose_.one_in(4);
+    options.safeguard = !choose_.one_in(4);
     if (choose_.one_in(6)) {
       options.start = truth;
       options.start->erase(some_id());

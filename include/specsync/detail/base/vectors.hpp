@@ -4,7 +4,6 @@
 #include <cstdint>
 
 #include "specsync/detail/base/buffer.hpp"
-#include "specsync/detail/base/owner.hpp"
 #include "specsync/detail/base/small.hpp"
 #include "specsync/detail/base/sorting.hpp"
 

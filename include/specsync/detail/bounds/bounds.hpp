@@ -147,8 +147,8 @@ class BoundEvaluator {
     if (length <= least_signal * noise) return length + roundoff;
     const EigenOptions& options = problem_.settings().eigen;
     const RitzPairs pair =
-        largest_by_spectra<d>(difference, a.size(), 1, std::max(options.tolerance, noise / length),
-                              options.max_products, a.arena());
+        largest_by_spectra(difference, a.size(), 1, std::max(options.tolerance, noise / length),
+                           options.max_products, a.arena());
     if (pair.converged()) return std::abs(pair.values[0]) + pair.residuals[0] + roundoff;
     ++withheld;
     return std::max(a.ceiling(), b.ceiling());

@@ -1,6 +1,7 @@
 #pragma once
 
 #include <algorithm>
+#include <memory>
 
 #include "specsync/detail/model/joint_factor.hpp"
 
@@ -51,13 +52,14 @@ template <int d>
 class CoarseLevel {
  public:
   /// With the smallest patches whose factor is light, or null if there are none.
-  SPECSYNC_DETAIL_COLD static Owner<CoarseLevel> of(const QuadraticForm<d>& form) {
+  SPECSYNC_DETAIL_COLD static std::unique_ptr<CoarseLevel> of(const QuadraticForm<d>& form) {
     const auto edges = static_cast<double>(form.graph().edges.size());
     constexpr int max_radius = 15;             // larger patches would be too rigid to help
     constexpr double max_work_per_edge = 300;  // about what a few cycles cost
-    Owner<CoarseLevel> level;
+    std::unique_ptr<CoarseLevel> level;
     for (int radius = 1; radius <= max_radius; radius += 1 + radius / 3) {
-      level.emplace(form, radius);
+      level.reset();  // so that two never take memory at once
+      level = std::make_unique<CoarseLevel>(form, radius);
       if (level->pattern_.work() > max_work_per_edge * edges) continue;
       if (level->factorize()) return level;
       break;
@@ -143,7 +145,7 @@ class CoarseLevel {
   }
 
   SPECSYNC_DETAIL_COLD bool factorize() {
-    factor_.emplace(pattern_);
+    factor_ = std::make_unique<BlockCholesky<d + 1>>(pattern_);
     auto links = Buffer<Link>::with_room(graph_.edges.size(), graph_.arena());
     auto crosses = Buffer<bool>::with_room(graph_.edges.size(), graph_.arena());
     for (const Edge<d>& edge : graph_.edges) {
@@ -171,7 +173,7 @@ class CoarseLevel {
   const IndexedGraph<d>& graph_;
   Patches<d> patches_;
   Pattern pattern_;
-  Owner<BlockCholesky<d + 1>> factor_;
+  std::unique_ptr<BlockCholesky<d + 1>> factor_;
 };
 
 }  // namespace specsync::detail

@@ -32,7 +32,7 @@ class MatrixFreeEigensolver {
     constexpr double attainable = 100 * epsilon;
     const double floor = std::max(floor_share * options_.tolerance, attainable);
     Spectrum<d> spectrum;
-    if (options_.solver == Eigensolver::block) {
+    if (options_.solver != Eigensolver::spectra) {
       spectrum = by_lobpcg(std::min(count, d), tolerance_slack * options_.tolerance,
                            tolerance_slack * floor * problem_.scales().weakest);
       if (!spectrum.converged() || !has_small_residuals(spectrum)) return {};
@@ -132,7 +132,7 @@ class MatrixFreeEigensolver {
       subtract_times_blocks<d, d>(rows.data(), multipliers_, size / d, image.data());
     }
     Spectrum<d> spectrum{Vector(count), Vector(count), Vector(count * size, problem_.arena()),
-                         products_};
+                         products_, EigensolverUsed::lobpcg};
     Vector x(size);
     Vector y(size);
     for (int k = 0; k < count; ++k) {
@@ -165,8 +165,8 @@ class MatrixFreeEigensolver {
       pairs.values[k] = 1 - found.values[k] / ceiling;
       pairs.residuals[k] /= ceiling;
     }
-    pairs = largest_by_spectra<d>(apply, problem_.size(), count, tolerance, options_.max_products,
-                                  problem_.arena(), pairs);
+    pairs = largest_by_spectra(apply, problem_.size(), count, tolerance, options_.max_products,
+                               problem_.arena(), pairs);
     for (int k = 0; k < pairs.count(); ++k) {
       pairs.values[k] = ceiling * (1 - pairs.values[k]);
       pairs.residuals[k] = ceiling * (pairs.residuals[k] + product_roundoff);
@@ -176,8 +176,9 @@ class MatrixFreeEigensolver {
         pairs.converged() &&
         tolerance * ceiling <= tolerance_slack * options_.tolerance * pairs.values[count - 1] +
                                    residual_margin * tolerance * problem_.scales().weakest;
-    return accurate ? Spectrum<d>{pairs.values, pairs.residuals, pairs.vectors, products_}
-                    : Spectrum<d>{};
+    if (!accurate) return {};
+    return {pairs.values, pairs.residuals, pairs.vectors, products_,
+            found.converged() ? found.solver : EigensolverUsed::spectra};
   }
 
   const Problem<d>& problem_;

@@ -1,6 +1,7 @@
 #pragma once
 
 #include <algorithm>
+#include <memory>
 #include <utility>
 
 #include "specsync/detail/estimate/spectrum.hpp"
@@ -63,7 +64,7 @@ class ShiftInvert {
 
   /// With the least shift that outweighs roundoff: a larger one would blur a small eigengap.
   SPECSYNC_DETAIL_COLD void factorize(Arithmetic arithmetic) {
-    factor_.emplace(problem_, arithmetic);
+    factor_ = std::make_unique<JointFactor<d>>(problem_, arithmetic);
     const double least = (arithmetic == Arithmetic::standard ? 1 : safe_distance) * roundoff();
     constexpr double least_share = 1e-40;  // below even a double-double's roundoff
     shift_ = factor_->factorize_from({std::max(least, least_share * problem_.unit())});
@@ -104,19 +105,28 @@ class ShiftInvert {
   }
 
   SPECSYNC_DETAIL_COLD RitzPairs iterate() {
-    if (is_tiny(size_, count_)) return by_dense_inverse();
-    if (options_.solver == Eigensolver::block) {
-      const RitzPairs known = by_block_lanczos(may_close_in_ ? patience : options_.max_products);
-      return known.converged() && known.count() < count_ ? by_spectra(known, options_.max_products)
-                                                         : known;
+    if (is_tiny(size_, count_)) return of_tiny_matrix();
+    if (options_.solver != Eigensolver::block) {
+      solver_ = EigensolverUsed::spectra;
+      return by_spectra({}, options_.tolerance,
+                        may_close_in_ ? d * patience : options_.max_products);
     }
-    RitzPairs pairs = by_spectra({}, may_close_in_ ? d * patience : options_.max_products);
-    if (pairs.converged()) return pairs;
-    // Spectra gives no values when it stalls, and the next shift needs rough ones.
-    constexpr int rough_products = 12;
-    pairs = by_block_lanczos(rough_products);
-    pairs.vectors = {};
-    return pairs;
+    solver_ = EigensolverUsed::block;
+    const RitzPairs known = by_block_lanczos(may_close_in_ ? patience : options_.max_products);
+    const bool lacks_pairs = known.converged() && known.count() < count_;
+    return lacks_pairs ? by_spectra(known, options_.tolerance, options_.max_products) : known;
+  }
+
+  SPECSYNC_DETAIL_COLD RitzPairs of_tiny_matrix() {
+    if (options_.solver != Eigensolver::block && count_ <= d && size_ > count_) {
+      solver_ = EigensolverUsed::spectra;
+      constexpr double nearly_exact = 1e-10;  // as the dense method is; here that costs nothing
+      RitzPairs pairs =
+          by_spectra({}, std::min(options_.tolerance, nearly_exact), options_.max_products);
+      if (pairs.converged()) return pairs;
+    }
+    solver_ = EigensolverUsed::dense;
+    return by_dense_inverse();
   }
 
   void count_product() {
@@ -141,19 +151,20 @@ class ShiftInvert {
         .largest(std::min(count_, d), apply, options_.tolerance, proceed);
   }
 
-  SPECSYNC_DETAIL_COLD RitzPairs by_spectra(const RitzPairs& known, int max_products) {
+  SPECSYNC_DETAIL_COLD RitzPairs by_spectra(const RitzPairs& known, double tolerance,
+                                            int max_products) {
     const auto apply = [&](const double* in, double* out) {
       count_product();
       factor_->solve_row(in, out, problem_.unit());
     };
-    return largest_by_spectra<d>(apply, size_, count_, options_.tolerance,
-                                 std::min(max_products, options_.max_products), problem_.arena(),
-                                 known);
+    return largest_by_spectra(apply, size_, count_, tolerance,
+                              std::min(max_products, options_.max_products), problem_.arena(),
+                              known);
   }
 
   /// Nothing, if no shift lets doubles resolve all the wanted pairs.
   SPECSYNC_DETAIL_COLD RitzPairs by_dense_inverse() {
-    constexpr double resolvable = 1e-7;  // of the first eigenvalue: it leaves the last nine digits
+    constexpr double least_share = 1e-7;  // of the first eigenvalue: it leaves the last nine digits
     constexpr double aim = 1e-4;      // the share of the first that a new shift brings the last to
     constexpr int max_attempts = 64;  // each raises the shift a thousandfold or more
     for (int attempt = 0; attempt < max_attempts; ++attempt) {
@@ -166,7 +177,7 @@ class ShiftInvert {
       if (!inverse.is_finite()) break;
       const SymmetricEigen eigen(inverse);
       const double floor = product_roundoff * eigen.values[0];
-      if (eigen.values[count_ - 1] < resolvable * eigen.values[0]) {
+      if (eigen.values[count_ - 1] < least_share * eigen.values[0]) {
         shift_ = factor_->factorize_from(
             {aim * problem_.unit() / std::max(eigen.values[count_ - 1], floor)});
         continue;
@@ -183,8 +194,8 @@ class ShiftInvert {
   SPECSYNC_DETAIL_COLD Spectrum<d> spectrum_of(RitzPairs pairs) {
     const bool lost_to_roundoff =
         factor_->arithmetic() == Arithmetic::standard && is_lost_to_roundoff(pairs);
-    Spectrum<d> spectrum{Vector(count_), Vector(count_), std::move(pairs.vectors), products_,
-                         lost_to_roundoff};
+    Spectrum<d> spectrum{Vector(count_), Vector(count_), std::move(pairs.vectors),
+                         products_,      solver_,        lost_to_roundoff};
     for (int k = 0; k < count_; ++k) {
       constexpr double ritz_accuracy = 1e-9;  // of a value that the first all but dwarfs
       const double residual = pairs.residuals[k] + ritz_accuracy * pairs.values[k];
@@ -207,11 +218,12 @@ class ShiftInvert {
   EigenOptions options_;
   Index size_;
   int count_;
-  Owner<JointFactor<d>> factor_;
+  std::unique_ptr<JointFactor<d>> factor_;
   double shift_ = 0;
   double noise_ = 0;  ///< in an eigenvalue, from roundoff
   int products_ = 0;
   bool may_close_in_ = true;
+  EigensolverUsed solver_ = EigensolverUsed::none;  ///< of the latest pairs
 };
 
 }  // namespace specsync::detail

@@ -3,6 +3,7 @@
 #include <algorithm>
 
 #include "specsync/detail/base/buffer.hpp"
+#include "specsync/result.hpp"
 
 namespace specsync::detail {
 
@@ -13,6 +14,7 @@ struct Spectrum {
   Vector errors;   ///< how far above the true eigenvalue each may lie
   Vector vectors;  ///< orthonormal rows, stored column by column; empty if they did not converge
   int products = 0;
+  EigensolverUsed solver = EigensolverUsed::none;
   bool lost_to_roundoff = false;  ///< by roundoff, with no affordable way round
 
   bool converged() const { return !vectors.empty(); }

@@ -1,6 +1,7 @@
 #pragma once
 
 #include <algorithm>
+#include <memory>
 
 #include "specsync/detail/estimate/coarse_level.hpp"
 
@@ -18,7 +19,7 @@ class TwoGrid {
       : form_(form), length_(width * form.joint_size()), support_(support_of(form.graph())) {
     if (form.graph().nodes() > cached_nodes) sort_edges();
     if (support_.is_diagonal() && !form.has_translations()) return;
-    factor_.emplace(form, Arithmetic::standard, &support_);
+    factor_ = std::make_unique<JointFactor<d>>(form, Arithmetic::standard, &support_);
     factor_->factorize_from({regularization * form.scales().weakest});
   }
 
@@ -106,9 +107,9 @@ class TwoGrid {
   Index length_;
   Support support_;
   Buffer<Edge<d>> sorted_;
-  Owner<JointFactor<d>> factor_;  ///< of P, unless that is a multiple of I at each frame
-  Owner<CoarseLevel<d>> coarse_;  ///< made for the first cycle
-  Vector excess_;                 ///< out M - in
+  std::unique_ptr<JointFactor<d>> factor_;  ///< of P, unless that is a multiple of I at each frame
+  std::unique_ptr<CoarseLevel<d>> coarse_;  ///< made for the first cycle
+  Vector excess_;                           ///< out M - in
 };
 
 }  // namespace specsync::detail

@@ -16,7 +16,7 @@ class BlockLanczos {
  public:
   /// `size` must exceed the basis, which has at most 28 vectors.
   BlockLanczos(Index size, int threads, Arena* arena)
-      : max_blocks_((size > large ? short_order : max_order) / width),
+      : max_blocks_((size > long_vector ? short_order : max_order) / width),
         basis_(size, threads, arena) {}
 
   /// Up to `count` <= width pairs: those dwarfed by the first are resolved only once it is
@@ -82,18 +82,14 @@ class BlockLanczos {
  private:
   /// The vectors in a basis. More would make the dense eigenproblem dearer than a solve.
   static constexpr int max_order = 24;
-  /// From `large` columns on, memory costs more than restarts do, and the basis is shorter.
-  static constexpr int short_order = 16;
-  static constexpr Index large = 200'000;
-  static constexpr int kept_order = 8;  ///< at a restart: the wanted vectors, and as many again
+  static constexpr int short_order = 16;  ///< for long vectors
+  static constexpr int kept_order = 8;    ///< at a restart: the wanted vectors, and as many again
   /// Products before roundoff can have built up to a loss of orthogonality.
   static constexpr int safe_products = 12;
   /// A product that keeps less than this share of its squared length has lost three digits.
   static constexpr double cancellation = 1e-6;
   /// From a relative residual near the root of epsilon, copies of the pair appear (Paige).
   static constexpr double nearly_converged = 1e-7;
-  /// Below this share of the first Ritz value, the first's roundoff spoils a pair.
-  static constexpr double resolvable = 1e-6;
 
   /// Makes a block orthonormal, given its Gram matrix. Where its rows are dependent, the magnified
   /// roundoff noise becomes a new direction. Where there is not even noise, a generic block does.

@@ -11,6 +11,12 @@ using Operator = Callback<void(const double* in, double* out)>;
 /// The error of a product with a unit vector, as a share of the norm: a few operations' worth.
 inline constexpr double product_roundoff = 8 * epsilon;
 
+/// Below this share of the first Ritz value, the first's roundoff spoils a pair.
+inline constexpr double resolvable = 1e-6;
+
+/// From this length on, memory costs more than restarts do, and a basis is kept short.
+inline constexpr Index long_vector = 200'000;
+
 /// Approximate eigenpairs of an operator, the most wanted first.
 struct RitzPairs {
   Vector values;

@@ -1,6 +1,7 @@
 #pragma once
 
 #include <algorithm>
+#include <memory>
 
 #include "specsync/detail/linalg/extended_cholesky.hpp"
 #include "specsync/detail/model/quadratic_form.hpp"
@@ -156,12 +157,12 @@ class JointFactor {
   }
 
   template <int size>
-  SPECSYNC_DETAIL_APART bool factorize(Owner<BlockCholesky<size>>& storage,
+  SPECSYNC_DETAIL_APART bool factorize(std::unique_ptr<BlockCholesky<size>>& storage,
                                        const DiagonalTerm& diagonal) {
     if (storage) {
       storage->set_zero();
     } else {
-      storage.emplace(pattern());
+      storage = std::make_unique<BlockCholesky<size>>(pattern());
     }
     BlockCholesky<size>& matrix = *storage;
     matrix.assemble(graph_.edges, support_ != nullptr ? support_->couples.data() : nullptr,
@@ -191,7 +192,8 @@ class JointFactor {
 
   SPECSYNC_DETAIL_COLD bool factorize_extended(const DiagonalTerm& diagonal) {
     const int size = form_.has_translations() ? d + 1 : d;
-    extended_.emplace(pattern(), size);
+    extended_.reset();  // so that two never take memory at once
+    extended_ = std::make_unique<ExtendedCholesky>(pattern(), size);
     for (const Edge<d>& edge : graph_.edges) {
       const auto sides = edge.template sides<d + 1>();
       const Small<d + 1, d + 1> from = -1 * sides.from;
@@ -224,9 +226,9 @@ class JointFactor {
   const IndexedGraph<d>& graph_;
   Arithmetic arithmetic_;
   const Support* support_;
-  Owner<BlockCholesky<d + 1>> with_translations_;
-  Owner<BlockCholesky<d>> rotations_alone_;
-  Owner<ExtendedCholesky> extended_;
+  std::unique_ptr<BlockCholesky<d + 1>> with_translations_;
+  std::unique_ptr<BlockCholesky<d>> rotations_alone_;
+  std::unique_ptr<ExtendedCholesky> extended_;
   mutable Vector scratch_;
 };
 

@@ -47,7 +47,8 @@ class QuadraticForm {
 
   SPECSYNC_DETAIL_COLD TranslationSolver<d>& translation_solver() const {
     if (!solver_) {
-      solver_.emplace(graph_, *pattern_, anchors(), scales_, may_iterate_);
+      solver_ = std::make_unique<TranslationSolver<d>>(graph_, *pattern_, anchors(), scales_,
+                                                       may_iterate_);
     }
     return *solver_;
   }
@@ -126,7 +127,7 @@ class QuadraticForm {
   bool has_translations_ = false;
   Scales scales_;
   mutable Buffer<int> anchors_;
-  mutable Owner<TranslationSolver<d>> solver_;
+  mutable std::unique_ptr<TranslationSolver<d>> solver_;
 };
 
 /// out -= in D on `rows` rows, for a block-diagonal D of `count` blocks.

@@ -109,7 +109,7 @@ struct Support {
   static constexpr double regularization = 1e-15;
 
   Buffer<bool> couples;  ///< for each edge
-  Owner<const Pattern> pattern;
+  std::unique_ptr<const Pattern> pattern;
 
   bool is_diagonal() const { return pattern->blocks() == pattern->size(); }
 };
@@ -130,10 +130,10 @@ SPECSYNC_DETAIL_COLD Support support_of(const IndexedGraph<d>& graph) {
     support.couples.push_back(stiff);
     if (stiff) links.push_back({edge.from, edge.to});
   }
-  support.pattern.emplace(graph.nodes(), links);
+  support.pattern = std::make_unique<Pattern>(graph.nodes(), links);
   if (support.pattern->work() > max_work_per_edge * static_cast<double>(graph.edges.size())) {
     support.couples.set_zero();
-    support.pattern.emplace(graph.nodes(), Buffer<Link>());
+    support.pattern = std::make_unique<Pattern>(graph.nodes(), Buffer<Link>());
   }
   return support;
 }

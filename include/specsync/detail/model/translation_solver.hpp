@@ -1,6 +1,7 @@
 #pragma once
 
 #include <cmath>
+#include <memory>
 
 #include "specsync/detail/linalg/block_cholesky.hpp"
 #include "specsync/detail/linalg/conjugate_gradients.hpp"
@@ -110,10 +111,10 @@ class TranslationSolver {
   static constexpr double energy_share = 1e-19;
 
   /// Of the whole Laplacian, or given `couples` of its support. Null if it breaks down.
-  SPECSYNC_DETAIL_COLD Owner<BlockCholesky<1>> factor_of(const Pattern& pattern,
-                                                         const bool* couples) const {
-    Owner<BlockCholesky<1>> factor;
-    factor.emplace(pattern);
+  SPECSYNC_DETAIL_COLD std::unique_ptr<BlockCholesky<1>> factor_of(const Pattern& pattern,
+                                                                   const bool* couples) const {
+    std::unique_ptr<BlockCholesky<1>> factor;
+    factor = std::make_unique<BlockCholesky<1>>(pattern);
     assemble_laplacian(graph_, &Weights::tau, couples, *factor);
     const Gauge gauge = couples == nullptr ? translation_gauge(pattern, anchors_, 0, 1)
                                            : Gauge{Buffer<std::uint8_t>::zeros(graph_.nodes())};
@@ -123,7 +124,7 @@ class TranslationSolver {
 
   /// If it throws, the solver stays as it was.
   SPECSYNC_DETAIL_COLD void use_whole_factor() {
-    Owner<BlockCholesky<1>> whole = factor_of(pattern_, nullptr);
+    std::unique_ptr<BlockCholesky<1>> whole = factor_of(pattern_, nullptr);
     if (!whole) throw NumericalError("the weights tau are too small to be factored");
     factor_ = std::move(whole);
     support_ = {};
@@ -170,7 +171,7 @@ class TranslationSolver {
   double price_;  ///< of the whole factor, in steps of conjugate gradients
   int passes_;
   Support support_;
-  Owner<BlockCholesky<1>> factor_;
+  std::unique_ptr<BlockCholesky<1>> factor_;
 };
 
 }  // namespace specsync::detail

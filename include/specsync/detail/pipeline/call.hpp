@@ -53,7 +53,8 @@ class Call {
   SPECSYNC_DETAIL_COLD Problem<d> problem_of(const IndexedGraph<d>& component) {
     std::shared_ptr<const Pattern> pattern = analyse(component);
     monitor_.record_time(&Timings::analysis);
-    return {component, std::move(pattern), {options_.eigen, options_.threads, &monitor_}};
+    const EigenOptions eigen = descends(options_) ? quickest(options_.eigen) : options_.eigen;
+    return {component, std::move(pattern), {eigen, options_.threads, &monitor_}};
   }
 
   /// Whether the component in hand is yet to be searched for outliers.
@@ -100,7 +101,7 @@ class Call {
  private:
   SPECSYNC_DETAIL_COLD const Options<d>& with_implied(const Options<d>& options) {
     if (options.full_information || !uses_kernels(input_, options)) return options;
-    implied_.emplace(options);
+    implied_ = std::make_unique<Options<d>>(options);
     implied_->full_information = true;
     return *implied_;
   }
@@ -141,7 +142,7 @@ class Call {
 
   Arena arena_;
   const PoseGraph<d>& input_;
-  Owner<Options<d>> implied_;
+  std::unique_ptr<Options<d>> implied_;
   const Options<d>& options_;
   Monitor monitor_;
   Terms terms_;

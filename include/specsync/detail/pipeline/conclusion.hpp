@@ -113,7 +113,10 @@ SPECSYNC_DETAIL_COLD Diagnosis diagnose(const Problem<d>& problem, const Solutio
   if (so_far.has_localized && !summary.certified && !options.full_information) {
     warnings.add(WarningKind::localized, 1, "the eigenvectors have localized",
                  {" (smallest block singular value ", *summary.smallest_singular_value,
-                  "), so the estimate may be poor: ",
+                  summary.start == Start::chordal
+                      ? "), so the chordal estimate, which costs less, was taken; it too"
+                      : "), so the estimate",
+                  " may be poor: ",
                   refined ? "only a certificate can rule that out"
                           : "refine it, by --refine (Goal::local_minimum)"},
                  -*summary.smallest_singular_value);

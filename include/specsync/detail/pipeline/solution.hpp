@@ -14,6 +14,17 @@
 
 namespace specsync::detail {
 
+/// Whether the first estimate only starts a descent. Else it is the answer.
+template <int d>
+bool descends(const Options<d>& options) {
+  return options.goal != Goal::initialization || options.full_information;
+}
+
+template <int d>
+bool wants_bounds(const BoundsOptions<d>& options) {
+  return options.enabled || options.truth || options.noise_samples > 0;
+}
+
 /// The matrices of the cost that a call's descents end on. `scalar` stands for the isotropic cost,
 /// which will not do if it leaves measurements out.
 template <int d>
@@ -36,12 +47,18 @@ bool keeps_given_translations(const Problem<d>& problem, const Options<d>& optio
   return options.full_information || problem.scales().left_out > 0;
 }
 
+/// The chordal estimate, as a rival to one whose eigenvectors have localized.
+template <int d>
+struct ChordalRival {
+  Values<d> values;  ///< empty if it was not asked for, or cannot be had
+  bool is_cheaper = false;
+};
+
 template <int d>
 struct LocalMinimum {
   Values<d> values;
   Descent descent = {};
   double initial_cost = 0;
-  Values<d> runner_up = {};  ///< a start that it did not descend from, if there is one
 };
 
 template <int d>
@@ -97,18 +114,18 @@ class Solution {
   SPECSYNC_DETAIL_COLD Solution(const Problem<d>& problem, const Options<d>& options)
       : problem_(problem), options_(options) {
     const IndexedGraph<d>& graph = problem.graph();
-    const bool descends = options.goal != Goal::initialization || options.full_information;
-    if (descends) summary.convergence = Convergence::cut_short;
+    if (descends(options)) summary.convergence = Convergence::cut_short;
     if (!graph.edges.empty()) return;
     values = Values<d>::identity(graph);  // which is as good as any
     summary.certified = options.goal == Goal::certified_optimum && graph.kernels == nullptr;
-    if (descends) summary.convergence = Convergence::converged;
+    if (descends(options)) summary.convergence = Convergence::converged;
   }
   SPECSYNC_DETAIL_COLD ~Solution() = default;
 
   Values<d> values;     ///< the best so far; the translations may be missing before a descent
   Values<d> runner_up;  ///< a start that is yet to be tried, if there is one
   bool has_localized = false;
+  bool has_chordal_rival = false;      ///< as the values' start, or as the runner-up
   Descent descent;                     ///< on the isotropic cost, that led to the values
   std::optional<double> initial_cost;  ///< once a descent has left it
   Fit fit;
@@ -132,6 +149,7 @@ class Solution {
     summary.start = estimate.start;
     summary.lower_bound = estimate.lower_bound;
     summary.smallest_singular_value = estimate.smallest_singular_value;
+    summary.eigensolver = estimate.spectrum.solver;
     list_eigenvalues(estimate.spectrum);
     if (!estimate.spectrum.lost_to_roundoff) return;
     warn_of_roundoff(
@@ -140,13 +158,22 @@ class Solution {
         "magnitude for double precision, and the graph is too densely joined for more");
   }
 
+  /// The cheaper start goes first, since a certificate for it would spare the other.
+  SPECSYNC_DETAIL_COLD void take(ChordalRival<d>&& rival) {
+    if (rival.values.empty()) return;
+    has_chordal_rival = true;
+    runner_up = std::move(rival.values);
+    if (!rival.is_cheaper) return;
+    std::swap(values, runner_up);
+    summary.start = Start::chordal;
+  }
+
   SPECSYNC_DETAIL_COLD void take(Values<d>&& result) {
     if (!result.empty()) values = std::move(result);
   }
 
   SPECSYNC_DETAIL_COLD void take(LocalMinimum<d>&& result) {
     take(std::move(result.values));
-    if (!result.runner_up.empty()) runner_up = std::move(result.runner_up);
     initial_cost = result.initial_cost;
     summary.iterations += result.descent.iterations;
     take_descent(result.descent);

@@ -1,6 +1,7 @@
 #pragma once
 
 #include <algorithm>
+#include <memory>
 #include <utility>
 
 #include "specsync/detail/pipeline/start.hpp"
@@ -21,20 +22,12 @@ SPECSYNC_DETAIL_COLD void require_fitted(double cost, const Problem<d>& problem)
       "the weights tau span too many orders of magnitude to solve for the translations");
 }
 
-/// Descends on the isotropic cost: from the values so far, or from the chordal start if they have
-/// localized and that costs less.
+/// Descends on the isotropic cost.
 template <int d>
 SPECSYNC_DETAIL_COLD LocalMinimum<d> refine(Problem<d>& problem, const Solution<d>& so_far,
                                             const RefineOptions& options) {
   LocalMinimum<d> result{so_far.values};
-  double cost = result.initial_cost = problem.fit(result.values);
-  if (options.escape_local_minima && so_far.has_localized && has_chordal_start(problem)) {
-    // The cheaper start goes first, since a certificate for it would spare the other.
-    result.runner_up = other_start(Method::chordal, problem);
-    const double other = result.runner_up.empty() ? cost : problem.fit(result.runner_up);
-    if (other < cost) std::swap(result.runner_up, result.values);
-    cost = std::min(cost, other);
-  }
+  const double cost = result.initial_cost = problem.fit(result.values);
   result.descent = descend<d>(problem, IsotropicCost<d>(), result.values, cost,
                               {{options.max_iterations, options.tolerance},
                                &problem.monitor(),
@@ -52,7 +45,7 @@ SPECSYNC_DETAIL_COLD Optimum<d> seek_global_optimum(Problem<d>& problem, const S
   Optimum<d> result = OptimumSearch<d>(problem, options.refine, options.goal,
                                        gauge_priors(problem, so_far.values, Matrices::scalar),
                                        so_far.values, so_far.descent)
-                          .run(so_far.runner_up, so_far.has_localized);
+                          .run(so_far.runner_up, so_far.has_localized, so_far.has_chordal_rival);
   follow_convention(problem.graph(), result.values);
   problem.monitor().record_time(&Timings::refinement);
   return result;
@@ -76,8 +69,8 @@ SPECSYNC_DETAIL_COLD Chi2Minimum<d> minimize_chi2(Problem<d>& problem, const Sol
   if (!so_far.initial_cost && so_far.summary.start != Start::given && !is_near) {
     RefineOptions rough = options.refine;
     rough.tolerance = rough_tolerance;
-    Owner<Imputed<d>> imputed;
-    if (leaves_out) imputed.emplace(problem, so_far.values);
+    std::unique_ptr<Imputed<d>> imputed;
+    if (leaves_out) imputed = std::make_unique<Imputed<d>>(problem, so_far.values);
     LocalMinimum<d> guide = refine(leaves_out ? imputed->problem : problem, so_far, rough);
     result.values = std::move(guide.values);
     rough_iterations = guide.descent.iterations;
@@ -93,11 +86,6 @@ SPECSYNC_DETAIL_COLD Chi2Minimum<d> minimize_chi2(Problem<d>& problem, const Sol
   problem.monitor().record_time(options.full_information ? &Timings::full_information
                                                          : &Timings::refinement);
   return result;
-}
-
-template <int d>
-bool wants_bounds(const BoundsOptions<d>& options) {
-  return options.enabled || options.truth || options.noise_samples > 0;
 }
 
 template <int d>

@@ -117,6 +117,23 @@ SPECSYNC_DETAIL_COLD Estimate<d> estimate_rotations(Problem<d>& problem,
   return estimate;
 }
 
+/// The chordal estimate cannot localize. A graph with a world has already tried one of its kind.
+template <int d>
+SPECSYNC_DETAIL_COLD ChordalRival<d> safeguard(Problem<d>& problem, const Solution<d>& so_far,
+                                               const Options<d>& options) {
+  const bool wants_bare_estimate =
+      !options.safeguard ||
+      (descends(options) ? !options.refine.escape_local_minima : wants_bounds(options.bounds));
+  if (!so_far.has_localized || wants_bare_estimate || problem.graph().has_world()) return {};
+  ChordalRival<d> rival{other_start(Method::chordal, problem)};
+  if (!rival.values.empty()) {
+    rival.is_cheaper =
+        problem.cost(rival.values.rotations.data()) < problem.cost(so_far.values.rotations.data());
+  }
+  problem.monitor().record_time(&Timings::initialization);
+  return rival;
+}
+
 /// The values so far, with translations that belong to their rotations.
 template <int d>
 SPECSYNC_DETAIL_COLD Values<d> completed_values(const Problem<d>& problem,

@@ -145,7 +145,7 @@ class Certifier {
       factor.solve_row(in, out, high);
     };
     constexpr int max_products = 200;  // so near the shift, a pair that converges at all needs few
-    const RitzPairs pair = largest_by_spectra<d>(
+    const RitzPairs pair = largest_by_spectra(
         inverse, problem_.size(), 1, problem_.settings().eigen.tolerance,
         std::min(max_products, problem_.settings().eigen.max_products), problem_.arena());
     const double least =

@@ -1,6 +1,7 @@
 #pragma once
 
 #include <algorithm>
+#include <memory>
 #include <utility>
 
 #include "specsync/detail/model/free_motions.hpp"
@@ -102,8 +103,9 @@ SPECSYNC_DETAIL_COLD Descent descend_on_chi2(Problem<d>& problem, ChiSquared<d>&
   const bool leaves_out = problem.scales().left_out > 0;
   const IndexedGraph<d> weighted =
       leaves_out ? with_left_out_weighted(graph, chi2) : IndexedGraph<d>();
-  Owner<Problem<d>> stand_in;
-  if (leaves_out) stand_in.emplace(weighted, problem.pattern(), problem.settings());
+  std::unique_ptr<Problem<d>> stand_in;
+  if (leaves_out)
+    stand_in = std::make_unique<Problem<d>>(weighted, problem.pattern(), problem.settings());
 
   const Holding<d> holding(graph, values, chi2);
   plan.priors = gauge_priors(problem, values, Matrices::where_left_out);

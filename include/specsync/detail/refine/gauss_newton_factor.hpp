@@ -1,5 +1,7 @@
 #pragma once
 
+#include <memory>
+
 #include "specsync/detail/model/cost_function.hpp"
 #include "specsync/detail/model/problem.hpp"
 
@@ -25,7 +27,7 @@ class GaussNewtonFactor {
     if (standard_) {
       standard_->set_zero();
     } else {
-      standard_.emplace(pattern_);
+      standard_ = std::make_unique<BlockCholesky<size>>(pattern_);
     }
     assemble(edges, linearized.data(), couples_, *standard_);
     for (const GaugePrior<d>& prior : priors) standard_->diagonal(prior.node).add(prior.hessian);
@@ -66,7 +68,8 @@ class GaussNewtonFactor {
                                                const Buffer<GaugePrior<d>>& priors,
                                                const Gauge& gauge) {
     standard_.reset();
-    extended_.emplace(pattern_, size);
+    extended_.reset();  // so that two never take memory at once
+    extended_ = std::make_unique<ExtendedCholesky>(pattern_, size);
     for (Index e = 0; e < edges.size(); ++e) {
       const Edge<d>& edge = edges[e];
       for_each_square<size>(linearized[e].hessian, [&](double weight, const Twist<d>& row) {
@@ -95,8 +98,8 @@ class GaussNewtonFactor {
  private:
   const Pattern& pattern_;
   const bool* couples_;
-  Owner<BlockCholesky<size>> standard_;
-  Owner<ExtendedCholesky> extended_;
+  std::unique_ptr<BlockCholesky<size>> standard_;
+  std::unique_ptr<ExtendedCholesky> extended_;
 };
 
 /// Holds the twists that are no unknowns: a landmark's rotation, and all translations if none is

@@ -1,6 +1,7 @@
 #pragma once
 
 #include <algorithm>
+#include <memory>
 #include <utility>
 
 #include "specsync/detail/refine/gauss_newton_factor.hpp"
@@ -41,7 +42,9 @@ class NewtonPreconditioner {
                                      bool near_minimum, bool roundoff_is_coarse) {
     angle_since_factor_ += mean_angle;
     if (support_.pattern && uses_ < price_) {
-      if (!factor_) factor_.emplace(*support_.pattern, support_.couples.data());
+      if (!factor_)
+        factor_ =
+            std::make_unique<GaussNewtonFactor<d>>(*support_.pattern, support_.couples.data());
       Gauge gauge{Buffer<std::uint8_t>::zeros(graph_.nodes())};
       hold_absent_unknowns(graph_, problem_.has_translations(), gauge);
       if (graph_.has_world() && !priors_.empty()) {
@@ -55,7 +58,7 @@ class NewtonPreconditioner {
     if (uses_ < price_ && (laplacian_ || (is_factor() && !is_stale))) return 0;
     if (gauge_.held.empty()) {
       laplacian_.reset();
-      factor_.emplace(*problem_.pattern());
+      factor_ = std::make_unique<GaussNewtonFactor<d>>(*problem_.pattern());
       support_ = {};
       gauge_ = twist_gauge(problem_);
     }
@@ -118,7 +121,7 @@ class NewtonPreconditioner {
   /// Without translations, the Hessian is nearly three copies of the Laplacian of 2 kappa.
   SPECSYNC_DETAIL_COLD void factor_laplacian() {
     const Pattern& pattern = *problem_.pattern();
-    laplacian_.emplace(pattern);
+    laplacian_ = std::make_unique<BlockCholesky<1>>(pattern);
     assemble_laplacian(graph_, &Weights::kappa, nullptr, *laplacian_);
     Gauge gauge{Buffer<std::uint8_t>::zeros(pattern.size()), 1};
     gauge.hold(pattern.order()[pattern.size() - 1], 1);
@@ -141,9 +144,9 @@ class NewtonPreconditioner {
   double angle_since_factor_ = 0;
   Support support_;
   Gauge gauge_;
-  Owner<BlockCholesky<1>> laplacian_;
+  std::unique_ptr<BlockCholesky<1>> laplacian_;
   Vector blocks_;
-  Owner<GaussNewtonFactor<d>> factor_;
+  std::unique_ptr<GaussNewtonFactor<d>> factor_;
 };
 
 }  // namespace specsync::detail

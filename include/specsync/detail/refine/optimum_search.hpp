@@ -11,12 +11,6 @@
 
 namespace specsync::detail {
 
-/// The chordal start cannot localize, and is cheap where there is a factor and no world.
-template <int d>
-bool has_chordal_start(const Problem<d>& problem) {
-  return !problem.graph().has_world() && problem.route() == Route::factored;
-}
-
 /// A start that cannot be had is empty, and no reason to give up what has been found.
 template <int d>
 SPECSYNC_DETAIL_COLD Values<d> other_start(Method method, Problem<d>& problem) try {
@@ -57,18 +51,19 @@ class OptimumSearch {
         best_{{}, descent} {}
 
   /// `runner_up` is a start that is yet to be tried, or empty. `localized` is of the first start.
-  SPECSYNC_DETAIL_COLD Optimum<d> run(const Values<d>& runner_up, bool localized) {
+  SPECSYNC_DETAIL_COLD Optimum<d> run(const Values<d>& runner_up, bool localized,
+                                      bool has_tried_chordal) {
     if (certifying_) direction_ = certify(minimum_.rotations);
     const bool in_doubt = best_.descent.converged() ? certifying_ || localized
                                                     : options_.max_iterations >= patient_iterations;
     if (!options_.escape_local_minima || !in_doubt) return std::move(best_);
     budget_ = first_budget();
     if (is_open()) try_start(runner_up);
-    if (is_open() && !problem_.graph().has_world()) {
-      try_start(other_start(Method::rotation_only, problem_));
-    }
-    if (is_open() && !localized && has_chordal_start(problem_)) {
-      try_start(other_start(Method::chordal, problem_));
+    if (!problem_.graph().has_world()) {
+      if (is_open()) try_start(other_start(Method::rotation_only, problem_));
+      if (is_open() && !has_tried_chordal && problem_.route() == Route::factored) {
+        try_start(other_start(Method::chordal, problem_));
+      }
     }
     if (is_open() && certifying_ && !direction_.empty()) climb_staircase();
     return std::move(best_);

@@ -106,7 +106,9 @@ class Influence {
   }
 
   SPECSYNC_DETAIL_APART PoseMatrix<d> yield_to_load() {
-    if (!forms_) forms_.emplace(*factor_.standard(), selected_inverse(*factor_.standard()));
+    if (!forms_)
+      forms_ = std::make_unique<InverseForms<size>>(*factor_.standard(),
+                                                    selected_inverse(*factor_.standard()));
     return forms_->of(load_);
   }
 
@@ -185,7 +187,7 @@ class Influence {
   Buffer<LinearizedEdge<d>> linearized_;
   Vector costs_;
   Vector step_;
-  Owner<InverseForms<size>> forms_;
+  std::unique_ptr<InverseForms<size>> forms_;
   SparseColumns load_;
   Buffer<Added> known_;  ///< of single edges, where their axes are not `absent`
 };

@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <cmath>
+#include <memory>
 #include <optional>
 #include <utility>
 
@@ -20,7 +21,7 @@ struct Hypothesis {
   Vector disagreements = {};  ///< the chi2 that each has left beside its predecessor's offset
   Tally tally = {};           ///< without the prices, which depend on the criterion
   /// None where the graph is so densely joined that no edge bends it, and raw costs will do.
-  Owner<Influence<d>> influence = {};
+  std::unique_ptr<Influence<d>> influence = {};
   bool has_log_det = false;  ///< whether it had an influence when its tally was made
   bool is_settled = true;    ///< false if a local search ran out of fits on it
 
@@ -120,7 +121,8 @@ class Judge {
     }
     tally.redundancy = std::max(tally.redundancy, 0.0);
     if (!is_view_graph() && !fit.is_heavy()) {
-      result.influence.emplace(fit, result.shares, result.values, result.costs);
+      result.influence =
+          std::make_unique<Influence<d>>(fit, result.shares, result.values, result.costs);
       tally.log_det = result.influence->log_det();
       result.has_log_det = true;
     }

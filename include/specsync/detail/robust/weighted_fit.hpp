@@ -18,7 +18,7 @@ class WeightedFit {
   /// With scalar matrices the cost is the isotropic one, and else chi2.
   SPECSYNC_DETAIL_COLD WeightedFit(const Problem<d>& problem, Matrices matrices, Monitor& monitor)
       : graph_(problem.graph()),
-        settings_{problem.settings().eigen, problem.settings().threads, &monitor},
+        settings_{quickest(problem.settings().eigen), problem.settings().threads, &monitor},
         uses_chi2_(matrices != Matrices::scalar),
         chi2_(graph_, matrices),
         pattern_(problem.pattern()),
@@ -56,8 +56,8 @@ class WeightedFit {
     const IndexedGraph<d> graph = with_shares(graph_, shares);
     renew_pattern(shares, graph);
     Problem<d> problem(graph, pattern_, settings_);
-    Owner<ChiSquared<d>> chi2;
-    if (uses_chi2_) chi2.emplace(chi2_);
+    std::unique_ptr<ChiSquared<d>> chi2;
+    if (uses_chi2_) chi2 = std::make_unique<ChiSquared<d>>(chi2_);
     for (Index e = 0; chi2 && e < shares.size(); ++e) chi2->set_share(graph_.edges[e], shares[e]);
     double cost = chi2 ? chi2->cost(graph.edges, values, nullptr) : problem.fit(values);
     double linear_cost = huge;

@@ -32,7 +32,7 @@ class Marginals final : public Covariances<d> {
   /// The graph's buffers must be on the heap.
   SPECSYNC_DETAIL_COLD void set_component(int number, const IndexedGraph<d>& graph,
                                           Values<d> values) {
-    components_[number].emplace(graph, std::move(values));
+    components_[number] = std::make_unique<ComponentMarginals<d>>(graph, std::move(values));
     for (int node = 0; node < graph.nodes(); ++node) {
       if (node < graph.poses()) poses_[place_of(graph.ids()[node], ids_)] = {number, node};
       if (node >= graph.frames()) {
@@ -136,7 +136,7 @@ class Marginals final : public Covariances<d> {
   Buffer<Place> landmarks_;
   Buffer<Frame<d>> frames_;
   Place world_;
-  std::vector<Owner<ComponentMarginals<d>>> components_;
+  std::vector<std::unique_ptr<ComponentMarginals<d>>> components_;
   CovarianceFrame frame_;
 };
 
