@@ -6,39 +6,60 @@ option(SPECSYNC_OPENMP "Build the tests and examples with OpenMP, if it is found
 
 set(CMAKE_CXX_EXTENSIONS OFF)
 set(CMAKE_EXPORT_COMPILE_COMMANDS ON)
-set_target_properties(specsync_compiled specsync_compiled_online
-                      PROPERTIES CXX_EXTENSIONS OFF EXPORT_COMPILE_COMMANDS ON)
 
-# They all link specsync_compiled, and take their flags from it.
-target_sources(specsync_compiled PRIVATE ${CMAKE_CURRENT_LIST_DIR}/reader.cpp)
-target_compile_definitions(specsync_compiled PUBLIC SPECSYNC_DETAIL_EXTERN_READER)
+add_library(specsync_development INTERFACE)  # their flags
+target_link_libraries(specsync_development INTERFACE specsync::specsync)
+target_compile_definitions(specsync_development INTERFACE SPECSYNC_EXTERN_TEMPLATES
+                           SPECSYNC_EXTERN_ONLINE_SOLVER SPECSYNC_DETAIL_EXTERN_FILES)
 if(CMAKE_CXX_COMPILER_ID MATCHES "GNU|Clang")
-  target_compile_options(specsync_compiled PUBLIC -Wall -Wextra -Wpedantic)
+  target_compile_options(specsync_development INTERFACE -Wall -Wextra -Wpedantic)
 endif()
 if(SPECSYNC_NATIVE)
-  target_compile_options(specsync_compiled PUBLIC -march=native)
   # GCC 12 warns, thousands of times, of its own AVX-512 intrinsics.
-  target_compile_options(specsync_compiled PUBLIC $<$<CXX_COMPILER_ID:GNU>:-Wno-maybe-uninitialized>)
+  target_compile_options(specsync_development INTERFACE -march=native
+                         $<$<CXX_COMPILER_ID:GNU>:-Wno-maybe-uninitialized>)
 endif()
 if(SPECSYNC_SANITIZE)
-  target_compile_options(specsync_compiled PUBLIC -fsanitize=address,undefined -fno-sanitize-recover=all)
-  target_link_options(specsync_compiled PUBLIC -fsanitize=address,undefined)
-  target_compile_definitions(specsync_compiled PUBLIC SPECSYNC_DETAIL_TEST_KERNELS)
-  target_compile_options(specsync_compiled PRIVATE -O1)  # whatever the build type
-  target_compile_options(specsync_compiled_online PRIVATE -O1)
+  target_compile_options(specsync_development INTERFACE -fsanitize=address,undefined
+                         -fno-sanitize-recover=all)
+  target_link_options(specsync_development INTERFACE -fsanitize=address,undefined)
+  target_compile_definitions(specsync_development INTERFACE SPECSYNC_DETAIL_TEST_KERNELS)
 endif()
 if(SPECSYNC_OPENMP)
   find_package(OpenMP QUIET COMPONENTS CXX)
   if(OpenMP_CXX_FOUND)
-    target_link_libraries(specsync_compiled PUBLIC OpenMP::OpenMP_CXX)
-    target_compile_definitions(specsync_compiled PUBLIC EIGEN_DONT_PARALLELIZE)
+    target_link_libraries(specsync_development INTERFACE OpenMP::OpenMP_CXX)
+    target_compile_definitions(specsync_development INTERFACE EIGEN_DONT_PARALLELIZE)
   endif()
 endif()
 
-# For a target that spends its time in specsync_compiled, and would take long to optimize fully.
+# The library's templates, compiled once. The longest unit goes first.
+set(prebuilt ${CMAKE_CURRENT_LIST_DIR}/prebuilt)
+add_library(specsync_prebuilt OBJECT ${prebuilt}/solvers_3d.cpp ${prebuilt}/solvers_2d.cpp
+            ${prebuilt}/files.cpp)
+target_link_libraries(specsync_prebuilt PRIVATE specsync_development)
+if(SPECSYNC_SANITIZE)  # whatever the build type
+  set_source_files_properties(${prebuilt}/solvers_3d.cpp ${prebuilt}/solvers_2d.cpp
+                              PROPERTIES COMPILE_OPTIONS -O1)
+endif()
+
+# specsync_add_program(TARGET [EXCLUDE_FROM_ALL] SOURCE...): its sources are the object library
+# TARGET_sources, which takes its flags and libraries. So they compile beside the prebuilt units, and
+# are linked after them: of two copies of an inline function the linker keeps the first, which must be
+# the optimized one.
+function(specsync_add_program target)
+  cmake_parse_arguments(PARSE_ARGV 1 program EXCLUDE_FROM_ALL "" "")
+  add_library(${target}_sources OBJECT EXCLUDE_FROM_ALL ${program_UNPARSED_ARGUMENTS})
+  target_link_libraries(${target}_sources PUBLIC specsync_development)
+  add_executable(${target} $<TARGET_OBJECTS:specsync_prebuilt>)
+  set_target_properties(${target} PROPERTIES EXCLUDE_FROM_ALL ${program_EXCLUDE_FROM_ALL})
+  target_link_libraries(${target} PRIVATE ${target}_sources)
+endfunction()
+
+# For a program that spends its time in the prebuilt units, and would take long to optimize fully.
 function(specsync_optimize_lightly target)
   if(NOT SPECSYNC_SANITIZE)
-    target_compile_options(${target} PRIVATE $<$<CXX_COMPILER_ID:GNU,Clang>:-O1>)
+    target_compile_options(${target}_sources PRIVATE $<$<CXX_COMPILER_ID:GNU,Clang>:-O1>)
   endif()
 endfunction()
 

@@ -5,25 +5,24 @@ endif()
 
 # Targets carry a prefix so that they cannot collide with a parent's; the programs do not.
 function(specsync_add_example name source)
-  add_executable(specsync_${name} ${source})
+  specsync_add_program(specsync_${name} ${source})
   set_target_properties(specsync_${name} PROPERTIES OUTPUT_NAME ${name})
-  target_include_directories(specsync_${name} PRIVATE ${CMAKE_CURRENT_SOURCE_DIR})
-  target_link_libraries(specsync_${name} PRIVATE specsync_compiled CLI11::CLI11 ${ARGN})
+  target_include_directories(specsync_${name}_sources PRIVATE ${CMAKE_CURRENT_SOURCE_DIR})
+  target_link_libraries(specsync_${name}_sources PUBLIC CLI11::CLI11 ${ARGN})
 endfunction()
 
-specsync_add_example(spectral_init program/main.cpp specsync_compiled_online
-                     nlohmann_json::nlohmann_json)
-foreach(name minimal tutorial gps_fusion extend_map stages make_cube cube_sweeps paper_table
-             outlier_sweep)
+specsync_add_example(spectral_init program/main.cpp nlohmann_json::nlohmann_json)
+specsync_optimize_lightly(specsync_spectral_init)
+
+set(examples minimal tutorial gps_fusion extend_map stages make_cube cube_sweeps paper_table
+             outlier_sweep lidar_back_end)
+if(UNIX)  # for getrusage
+  list(APPEND examples sliding_window)
+endif()
+foreach(name ${examples})
   specsync_add_example(${name} ${name}.cpp)
   specsync_optimize_lightly(specsync_${name})
 endforeach()
-
-specsync_add_example(lidar_back_end lidar_back_end.cpp specsync_compiled_online)
-specsync_optimize_lightly(specsync_lidar_back_end)
-if(UNIX)  # for getrusage
-  specsync_add_example(sliding_window sliding_window.cpp specsync_compiled_online)
-endif()
 
 find_package(Ceres 2.1 QUIET)
 if(Ceres_FOUND)
@@ -38,8 +37,8 @@ if(benchmark_FOUND)
   find_library(SPECSYNC_SPQR spqr)
   find_library(SPECSYNC_CHOLMOD cholmod)
   if(SPECSYNC_SPQR_INCLUDE AND SPECSYNC_SPQR AND SPECSYNC_CHOLMOD)
-    target_include_directories(specsync_benchmark SYSTEM PRIVATE ${SPECSYNC_SPQR_INCLUDE})
-    target_link_libraries(specsync_benchmark PRIVATE ${SPECSYNC_SPQR} ${SPECSYNC_CHOLMOD})
-    target_compile_definitions(specsync_benchmark PRIVATE SPECSYNC_HAVE_SPQR)
+    target_include_directories(specsync_benchmark_sources SYSTEM PRIVATE ${SPECSYNC_SPQR_INCLUDE})
+    target_link_libraries(specsync_benchmark_sources PUBLIC ${SPECSYNC_SPQR} ${SPECSYNC_CHOLMOD})
+    target_compile_definitions(specsync_benchmark_sources PRIVATE SPECSYNC_HAVE_SPQR)
   endif()
 endif()

@@ -6,7 +6,7 @@ endif()
 find_package(Threads REQUIRED)
 include(GoogleTest)
 
-add_executable(specsync_unit_tests
+specsync_add_program(specsync_unit_tests
                pose_graph_test.cpp geometry_test.cpp data_matrix_test.cpp simulation_test.cpp
                bounds_test.cpp workspace_test.cpp linalg_test.cpp indexed_graph_test.cpp
                spectral_init_test.cpp refinement_test.cpp robust_test.cpp rounding_test.cpp
@@ -16,34 +16,28 @@ add_executable(specsync_unit_tests
                online_test.cpp online_property_test.cpp online_rejection_test.cpp
                reader_test.cpp writer_test.cpp whole_file_test.cpp foreign_file_test.cpp
                eigensolver_test.cpp safeguard_test.cpp datasets_test.cpp)
-target_link_libraries(specsync_unit_tests PRIVATE specsync_compiled_online GTest::gmock GTest::gtest_main
-                      Threads::Threads)
+set(sources specsync_unit_tests_sources)
+target_link_libraries(${sources} PUBLIC GTest::gmock GTest::gtest_main Threads::Threads)
 specsync_optimize_lightly(specsync_unit_tests)
-# Of two copies of an inline function the linker keeps the first, which should be the library's: the
-# tests' own is less optimized, and not what users run.
-if(CMAKE_SYSTEM_NAME STREQUAL "Linux")
-  target_link_options(specsync_unit_tests PRIVATE
-                      "LINKER:--whole-archive,$<TARGET_FILE:specsync_compiled>,$<TARGET_FILE:specsync_compiled_online>,--no-whole-archive")
-endif()
 # Eigen and GoogleTest take most of a test file's compile time, so the files share them.
 if(NOT DEFINED CMAKE_UNITY_BUILD)
-  set_target_properties(specsync_unit_tests PROPERTIES UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE 0)
+  set_target_properties(${sources} PROPERTIES UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE 0)
 endif()
 gtest_discover_tests(specsync_unit_tests DISCOVERY_TIMEOUT 60)
 
 if(SPECSYNC_BUILD_EXAMPLES)
-  target_sources(specsync_unit_tests PRIVATE program_test.cpp dead_reckoning_test.cpp recipes_test.cpp)
-  target_include_directories(specsync_unit_tests PRIVATE ${PROJECT_SOURCE_DIR}/examples)
-  target_link_libraries(specsync_unit_tests PRIVATE nlohmann_json::nlohmann_json)
-  target_compile_definitions(specsync_unit_tests PRIVATE
+  target_sources(${sources} PRIVATE program_test.cpp dead_reckoning_test.cpp recipes_test.cpp)
+  target_include_directories(${sources} PRIVATE ${PROJECT_SOURCE_DIR}/examples)
+  target_link_libraries(${sources} PUBLIC nlohmann_json::nlohmann_json)
+  target_compile_definitions(${sources} PRIVATE
                              SPECSYNC_PROGRAMS="$<TARGET_FILE_DIR:specsync_spectral_init>"
                              SPECSYNC_SOURCES="${PROJECT_SOURCE_DIR}")
 endif()
 
 if(TARGET specsync_ceres_handoff)
   find_package(Ceres QUIET)
-  target_sources(specsync_unit_tests PRIVATE ceres_test.cpp)
-  target_link_libraries(specsync_unit_tests PRIVATE Ceres::ceres)
+  target_sources(${sources} PRIVATE ceres_test.cpp)
+  target_link_libraries(${sources} PUBLIC Ceres::ceres)
 endif()
 
 # The tests and the programs that they run, which can then be compiled side by side.
@@ -56,8 +50,8 @@ endif()
 
 if(CMAKE_CXX_COMPILER_ID STREQUAL "Clang")
   foreach(name reader solver)
-    add_executable(specsync_${name}_fuzzer EXCLUDE_FROM_ALL fuzz/${name}_fuzzer.cpp)
-    target_compile_options(specsync_${name}_fuzzer PRIVATE -fsanitize=fuzzer)
-    target_link_libraries(specsync_${name}_fuzzer PRIVATE specsync_compiled -fsanitize=fuzzer)
+    specsync_add_program(specsync_${name}_fuzzer EXCLUDE_FROM_ALL fuzz/${name}_fuzzer.cpp)
+    target_compile_options(specsync_${name}_fuzzer_sources PRIVATE -fsanitize=fuzzer)
+    target_link_libraries(specsync_${name}_fuzzer PRIVATE -fsanitize=fuzzer)
   endforeach()
 endif()

@@ -195,6 +195,29 @@ void write_graph(const std::filesystem::path& path, Arguments&&... arguments) {
   StagedFile(path, format_graph(std::forward<Arguments>(arguments)...)).commit();
 }
 
+// The tests and examples share one compiled copy.
+#ifdef SPECSYNC_DETAIL_EXTERN_FILES
+// NOLINTBEGIN(bugprone-macro-parentheses): `declare` is a keyword or two
+#define SPECSYNC_DETAIL_FILE_TEMPLATES(declare, d)                                               \
+  declare GraphFile<d> detail::read_records(std::string, const std::string&, const ReadOptions&, \
+                                            detail::Source);                                     \
+  declare PoseMap<d> vertices(const GraphFile<d>&);                                              \
+  declare PoseMap<d> read_poses<d>(const std::filesystem::path&);                                \
+  declare PoseMap<d> in_file_frame(const GraphFile<d>&, PoseMap<d>, const WriteOptions&);        \
+  declare LandmarkMap<d> landmarks_in_file_frame(const GraphFile<d>&, const Result<d>&,          \
+                                                 const WriteOptions&);                           \
+  declare std::string format_graph(const GraphFile<d>&, PoseMap<d>, const WriteOptions&);        \
+  declare std::string format_graph(const GraphFile<d>&, const Result<d>&, const WriteOptions&);  \
+  declare std::string format_graph(const PoseGraph<d>&, const PoseMap<d>&);                      \
+  declare std::vector<Warning> output_warnings(const GraphFile<d>&);                             \
+  declare std::string format_covariances(const GraphFile<d>&, const Result<d>&,                  \
+                                         const WriteOptions&);                                   \
+  declare std::string format_trajectory<d>(const PoseMap<d>&, TrajectoryFormat, const TimeMap&)
+// NOLINTEND(bugprone-macro-parentheses)
+SPECSYNC_DETAIL_FILE_TEMPLATES(extern template, 2);
+SPECSYNC_DETAIL_FILE_TEMPLATES(extern template, 3);
+#endif
+
 }  // namespace specsync
 
 #include "specsync/detail/base/pop_macros.hpp"

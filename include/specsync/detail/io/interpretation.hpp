@@ -1,12 +1,12 @@
 #pragma once
 
-#include <Eigen/Cholesky>
 #include <array>
 #include <map>
 #include <optional>
 #include <string>
 #include <vector>
 
+#include "specsync/detail/base/dense.hpp"
 #include "specsync/detail/io/record_scanner.hpp"
 #include "specsync/graph_file.hpp"
 
@@ -158,15 +158,16 @@ class EdgeInterpreter {
 
   void convert_to_information(Information<d>& matrix, bool is_square) const {
     if (options_.noise == Noise::sqrt_information) {
-      matrix = matrix.transpose() * matrix;
+      matrix = to_eigen(from_eigen(matrix).transposed() * from_eigen(matrix));
     } else if (is_square && !is_symmetric(matrix.data(), size)) {
       throw InputError("the full information matrix is not symmetric");
     } else if (options_.noise == Noise::covariance) {
-      const Eigen::LLT<Information<d>> factor(matrix);
-      if (factor.info() != Eigen::Success) {
+      if (!factor_in_place(matrix.data(), size)) {
         throw InputError("the covariance is not positive definite");
       }
-      matrix = factor.solve(Information<d>::Identity());
+      auto root = Small<size, size>::identity();
+      for (int col = 0; col < size; ++col) substitute_forward(matrix.data(), size, &root(0, col));
+      matrix = to_eigen(root.transposed() * root);
     }
     require_moderate(matrix);
   }

@@ -331,12 +331,4 @@ GraphFile<d> read_records(std::string text, const std::string& name, const ReadO
   return GraphReader<d>(std::move(text), name, options).read(source);
 }
 
-// The tests and examples share one compiled reader.
-#ifdef SPECSYNC_DETAIL_EXTERN_READER
-extern template GraphFile<2> read_records(std::string, const std::string&, const ReadOptions&,
-                                          Source);
-extern template GraphFile<3> read_records(std::string, const std::string&, const ReadOptions&,
-                                          Source);
-#endif
-
 }  // namespace specsync::detail

@@ -1,0 +1,7 @@
+// Both solvers, for the tests and examples. In one unit, what they share is compiled once.
+
+#include <specsync/instantiate.hpp>
+#include <specsync/online.hpp>
+
+SPECSYNC_INSTANTIATE(2);
+template class specsync::OnlineSolver<2>;
