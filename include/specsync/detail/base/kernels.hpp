@@ -23,12 +23,6 @@ inline constexpr int register_lanes = 4;
 inline constexpr int register_lanes = 2;
 #endif
 
-#ifdef __aarch64__
-inline constexpr int register_count = 32;
-#else
-inline constexpr int register_count = 16;
-#endif
-
 #ifdef SPECSYNC_DETAIL_DISPATCH
 /// The sanitized tests reach every copy of a kernel by setting SPECSYNC_KERNELS to `portable` or
 /// `avx2`. No other build reads the environment.
@@ -149,9 +143,11 @@ inline void multiply(double* out, const double* left, const double* right) {
   using Lanes = typename Chosen::Type;
   // std::array and auto would drop the attributes of Lanes.
   Lanes columns[inner];  // NOLINT(modernize-avoid-c-arrays)
+  SPECSYNC_DETAIL_UNROLL
   for (std::ptrdiff_t k = 0; k < inner; ++k) {
     columns[k] = *reinterpret_cast<const Lanes*>(left + k * rows + row);
   }
+  SPECSYNC_DETAIL_UNROLL
   for (std::ptrdiff_t col = 0; col < cols; ++col) {
     // NOLINTNEXTLINE(modernize-use-auto)
     Lanes* const place = reinterpret_cast<Lanes*>(out + col * rows + row);
@@ -161,6 +157,7 @@ inline void multiply(double* out, const double* left, const double* right) {
     Lanes sum = columns[0] * factors[0];
     if constexpr (store == Store::add) sum = *place + sum;
     if constexpr (store == Store::subtract) sum = *place - sum;
+    SPECSYNC_DETAIL_UNROLL
     for (std::ptrdiff_t k = 1; k < inner; ++k) {
       sum = store == Store::subtract ? sum - columns[k] * factors[k * step]
                                      : sum + columns[k] * factors[k * step];
@@ -178,6 +175,7 @@ template <int rows, int cols, int row = 0>
 inline void multiply_lanes(double* out, const double* block, const double* vector) {
   using Chosen = RegisterAt<rows, row>;
   using Lanes = typename Chosen::Type;
+  SPECSYNC_DETAIL_UNROLL
   for (std::ptrdiff_t at = row; at < rows * cols; at += rows) {
     *reinterpret_cast<Lanes*>(out + at) +=
         *reinterpret_cast<const Lanes*>(block + at) * *reinterpret_cast<const Lanes*>(vector + row);
@@ -192,6 +190,7 @@ template <int rows, int cols, Store store, int row = 0>
 inline void scale(double* out, const double* in, double factor) {
   using Chosen = RegisterAt<rows, row>;
   using Lanes = typename Chosen::Type;
+  SPECSYNC_DETAIL_UNROLL
   for (std::ptrdiff_t at = row; at < rows * cols; at += rows) {
     const Lanes value = *reinterpret_cast<const Lanes*>(in + at) * factor;
     if constexpr (store == Store::assign) *reinterpret_cast<Lanes*>(out + at) = value;
@@ -213,6 +212,7 @@ template <int rows, int cols, int row = 0>
 inline void set_zero(double* out) {
   using Chosen = RegisterAt<rows, row>;
   using Lanes = typename Chosen::Type;
+  SPECSYNC_DETAIL_UNROLL
   for (std::ptrdiff_t at = row; at < rows * cols; at += rows) {
     *reinterpret_cast<Lanes*>(out + at) = Lanes{};
   }

@@ -17,7 +17,7 @@
 
 // COLD marks code that runs a few times in a call. It is compiled for size and never inlined, which
 // takes a fraction of the time. APART keeps a hot function from being compiled at each caller, and
-// FLAT also inlines all that it calls.
+// FLAT also inlines all that it calls. UNROLL keeps a small array in registers, also at -O2.
 #ifdef __GNUC__
 #define SPECSYNC_DETAIL_INLINE __attribute__((always_inline)) inline
 #define SPECSYNC_DETAIL_APART __attribute__((noinline))

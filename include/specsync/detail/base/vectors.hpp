@@ -42,7 +42,14 @@ inline double dot(const Vector& a, const Vector& b) {
 SPECSYNC_DETAIL_APART inline void axpby(double alpha, const double* x, double beta, double* y,
                                         Index length) {
   vectorized([=] {
-    for (Index k = 0; k < length; ++k) y[k] = alpha * x[k] + beta * y[k];
+    using Lanes = Register<4>::Type;
+    constexpr Index lanes = Register<4>::lanes;
+    Index k = 0;
+    for (; k + lanes <= length; k += lanes) {
+      *reinterpret_cast<Lanes*>(y + k) = alpha * *reinterpret_cast<const Lanes*>(x + k) +
+                                         beta * *reinterpret_cast<const Lanes*>(y + k);
+    }
+    for (; k < length; ++k) y[k] = alpha * x[k] + beta * y[k];
   });
 }
 

@@ -30,8 +30,8 @@ class ColumnUpdate {
 
   /// Whether two blocks go through update_pair(), which takes half of their columns at a time.
   static constexpr bool in_pairs = size == 6 && Register<4>::lanes == 4;
-  /// The doubles that sums can keep in registers, with a quarter of those left for the factors.
-  static constexpr int room = register_count * register_lanes * 3 / 4;
+  /// The doubles that sums may keep in registers. With more, GCC spills them, even on NEON.
+  static constexpr int room = 12 * register_lanes;
   /// The rows that go together, to keep the multipliers busy. The last group reads beyond the
   /// tails.
   static constexpr int group =
@@ -74,17 +74,25 @@ class ColumnUpdate {
     constexpr int rows = group * height;
     auto sums = Small<rows, size>::zero();
     for_each_column(tails, q * area, 0, [&](const double* own, const double* first) {
+      SPECSYNC_DETAIL_UNROLL
       for (Index at = 0; at < area; at += height) {
         Small<rows> left;
-        if constexpr (size == 1) left = Small<rows>::at(own);
-        for (Index g = 0; size > 1 && g < group; ++g) {
-          copy<height, 1>(left.values + g * height, own + g * area + at);
+        if constexpr (size == 1) {
+          left = Small<rows>::at(own);
+        } else {
+          SPECSYNC_DETAIL_UNROLL
+          for (Index g = 0; g < group; ++g) {
+            copy<height, 1>(left.values + g * height, own + g * area + at);
+          }
         }
         multiply<rows, 1, size, Store::add>(sums.values, left.values, first + at);
       }
     });
-    for (Index g = 0; g < group && (g == 0 || q + g < tails.length); ++g) {
+    SPECSYNC_DETAIL_UNROLL
+    for (Index g = 0; g < group; ++g) {
+      if (g > 0 && q + g >= tails.length) break;
       double* target = place(q + g);
+      SPECSYNC_DETAIL_UNROLL
       for (Index col = 0; col < size; ++col) {
         scale<height, 1, Store::subtract>(target + col * height,
                                           sums.values + col * rows + g * height, 1);
@@ -104,6 +112,7 @@ class ColumnUpdate {
         const Two a = *reinterpret_cast<const Two*>(own + at + 4);
         const Two b = *reinterpret_cast<const Two*>(own + area + at + 4);
         const Four ends = {a[0], a[1], b[0], b[1]};
+        SPECSYNC_DETAIL_UNROLL
         for (Index col = 0; col < 3; ++col) {
           sums[0][col] += *reinterpret_cast<const Four*>(own + at) * first[at + col];
           sums[1][col] += *reinterpret_cast<const Four*>(own + area + at) * first[at + col];
@@ -112,6 +121,7 @@ class ColumnUpdate {
       }
     });
     // NOLINTEND(modernize-avoid-c-arrays)
+    SPECSYNC_DETAIL_UNROLL
     for (Index col = 0; col < 3; ++col) {
       const Index at = (first_col + col) * height;
       *reinterpret_cast<Four*>(upper + at) -= sums[0][col];
