@@ -30,8 +30,8 @@ struct RunLimits {
 
 /// One run of Spectra's implicitly restarted Lanczos method, for the pairs of largest magnitude.
 /// SymEigsSolver tests them only when the basis is full, which wastes a third of the products on a
-/// pose graph. So this extends the same factorization A V = V H + f e^T, and tests them after each
-/// product.
+/// pose graph. So this extends the same factorization A V = V H + f e^T, and tests them as it
+/// goes.
 ///
 /// It is a template only so that Spectra is compiled where the solver is, and not in every file
 /// that includes this one.
@@ -63,7 +63,8 @@ class SpectraRun : private Factorization {
       if (products >= limits.max_products) break;
       if (is_full) restart();
       allow_overlap(limits.early_tolerance);
-      this->factorize_from(order(), order() + 1, products);
+      const Index steps = std::min(steps_between_tests(), limits.max_products - products);
+      this->factorize_from(order(), std::min(order() + steps, basis_), products);
     }
     return false;
   }
@@ -91,6 +92,12 @@ class SpectraRun : private Factorization {
   }
 
   Index order() const { return this->subspace_dim(); }
+
+  /// A test should take no longer than the products before it, which matters for short vectors.
+  Index steps_between_tests() const {
+    constexpr Index work_per_entry = 3;  // of a product, where a test takes the order cubed
+    return 1 + order() * order() * order() / (work_per_entry * size_);
+  }
 
   /// Spectra does so from the second step on. Beside a dominant pair the first needs it most.
   SPECSYNC_DETAIL_COLD void orthogonalize_first_residual() {
