@@ -57,9 +57,9 @@ function(specsync_add_program target)
 endfunction()
 
 # For a program that spends its time in the prebuilt units, and would take long to optimize fully.
-function(specsync_optimize_lightly target)
+function(specsync_optimize target level)
   if(NOT SPECSYNC_SANITIZE)
-    target_compile_options(${target}_sources PRIVATE $<$<CXX_COMPILER_ID:GNU,Clang>:-O1>)
+    target_compile_options(${target}_sources PRIVATE $<$<CXX_COMPILER_ID:GNU,Clang>:-O${level}>)
   endif()
 endfunction()
 

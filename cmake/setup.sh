@@ -2,6 +2,7 @@
 
 root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 build=${SPECSYNC_BUILD_DIR:-$root/build}
+jobs=${CMAKE_BUILD_PARALLEL_LEVEL:-$(getconf _NPROCESSORS_ONLN)}
 example_packages=(g++ make cmake libeigen3-dev libspectra-dev libcli11-dev nlohmann-json3-dev)
 test_packages=("${example_packages[@]}" libgtest-dev libgmock-dev)
 portable_packages=(libeigen3-dev libspectra-dev clang g++-aarch64-linux-gnu qemu-user g++-mingw-w64-x86-64-posix)
@@ -30,5 +31,5 @@ install_packages() {
 # build_target TARGET [CMAKE_OPTION...]
 build_target() {
   cmake -S "$root" -B "$build" --log-level=WARNING "${@:2}" >&2
-  cmake --build "$build" --target "$1" --parallel "${CMAKE_BUILD_PARALLEL_LEVEL:-$(getconf _NPROCESSORS_ONLN)}" >&2
+  cmake --build "$build" --target "$1" --parallel "$jobs" >&2
 }

@@ -12,7 +12,7 @@ function(specsync_add_example name source)
 endfunction()
 
 specsync_add_example(spectral_init program/main.cpp nlohmann_json::nlohmann_json)
-specsync_optimize_lightly(specsync_spectral_init)
+specsync_optimize(specsync_spectral_init 1)
 
 set(examples minimal tutorial gps_fusion extend_map stages make_cube cube_sweeps paper_table
              outlier_sweep lidar_back_end)
@@ -21,13 +21,20 @@ if(UNIX)  # for getrusage
 endif()
 foreach(name ${examples})
   specsync_add_example(${name} ${name}.cpp)
-  specsync_optimize_lightly(specsync_${name})
+  specsync_optimize(specsync_${name} 1)
 endforeach()
 
 find_package(Ceres 2.1 QUIET)
 if(Ceres_FOUND)
-  specsync_add_example(ceres_handoff ceres/handoff.cpp Ceres::ceres)
-  specsync_add_example(kernel_table ceres/kernel_table.cpp Ceres::ceres)
+  add_library(specsync_prebuilt_ceres STATIC EXCLUDE_FROM_ALL
+              ${PROJECT_SOURCE_DIR}/cmake/prebuilt/ceres.cpp)
+  target_include_directories(specsync_prebuilt_ceres PRIVATE ${CMAKE_CURRENT_SOURCE_DIR})
+  target_compile_definitions(specsync_prebuilt_ceres PUBLIC EXAMPLES_EXTERN_CERES)
+  target_link_libraries(specsync_prebuilt_ceres PUBLIC specsync_development Ceres::ceres)
+  specsync_add_example(ceres_handoff ceres/handoff.cpp specsync_prebuilt_ceres)
+  specsync_add_example(kernel_table ceres/kernel_table.cpp specsync_prebuilt_ceres)
+  specsync_optimize(specsync_ceres_handoff 1)
+  specsync_optimize(specsync_kernel_table 1)
 endif()
 
 find_package(benchmark QUIET)

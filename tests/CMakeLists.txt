@@ -18,7 +18,7 @@ specsync_add_program(specsync_unit_tests
                eigensolver_test.cpp safeguard_test.cpp datasets_test.cpp)
 set(sources specsync_unit_tests_sources)
 target_link_libraries(${sources} PUBLIC GTest::gmock GTest::gtest_main Threads::Threads)
-specsync_optimize_lightly(specsync_unit_tests)
+specsync_optimize(specsync_unit_tests 0)
 # Eigen and GoogleTest take most of a test file's compile time, so the files share them.
 if(NOT DEFINED CMAKE_UNITY_BUILD)
   set_target_properties(${sources} PROPERTIES UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE 0)
@@ -37,7 +37,7 @@ endif()
 if(TARGET specsync_ceres_handoff)
   find_package(Ceres QUIET)
   target_sources(${sources} PRIVATE ceres_test.cpp)
-  target_link_libraries(${sources} PUBLIC Ceres::ceres)
+  target_link_libraries(${sources} PUBLIC specsync_prebuilt_ceres)
 endif()
 
 # The tests and the programs that they run, which can then be compiled side by side.

@@ -34,10 +34,11 @@ void check_factors_against_dense() {
       blocks.to.add(times_transposed(b, b));
       blocks.between.add(times_transposed(a, b));
       extended.add_square(1, link.from, a.values, link.to, b.values);
-      VectorXd row = VectorXd::Zero(dense.rows());
-      std::copy_n(a.values, size, &row[link.from * size]);
-      std::copy_n(b.values, size, &row[link.to * size]);
-      dense += row * row.transpose();
+      const auto place = [&](int i) { return (i < size ? link.from : link.to) * size + i % size; };
+      const auto entry = [&](int i) { return i < size ? a[i] : b[i - size]; };
+      for (int i = 0; i < 2 * size; ++i) {
+        for (int j = 0; j < 2 * size; ++j) dense(place(i), place(j)) += entry(i) * entry(j);
+      }
     }
   });
   const Gauge gauge{Buffer<std::uint8_t>::zeros(n)};

@@ -45,7 +45,7 @@ TEST(PoseGraph, AddKeepsAllOfAnObservation) {
   PoseGraph<2> copy;
   copy.add(fix);
   copy.add(fix, 2 * fix.information);
-  ASSERT_TRUE(copy.size() == 0 && copy.observations().size() == 2);
+  ASSERT_TRUE(copy.measurements().empty() && copy.observations().size() == 2);
   for (const Observation<2>& added : copy.observations()) {
     EXPECT_TRUE(added.kind == ObservationKind::position_prior && added.lever == fix.lever);
   }

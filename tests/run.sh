@@ -10,4 +10,4 @@ if [[ -n $1 ]]; then
 fi
 install_packages "${test_packages[@]}"
 build_target specsync_tests -DSPECSYNC_BUILD_TESTS=ON -DSPECSYNC_BUILD_EXAMPLES=ON
-ctest --test-dir "$build" --output-on-failure --no-tests=error --parallel 2
+ctest --test-dir "$build" --output-on-failure --no-tests=error --parallel "$jobs"

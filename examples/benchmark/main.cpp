@@ -15,7 +15,7 @@ namespace examples {
 namespace {
 
 template <class Work>
-void add(const std::string& name, Work work) {
+void add(const std::string& name, const Work& work) {
   const auto repeat = [work](benchmark::State& state) {
     while (state.KeepRunning()) benchmark::DoNotOptimize(work());
   };

@@ -1,8 +1,8 @@
 // Compares our robust kernels with Ceres from odometry, and with rejection, under false closures.
 
-#include <Eigen/Geometry>
 #include <iomanip>
 #include <specsync/io.hpp>
+#include <specsync/projection.hpp>
 #include <specsync/spectral_init.hpp>
 
 #include "common/command_line.hpp"
@@ -24,23 +24,28 @@ struct Experiment {
 /// The root mean square distance from the true positions, after a rigid alignment.
 template <int d>
 double map_error(const specsync::PoseMap<d>& poses, const specsync::PoseMap<d>& truth) {
-  Eigen::MatrixXd from(d, truth.size());
-  Eigen::MatrixXd to(d, truth.size());
-  Eigen::Index count = 0;
+  const auto count = static_cast<double>(truth.size());
+  specsync::Translation<d> centre = specsync::Translation<d>::Zero();
+  specsync::Translation<d> true_centre = centre;
   for (const auto& [id, pose] : truth) {
     if (poses.count(id) == 0) {
       throw specsync::InputError("the graph has no pose " + std::to_string(id));
     }
-    from.col(count) = poses.at(id).translation();
-    to.col(count++) = pose.translation();
+    centre += poses.at(id).translation() / count;
+    true_centre += pose.translation() / count;
   }
-  specsync::Pose<d> alignment;
-  alignment.matrix() = Eigen::umeyama(from, to, false);
+  specsync::Rotation<d> correlation = specsync::Rotation<d>::Zero();
+  for (const auto& [id, pose] : truth) {
+    correlation +=
+        (pose.translation() - true_centre) * (poses.at(id).translation() - centre).transpose();
+  }
+  const specsync::Rotation<d> turn = specsync::project_to_rotation<d>(correlation);
+  const specsync::Pose<d> alignment = specsync::make_pose<d>(turn, true_centre - turn * centre);
   double sum = 0;
   for (const auto& [id, pose] : truth) {
     sum += (alignment * poses.at(id).translation() - pose.translation()).squaredNorm();
   }
-  return std::sqrt(sum / static_cast<double>(count));
+  return std::sqrt(sum / count);
 }
 
 template <int d>

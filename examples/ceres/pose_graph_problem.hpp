@@ -192,3 +192,15 @@ CeresResult<d> solve_with_ceres(const specsync::PoseGraph<d>& graph,
 }
 
 }  // namespace examples
+
+// The tests and examples share one compiled copy.
+#ifdef EXAMPLES_EXTERN_CERES
+// NOLINTBEGIN(bugprone-macro-parentheses): `declare` is a keyword or two
+#define EXAMPLES_CERES_TEMPLATES(declare, d)                                        \
+  declare examples::CeresResult<d> examples::solve_with_ceres(                      \
+      const specsync::PoseGraph<d>&, const specsync::PoseMap<d>&, specsync::Kernel, \
+      const specsync::LandmarkMap<d>&)
+// NOLINTEND(bugprone-macro-parentheses)
+EXAMPLES_CERES_TEMPLATES(extern template, 2);
+EXAMPLES_CERES_TEMPLATES(extern template, 3);
+#endif

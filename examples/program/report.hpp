@@ -77,6 +77,7 @@ struct Report {
   /// Of every kind of measurement, by line.
   std::vector<Rejected> rejected() const {
     std::vector<Rejected> all;
+    all.reserve(result.rejected_errors.size());
     for (const std::size_t index : result.rejected) {
       all.push_back({file.lines[index], result.rejected_errors[all.size()]});
     }

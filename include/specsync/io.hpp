@@ -80,6 +80,7 @@ PoseMap<d> read_poses(const std::filesystem::path& path) {
 template <int d>
 std::vector<Information<d>> information_matrices(const GraphFile<d>& file) {
   std::vector<Information<d>> matrices;
+  matrices.reserve(file.graph.size());
   for (std::size_t k = 0; k < file.graph.size(); ++k) matrices.push_back(file.graph.information(k));
   return matrices;
 }

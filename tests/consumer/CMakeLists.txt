@@ -30,7 +30,7 @@ endif()
 
 add_executable(consumer ${MAIN})
 if(COMPILED)
-  target_link_libraries(consumer PRIVATE specsync::compiled)
+  target_link_libraries(consumer PRIVATE specsync::compiled specsync::compiled_online)
 elseif(LINK_AS_AMENT)
   target_link_libraries(consumer PRIVATE ${specsync_TARGETS})
 else()

@@ -14,7 +14,7 @@ consume() {
   if {
     cmake -S "$root/tests/consumer" -B "$work/$1" -DMAIN="$work/main.cpp" "${@:2}" \
       -DCMAKE_DISABLE_FIND_PACKAGE_GTest=ON -DCMAKE_DISABLE_FIND_PACKAGE_CLI11=ON &&
-      cmake --build "$work/$1" --parallel 2 &&
+      cmake --build "$work/$1" --parallel "${CMAKE_BUILD_PARALLEL_LEVEL:-2}" &&
       ctest --test-dir "$work/$1" --output-on-failure --no-tests=error
   } >"$work/$1.log" 2>&1; then
     echo "consumer ok: $1"
@@ -40,9 +40,9 @@ if compgen -G "$work/fetch_content/_deps/specsync-build/*specsync_compiled*" >/d
   echo "specsync::compiled was built, though nothing links it"
   exit 1
 fi
-consume installed -DCMAKE_PREFIX_PATH="$work/prefix" -DINSTANTIATE_ONCE=ON -DLINK_AS_AMENT=ON
+consume installed -DMAIN="$work/readme.cpp" -DCMAKE_PREFIX_PATH="$work/prefix" -DINSTANTIATE_ONCE=ON -DLINK_AS_AMENT=ON
 rm -r "$work/prefix" "$work/package"
-consume archive -DCMAKE_PREFIX_PATH="$work/unpacked" -DCMAKE_CXX_STANDARD=20 -DCOMPILED=ON
+consume archive -DMAIN="$work/readme.cpp" -DCMAKE_PREFIX_PATH="$work/unpacked" -DCMAKE_CXX_STANDARD=20 -DCOMPILED=ON
 solver=$work/archive/earlier_folder/libspecsync_compiled.a  # where the package was first found
 for flag in -mavx2 -fsanitize=address; do
   [[ $flag != -mavx2 || $(uname -m) == x86_64 ]] || continue

@@ -52,11 +52,13 @@ refusing_setups() {
   done
 }
 
-# Two at a time, each with its own log.
+# Two at a time if there is room, each with its own log.
 status=0
 for pair in "on_aarch64 refusing_setups for_mingw" "with_fast_math with_libcxx"; do
   (for check in $pair; do "$check"; echo "portable ok: $check"; done) >"${pair%% *}.log" 2>&1 &
+  started+=($!)
+  ((jobs > 1)) || wait $! || status=1
 done
-for job in $(jobs -p); do wait "$job" || status=1; done
+((jobs == 1)) || for job in "${started[@]}"; do wait "$job" || status=1; done
 cat on_aarch64.log with_fast_math.log
 exit $status

@@ -21,7 +21,7 @@ inline int dimension_of(const std::string& text, const std::string& name) {
     // Only the tags are looked at, since a million vertices may come first.
     const std::string_view line = std::string_view(text).substr(at, text.find('\n', at) - at);
     if (line.size() > max_line_bytes) {
-      refuse_long_line(name, 1 + std::count(text.data(), line.data(), '\n'));
+      refuse_long_line(name, 1 + std::count(text.data(), text.data() + at, '\n'));
     }
     at += line.size() + 1;
     const std::string_view word = FieldCursor(line).word();

@@ -30,7 +30,7 @@ class ResultBuilder {
   /// Leaves the solution without its values and its summary.
   SPECSYNC_DETAIL_COLD void add(const Problem<d>& problem, Solution<d>& solution) {
     const IndexedGraph<d>& graph = problem.graph();
-    add_values(graph, std::move(solution.values));
+    add_values(graph, std::exchange(solution.values, {}));
     warnings.add(solution.warnings);
     if (!problem.scales().all_positive || graph.has_world()) {
       for (const JoinedBy by : {JoinedBy::rotation, JoinedBy::translation}) {
@@ -111,7 +111,7 @@ class ResultBuilder {
     frame.translation.store(result.translations.data() + i * d);
   }
 
-  SPECSYNC_DETAIL_APART void add_values(const IndexedGraph<d>& graph, Values<d> values) {
+  SPECSYNC_DETAIL_APART void add_values(const IndexedGraph<d>& graph, const Values<d>& values) {
     if (result.rotations.size() == 0) {
       result.rotations.resize(d, Index{d} * poses_.size());
       result.translations.resize(d, poses_.size());

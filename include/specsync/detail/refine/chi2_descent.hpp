@@ -104,8 +104,9 @@ SPECSYNC_DETAIL_COLD Descent descend_on_chi2(Problem<d>& problem, ChiSquared<d>&
   const IndexedGraph<d> weighted =
       leaves_out ? with_left_out_weighted(graph, chi2) : IndexedGraph<d>();
   std::unique_ptr<Problem<d>> stand_in;
-  if (leaves_out)
+  if (leaves_out) {
     stand_in = std::make_unique<Problem<d>>(weighted, problem.pattern(), problem.settings());
+  }
 
   const Holding<d> holding(graph, values, chi2);
   plan.priors = gauge_priors(problem, values, Matrices::where_left_out);

@@ -42,9 +42,10 @@ class NewtonPreconditioner {
                                      bool near_minimum, bool roundoff_is_coarse) {
     angle_since_factor_ += mean_angle;
     if (support_.pattern && uses_ < price_) {
-      if (!factor_)
+      if (!factor_) {
         factor_ =
             std::make_unique<GaussNewtonFactor<d>>(*support_.pattern, support_.couples.data());
+      }
       Gauge gauge{Buffer<std::uint8_t>::zeros(graph_.nodes())};
       hold_absent_unknowns(graph_, problem_.has_translations(), gauge);
       if (graph_.has_world() && !priors_.empty()) {

@@ -106,9 +106,10 @@ class Influence {
   }
 
   SPECSYNC_DETAIL_APART PoseMatrix<d> yield_to_load() {
-    if (!forms_)
+    if (!forms_) {
       forms_ = std::make_unique<InverseForms<size>>(*factor_.standard(),
                                                     selected_inverse(*factor_.standard()));
+    }
     return forms_->of(load_);
   }
 

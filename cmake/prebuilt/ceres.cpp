@@ -1,0 +1,6 @@
+// Ceres's automatic differentiation, compiled once for the tests and examples.
+
+#include "ceres/pose_graph_problem.hpp"
+
+EXAMPLES_CERES_TEMPLATES(template, 2);
+EXAMPLES_CERES_TEMPLATES(template, 3);
