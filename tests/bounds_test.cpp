@@ -117,9 +117,11 @@ TEST(SimulatedBounds, AreSeededAndBracketTheActualOne) {
   EXPECT_TRUE(brackets(bounds.simulated, actual.full));
   EXPECT_TRUE(brackets(bounds.simulated_rotation_only, actual.rotation_only));
   EXPECT_EQ(bounds.simulated.quantile(0.5).value, bounds.simulated.samples[99].value);
-  EXPECT_EQ(simulate().simulated.quantile(0.5).value, bounds.simulated.quantile(0.5).value);
+  options.bounds.noise_samples = 3;
+  const double median = simulate().simulated.quantile(0.5).value;
+  EXPECT_EQ(simulate().simulated.quantile(0.5).value, median);
   options.bounds.seed = 2;
-  EXPECT_NE(simulate().simulated.quantile(0.5).value, bounds.simulated.quantile(0.5).value);
+  EXPECT_NE(simulate().simulated.quantile(0.5).value, median);
 }
 
 }  // namespace

@@ -170,8 +170,9 @@ class Case {
     options.robust.enabled = choose_.one_in(4);
     options.robust.trust = static_cast<Trust>(choose_.below(3));
     if (choose_.one_in(4)) options.robust.threshold = choose_.power_of_ten(-300, 300);
-    if (choose_.one_in(4) && !graph.measurements().empty())
+    if (choose_.one_in(4) && !graph.measurements().empty()) {
       options.robust.trusted = {graph.size() - 1};
+    }
     options.full_information = choose_.one_in(3);
     options.covariances = choose_.one_in(4);
     options.safeguard = !choose_.one_in(4);
