@@ -50,6 +50,13 @@ TYPED_TEST(Eigensolvers, MakeDoWithTheProductsThatTheBlockSolverNeeds) {
   EXPECT_TRUE(q.smallest_eigenpairs(d, limited).values.isApprox(block.values, 1e-6));
 }
 
+TYPED_TEST(Eigensolvers, SolveALongChainExactlyInDoubles) {
+  constexpr int d = TypeParam::value;
+  const Result<d> result = spectral_init<d>(exact_scene<d>(Shape::chain, 8000, 1).graph);
+  EXPECT_EQ(result.components[0].arithmetic, Arithmetic::standard);
+  EXPECT_LT(result.cost, 1e-12);
+}
+
 /// Runs Spectra on a diagonal matrix, and checks the pairs and their stated residuals.
 void expect_largest(const VectorXd& diagonal, int count, double tolerance) {
   const auto apply = [&](const double* in, double* out) {

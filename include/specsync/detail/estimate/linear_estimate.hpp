@@ -14,9 +14,6 @@
 
 namespace specsync::detail {
 
-/// A relative error that does not show in the poses.
-inline constexpr double slight_error = 1e-6;
-
 /// What the prior adds to the right-hand side, on padded rows.
 template <int d>
 Vector prior_on(int held, const Problem<d>& problem, Index columns) {
@@ -76,9 +73,16 @@ SPECSYNC_DETAIL_COLD Vector linear_blocks_without_factor(Problem<d>& problem, in
   const CgStep step =
       conjugate_gradients(prior, multiply, precondition, {target, problem.matrix_free_budget()});
   if (!step.converged) return {};
+  // Under stiff weights the true residual is larger than the one that the iteration has carried.
+  Vector residual(prior.size(), problem.arena());
+  Vector correction(prior.size(), problem.arena());
+  multiply(step.x.data(), residual.data());
+  axpby(1, prior, 1, residual);
+  precondition(residual.data(), correction.data());
+  const double squared_error = dot(residual, correction) * problem.scales().resistance;
   Vector blocks = relative_to(held, problem, step.x);
   const double least = smallest_block_singular_value<d>(blocks.data(), problem.graph().frames());
-  if (least * slight_error < block_error) return {};
+  if (!is_finite(squared_error) || squared_error > square(slight_error * least)) return {};
   return blocks;
 }
 
@@ -86,9 +90,7 @@ SPECSYNC_DETAIL_COLD Vector linear_blocks_without_factor(Problem<d>& problem, in
 template <int d>
 SPECSYNC_DETAIL_COLD Values<d> linear_estimate(Problem<d>& problem, int held) {
   Vector blocks;
-  if (problem.route() == Route::matrix_free && problem.relative_roundoff() < slight_error) {
-    blocks = linear_blocks_without_factor(problem, held);
-  }
+  if (problem.route() == Route::matrix_free) blocks = linear_blocks_without_factor(problem, held);
   if (blocks.empty()) blocks = linear_blocks_by_factor(problem, held);
   project_blocks<d>(blocks.data(), problem.graph().frames(), problem.settings().threads,
                     Mirror::never);

@@ -15,6 +15,9 @@ namespace specsync::detail {
 /// Roundoff that is this small beside the measurements' own noise does not show in the poses.
 inline constexpr double harmless_share_of_noise = 1e-4;
 
+/// A relative error that does not show in the poses.
+inline constexpr double slight_error = 1e-6;
+
 /// Whether a matrix is too small for a Krylov basis.
 inline bool is_tiny(Index size, int count) {
   constexpr Index block_basis = 36;  // block Lanczos's 28 vectors, and two blocks to spare
@@ -74,7 +77,8 @@ class ShiftInvert {
   }
 
   /// Roundoff does no harm if it is far below the measurements' own noise, which the eigenvalues
-  /// show, or very far below the eigengap.
+  /// show, or very far below the eigengap. On exact data the vectors' own cost can show that too:
+  /// over the gap it bounds their squared angle, and it is summed without cancellation.
   SPECSYNC_DETAIL_COLD bool is_lost_to_roundoff(const RitzPairs& pairs) const {
     const int last = std::min(count_, d) - 1;
     if (pairs.count() <= last) {
@@ -84,8 +88,11 @@ class ShiftInvert {
     constexpr double harmless_share_of_gap = 1e-8;  // about the angle by which a vector is then off
     const double top = eigenvalue(pairs.values[last]);
     const double next = pairs.count() > last + 1 ? pairs.values[last + 1] : pairs.next;
-    return noise_ > harmless_share_of_noise * top && next > 0 &&
-           noise_ > harmless_share_of_gap * (eigenvalue(next) - top);
+    if (!(noise_ > harmless_share_of_noise * top && next > 0)) return false;
+    const double gap = eigenvalue(next) - top;
+    if (!(noise_ > harmless_share_of_gap * gap)) return false;
+    return !pairs.converged() || count_ != d ||
+           problem_.cost(pairs.vectors.data()) > square(slight_error) * gap;
   }
 
   /// Eigenvalues that cluster far from zero, as along a uniform corridor, come apart under a shift
