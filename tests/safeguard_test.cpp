@@ -89,7 +89,7 @@ TYPED_TEST(Safeguard, HasTheSameChordalEstimateOnEitherRoute) {
       return true;
     };
     EXPECT_TRUE(spectral_init<d>(graph, options).rotations.isApprox(factored.rotations, 1e-6));
-    EXPECT_TRUE(products > 0 || first_weight < 1);
+    EXPECT_GT(products, 0);
   }
 }
 

@@ -1,9 +1,11 @@
 #pragma once
 
 #include <algorithm>
+#include <cmath>
 #include <memory>
 #include <utility>
 
+#include "specsync/detail/estimate/block_projection.hpp"
 #include "specsync/detail/estimate/spectrum.hpp"
 #include "specsync/detail/linalg/block_lanczos.hpp"
 #include "specsync/detail/linalg/spectra_lanczos.hpp"
@@ -77,8 +79,7 @@ class ShiftInvert {
   }
 
   /// Roundoff does no harm if it is far below the measurements' own noise, which the eigenvalues
-  /// show, or very far below the eigengap. On exact data the vectors' own cost can show that too:
-  /// over the gap it bounds their squared angle, and it is summed without cancellation.
+  /// show, or very far below the eigengap.
   SPECSYNC_DETAIL_COLD bool is_lost_to_roundoff(const RitzPairs& pairs) const {
     const int last = std::min(count_, d) - 1;
     if (pairs.count() <= last) {
@@ -91,8 +92,15 @@ class ShiftInvert {
     if (!(noise_ > harmless_share_of_noise * top && next > 0)) return false;
     const double gap = eigenvalue(next) - top;
     if (!(noise_ > harmless_share_of_gap * gap)) return false;
-    return !pairs.converged() || count_ != d ||
-           problem_.cost(pairs.vectors.data()) > square(slight_error) * gap;
+    return !pairs.converged() || count_ != d || !are_shown_exact(pairs.vectors, gap);
+  }
+
+  /// On exact data the vectors' own cost tells, since it is summed without cancellation. Over the
+  /// gap it bounds their squared error, which must be slight beside their smallest block.
+  SPECSYNC_DETAIL_COLD bool are_shown_exact(const Vector& vectors, double gap) const {
+    const int n = problem_.graph().frames();
+    const double least = std::sqrt(n) * smallest_block_singular_value<d>(vectors.data(), n);
+    return problem_.cost(vectors.data()) < square(slight_error * least) * gap;
   }
 
   /// Eigenvalues that cluster far from zero, as along a uniform corridor, come apart under a shift
