@@ -38,9 +38,11 @@ class ShiftInvert {
     RitzPairs pairs = iterate();
     // The dense method does not iterate, so only roundoff can make it fail.
     const auto dense_has_failed = [&] { return is_tiny(size_, count_) && !pairs.converged(); };
-    if ((is_lost_to_roundoff(pairs) || dense_has_failed()) && problem_.affords_extended()) {
+    bool is_lost = is_lost_to_roundoff(pairs);
+    if ((is_lost || dense_has_failed()) && problem_.affords_extended()) {
       factorize(Arithmetic::extended);
       pairs = iterate();
+      is_lost = false;
     }
     if (dense_has_failed()) {
       throw NumericalError(
@@ -51,8 +53,9 @@ class ShiftInvert {
       if (shifts == max_shifts) break;
       close_in(pairs);
       pairs = iterate();
+      is_lost = factor_->arithmetic() == Arithmetic::standard && is_lost_to_roundoff(pairs);
     }
-    return pairs.converged() ? spectrum_of(std::move(pairs)) : Spectrum<d>{};
+    return pairs.converged() ? spectrum_of(std::move(pairs), is_lost) : Spectrum<d>{};
   }
 
  private:
@@ -206,9 +209,7 @@ class ShiftInvert {
     return {};
   }
 
-  SPECSYNC_DETAIL_COLD Spectrum<d> spectrum_of(RitzPairs pairs) {
-    const bool lost_to_roundoff =
-        factor_->arithmetic() == Arithmetic::standard && is_lost_to_roundoff(pairs);
+  SPECSYNC_DETAIL_COLD Spectrum<d> spectrum_of(RitzPairs pairs, bool lost_to_roundoff) {
     Spectrum<d> spectrum{Vector(count_), Vector(count_), std::move(pairs.vectors),
                          products_,      solver_,        lost_to_roundoff};
     for (int k = 0; k < count_; ++k) {

@@ -2,7 +2,6 @@
 
 #include <algorithm>
 #include <cmath>
-#include <optional>
 #include <utility>
 
 #include "specsync/detail/linalg/spectra_run.hpp"
@@ -189,9 +188,9 @@ SPECSYNC_DETAIL_COLD RitzPairs largest_by_spectra(Operator apply, Index size, in
     if (lanczos.count() > count) lanczos.drop(lanczos.least());
     const double bar = lanczos.value(lanczos.least()) + lanczos.residual(lanczos.least());
     const bool is_complete = ceiling <= bar * (1 + tolerance);
-    if ((is_complete && lanczos.knows_next()) || lanczos.is_rest_below(bar) || is_complete) {
-      return lanczos.pairs();
-    }
+    if (is_complete && lanczos.knows_next()) return lanczos.pairs();
+    // The check also estimates the next eigenvalue, so a complete set without one runs it too.
+    if (lanczos.is_rest_below(bar) || is_complete) return lanczos.pairs();
   }
   RitzPairs rough = lanczos.pairs();
   rough.vectors = {};

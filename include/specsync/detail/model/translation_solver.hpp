@@ -113,8 +113,7 @@ class TranslationSolver {
   /// Of the whole Laplacian, or given `couples` of its support. Null if it breaks down.
   SPECSYNC_DETAIL_COLD std::unique_ptr<BlockCholesky<1>> factor_of(const Pattern& pattern,
                                                                    const bool* couples) const {
-    std::unique_ptr<BlockCholesky<1>> factor;
-    factor = std::make_unique<BlockCholesky<1>>(pattern);
+    auto factor = std::make_unique<BlockCholesky<1>>(pattern);
     assemble_laplacian(graph_, &Weights::tau, couples, *factor);
     const Gauge gauge = couples == nullptr ? translation_gauge(pattern, anchors_, 0, 1)
                                            : Gauge{Buffer<std::uint8_t>::zeros(graph_.nodes())};
