@@ -23,7 +23,7 @@ if(SPECSYNC_SANITIZE)
   target_compile_options(specsync_development INTERFACE -fsanitize=address,undefined
                          -fno-sanitize-recover=all)
   target_link_options(specsync_development INTERFACE -fsanitize=address,undefined)
-  target_compile_definitions(specsync_development INTERFACE SPECSYNC_DETAIL_TEST_KERNELS)
+  target_compile_definitions(specsync_development INTERFACE SPECSYNC_DETAIL_TEST_SIMD)
 endif()
 if(SPECSYNC_OPENMP)
   find_package(OpenMP QUIET COMPONENTS CXX)

@@ -50,7 +50,7 @@ TYPED_TEST(FullInformation, NewtonsModelMatchesFiniteDifferences) {
   constexpr int d = TypeParam::value;
   using namespace detail;
   const WholeScene<d> scene = whole_scene<d>(1, Noisy::yes);
-  const IndexedGraph<d> network = index_graph(scene.graph, index_poses(scene.graph), Terms::all);
+  const IndexedGraph<d> network = index_graph(scene.graph);
   Monitor monitor;
   Problem<d> problem(network, analyse(network), {{}, 1, &monitor});
   const Values<d> point = values_of(network, scene.truth, "truth");

@@ -9,7 +9,7 @@ namespace {
 template <int d>
 struct Court {
   explicit Court(const PoseGraph<d>& input)
-      : graph(detail::index_graph(input, detail::index_poses(input), Terms::all)),
+      : graph(detail::index_graph(input)),
         problem(graph, detail::analyse(graph), {{}, 1, &monitor}),
         start(estimate()),
         judge(problem, detail::Matrices::whole, odometry(), std::nullopt, start) {}
@@ -22,14 +22,14 @@ struct Court {
 
   detail::Buffer<bool> odometry() const {
     detail::Buffer<bool> trusted;
-    for (const auto& edge : graph.edges) trusted.append(edge.odometry);
+    for (const auto& edge : graph.edges) trusted.push_back(edge.odometry);
     return trusted;
   }
 
   detail::Hypothesis<d> without(const std::vector<int>& edges) {
-    auto shares = detail::Vector::filled(graph.edges.size(), 1);
-    for (const int e : edges) shares[e] = 0;
-    return judge.hypothesis_of(shares, start);
+    auto switches = detail::Vector::filled(graph.edges.size(), 1);
+    for (const int e : edges) switches[e] = 0;
+    return judge.hypothesis_of(switches, start);
   }
 
   detail::Monitor monitor;

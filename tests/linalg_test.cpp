@@ -41,7 +41,7 @@ void check_factors_against_dense() {
       }
     }
   });
-  const Gauge gauge{Buffer<std::uint8_t>::zeros(n)};
+  const FixedUnknowns gauge{Buffer<std::uint8_t>::zeros(n)};
   ASSERT_TRUE(standard.factorize(gauge) && extended.factorize(gauge));
 
   const auto unknown = [&](int k) { return pattern.order()[k / size] * size + k % size; };
@@ -149,8 +149,8 @@ TEST(Pattern, HoldsTheFillOfItsOrderAndNoMoreWithoutAHub) {
       if (seed % 2 == 0) links.push_back({node - 1, node});
     }
     detail::Buffer<int> late;
-    if (seed % 5 == 0) late.append(1);
-    if (seed % 10 == 0) late.append(0);
+    if (seed % 5 == 0) late.push_back(1);
+    if (seed % 10 == 0) late.push_back(0);
     const detail::Pattern pattern(n, links, late);
     ASSERT_EQ(std::set<int>(pattern.order().begin(), pattern.order().end()).size(), n);
     EXPECT_TRUE(std::equal(late.begin(), late.end(), pattern.order().end() - late.size()));
@@ -195,13 +195,13 @@ TEST(SpectraLanczos, ShowsThatTheRestLiesBelowABarOnlyIfItDoes) {
   }
 }
 
-#if defined(SPECSYNC_DETAIL_TEST_KERNELS) && defined(SPECSYNC_DETAIL_DISPATCH)
-TEST(Kernels, AreThoseThatTheEnvironmentNames) {
-  const char* named = std::getenv("SPECSYNC_KERNELS");
-  const std::string kernels = named != nullptr ? named : "avx512";
+#if defined(SPECSYNC_DETAIL_TEST_SIMD) && defined(SPECSYNC_DETAIL_DISPATCH)
+TEST(Simd, IsThatWhichTheEnvironmentNames) {
+  const char* named = std::getenv("SPECSYNC_SIMD");
+  const std::string simd = named != nullptr ? named : "avx512";
   if (!__builtin_cpu_supports("avx512vl")) GTEST_SKIP() << "this processor cannot run them all";
-  EXPECT_EQ(detail::has_avx2(), kernels != "portable");
-  EXPECT_EQ(detail::has_avx512(), kernels == "avx512");
+  EXPECT_EQ(detail::has_avx2(), simd != "portable");
+  EXPECT_EQ(detail::has_avx512(), simd == "avx512");
 }
 #endif
 

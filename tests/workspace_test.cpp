@@ -49,7 +49,7 @@ TEST(Workspaces, AreEmptyOnceMovedFrom) {
 TEST(Workspaces, KeepTheirElementsAsTheyGrow) {
   Arena arena;
   auto buffer = Buffer<int>::with_room(0, &arena);
-  for (int k = 0; k < 5000; ++k) buffer.append(k);
+  for (int k = 0; k < 5000; ++k) buffer.push_back(k);
   for (int k = 0; k < 5000; ++k) ASSERT_EQ(buffer[k], k);
 }
 

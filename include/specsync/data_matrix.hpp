@@ -6,10 +6,10 @@
 #include <memory>
 #include <vector>
 
-#include "specsync/detail/estimate/eigenpairs.hpp"
-#include "specsync/detail/model/given_values.hpp"
-#include "specsync/detail/model/indexing.hpp"
+#include "specsync/detail/graph/given_values.hpp"
+#include "specsync/detail/graph/indexing.hpp"
 #include "specsync/detail/pipeline/validation.hpp"
+#include "specsync/detail/spectral/eigenpairs.hpp"
 
 // Rows and columns follow the poses that are not fixed, by ascending id. With priors or fixed
 // vertices, the world's block comes last. Landmarks are eliminated with the translations.
@@ -57,18 +57,18 @@ class DataMatrix {
   std::vector<Id> ids_;
   PoseMap<d> fixed_poses_;
   std::shared_ptr<const detail::IndexedGraph<d>> graph_;
-  std::shared_ptr<const detail::QuadraticForm<d>> form_;
+  std::shared_ptr<const detail::SchurComplement<d>> form_;
 };
 
 template <int d>
 DataMatrix<d>::DataMatrix(const PoseGraph<d>& graph, Terms terms, detail::BuildFlags)
     : fixed_poses_(graph.fixed_poses()) {
-  detail::require_measurements(graph);
+  detail::require_measurements(detail::factors_of(graph));
   const auto unchanged = [](const detail::Edge<d>&, Observation<d>&) {};
-  graph_ = std::make_shared<detail::IndexedGraph<d>>(detail::with_own_measurements<d>(
-      detail::index_graph(graph, detail::index_poses(graph), terms), unchanged));
-  form_ = std::make_shared<detail::QuadraticForm<d>>(*graph_, detail::analyse(*graph_), Terms::all,
-                                                     false);
+  graph_ = std::make_shared<detail::IndexedGraph<d>>(
+      detail::with_own_measurements<d>(detail::index_graph(graph, terms), unchanged));
+  form_ = std::make_shared<detail::SchurComplement<d>>(*graph_, detail::analyse(*graph_),
+                                                       Terms::all, false);
   ids_.assign(graph_->ids().begin(), graph_->ids().begin() + graph_->poses());
   // Nothing is left to be computed on first use, so that const calls can run concurrently.
   form_->pattern()->rows();

@@ -4,9 +4,9 @@
 
 #include <vector>
 
-#include "specsync/detail/model/chi_squared.hpp"
-#include "specsync/detail/model/given_values.hpp"
-#include "specsync/detail/model/indexing.hpp"
+#include "specsync/detail/cost/chi_squared.hpp"
+#include "specsync/detail/graph/given_values.hpp"
+#include "specsync/detail/graph/indexing.hpp"
 
 // What any poses (world_T_body) and landmarks (in the world) cost. Fixed vertices count where the
 // graph fixes them. A landmark that is not given is put where it is best for the isotropic cost. A
@@ -27,7 +27,7 @@ Costs costs_under(const CostFunction<d>& objective, const IndexedGraph<d>& graph
                   const PoseMap<d>& poses, const LandmarkMap<d>& landmarks) {
   Values<d> values = values_of(graph, poses, "poses");
   place_landmarks(graph, values, &landmarks);
-  const auto plain = static_cast<int>(graph.input->size());
+  const auto plain = static_cast<int>(graph.input->measurements().size());
   Costs costs{0, std::vector<double>(plain),
               std::vector<double>(graph.input->observations().size())};
   for (const auto* edges : {&graph.edges, &graph.constants}) {
@@ -47,7 +47,7 @@ Costs costs_under(const CostFunction<d>& objective, const IndexedGraph<d>& graph
 template <int d>
 Costs cost(const PoseGraph<d>& graph, const PoseMap<d>& poses,
            const LandmarkMap<d>& landmarks = {}) {
-  const auto indexed = detail::index_graph(graph, detail::index_poses(graph), Terms::all);
+  const auto indexed = detail::index_graph(graph);
   return detail::costs_under(detail::IsotropicCost<d>(), indexed, poses, landmarks);
 }
 
@@ -55,7 +55,7 @@ Costs cost(const PoseGraph<d>& graph, const PoseMap<d>& poses,
 template <int d>
 Costs chi2(const PoseGraph<d>& graph, const PoseMap<d>& poses,
            const LandmarkMap<d>& landmarks = {}) {
-  const auto indexed = detail::index_graph(graph, detail::index_poses(graph), Terms::all);
+  const auto indexed = detail::index_graph(graph);
   return detail::costs_under(detail::ChiSquared<d>(indexed), indexed, poses, landmarks);
 }
 

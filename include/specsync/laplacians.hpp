@@ -16,7 +16,7 @@ namespace detail {
 template <int size, int d, class Transport>
 Eigen::SparseMatrix<double> laplacian(const PoseGraph<d>& graph, double Weights::*which,
                                       const Transport& transport) {
-  const IdIndex index = index_poses(graph);
+  const IdIndex index = index_poses(factors_of(graph));
   std::vector<Eigen::Triplet<double>> entries;
   for (const auto& edge : graph.measurements()) {
     const double weight = edge.weights.*which;

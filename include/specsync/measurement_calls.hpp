@@ -7,9 +7,9 @@
 #include <type_traits>
 
 #include "specsync/detail/base/callback.hpp"
-#include "specsync/detail/graph/kernel_table.hpp"
-#include "specsync/detail/graph/measurement_checks.hpp"
-#include "specsync/detail/graph/mounting.hpp"
+#include "specsync/detail/factors/measurement_checks.hpp"
+#include "specsync/detail/factors/mounting.hpp"
+#include "specsync/detail/graph/factor_store.hpp"
 #include "specsync/diagnostics.hpp"
 #include "specsync/measurement.hpp"
 
@@ -256,8 +256,8 @@ class MeasurementCalls {
     require_room();
     check();
   } catch (const InputError& cause) {
-    throw InputError(text("measurement ", keeper().next_number(false), " (", measurement.from,
-                          " -> ", measurement.to, "): ", cause.what()));
+    throw InputError(text("measurement ", keeper().next_number(FactorKind::measurement), " (",
+                          measurement.from, " -> ", measurement.to, "): ", cause.what()));
   }
 
   void checked(const Observation<d>& observation, Check check) try {
@@ -265,9 +265,9 @@ class MeasurementCalls {
     check();
   } catch (const InputError& cause) {
     const std::string from = is_prior(observation.kind) ? "world" : text(observation.from);
-    throw InputError(text("observation ", keeper().next_number(true), " (", from, " -> ",
-                          is_of_landmark(observation.kind) ? "landmark " : "", observation.to,
-                          "): ", cause.what()));
+    throw InputError(text("observation ", keeper().next_number(FactorKind::observation), " (", from,
+                          " -> ", is_of_landmark(observation.kind) ? "landmark " : "",
+                          observation.to, "): ", cause.what()));
   }
 
   void require_room() {

@@ -15,7 +15,7 @@ class Odometry {
  public:
   template <int d>
   explicit Odometry(const PoseGraph<d>& graph)
-      : index_(detail::index_poses(graph)), rule_(index_) {}
+      : index_(detail::index_poses(detail::factors_of(graph))), rule_(index_) {}
 
   /// In either order. False if one is no pose of the graph.
   bool joins(Id a, Id b) const { return rule_.joins(a, index_[a], b, index_[b]); }

@@ -98,8 +98,10 @@ class OnlineSolver : public detail::MeasurementCalls<d, OnlineSolver<d>, Handle>
   friend class detail::MeasurementCalls<d, OnlineSolver, Handle>;
   using Kind = detail::NodeKind;
 
-  std::size_t count() const { return state_->graph.edge_count(); }
-  std::uint64_t next_number(bool /*is_observation*/) const { return state_->graph.next_serial(); }
+  std::size_t count() const { return state_->graph.store.size(); }
+  std::uint64_t next_number(detail::FactorKind /*kind*/) const {
+    return state_->graph.store.next_serial();
+  }
   Handle keep(const Measurement<d>& measurement, const Information<d>* information, Kernel kernel);
   Handle keep(const Observation<d>& observation, Kernel kernel);
 

@@ -2,24 +2,14 @@
 
 #include "specsync/detail/base/push_macros.hpp"
 
-#include <cstdint>
 #include <functional>
 #include <string>
 #include <vector>
 
+#include "specsync/handle.hpp"
 #include "specsync/result.hpp"
 
 namespace specsync {
-
-/// Names one measurement of one OnlineSolver until it is removed, and never another one after that.
-struct Handle {
-  std::uint64_t serial = 0;  ///< counts the measurements from 1, in the order they were added
-  int slot = 0;              ///< where the solver keeps it
-
-  friend bool operator==(Handle a, Handle b) { return a.serial == b.serial; }
-  friend bool operator!=(Handle a, Handle b) { return a.serial != b.serial; }
-  friend bool operator<(Handle a, Handle b) { return a.serial < b.serial; }
-};
 
 struct OnlineOptions {
   /// About the share of chi2 by which an update may stop short of the minimum.

@@ -2,7 +2,7 @@
 
 #include "specsync/detail/base/push_macros.hpp"
 
-#include "specsync/detail/bounds/procrustes.hpp"
+#include "specsync/detail/spectral/orbit_distance.hpp"
 #include "specsync/projection.hpp"
 
 namespace specsync {

@@ -5,11 +5,20 @@
 #include <cstddef>
 #include <vector>
 
-#include "specsync/detail/base/huge_pages.hpp"
-#include "specsync/detail/graph/information_table.hpp"
+#include "specsync/detail/graph/factor_list.hpp"
 #include "specsync/measurement_calls.hpp"
 
 namespace specsync {
+
+template <int d>
+class PoseGraph;
+
+namespace detail {
+
+template <int d>
+SPECSYNC_DETAIL_COLD FactorList<d> factors_of(const PoseGraph<d>& graph);
+
+}  // namespace detail
 
 /// Measurements of poses and landmarks that are named by ids. Reversed and repeated edges are
 /// ordinary, and so is information that leaves some axes open. measurement_calls.hpp has the calls
@@ -19,82 +28,91 @@ class PoseGraph : public detail::MeasurementCalls<d, PoseGraph<d>, void> {
  public:
   /// Holds a pose exactly there. A second call for the same id replaces the first.
   void fix_pose(Id id, const Pose<d>& world_T_body) {
-    fixed_poses_[id] = detail::checked_frame(world_T_body, "fixed pose ", id).pose();
+    fixed_.poses[id] = detail::checked_frame(world_T_body, "fixed pose ", id).pose();
   }
 
   /// The same for a position in the world, in metres.
   void fix_landmark(Id id, const Translation<d>& position) {
     detail::checked_point<d>(position, "fixed landmark ", id);
-    fixed_landmarks_[id] = position;
+    fixed_.landmarks[id] = position;
   }
 
-  void reserve(std::size_t count) { detail::reserve_large(measurements_, count); }
+  /// Exempts a measurement from rejection and from Options::kernel.
+  void trust(Handle measurement) { store_.trust(store_.require(measurement)); }
+
+  void reserve(std::size_t count) { store_.reserve(count); }
 
   /// The plain relative poses, in the order they were added. Options and results name a measurement
   /// by its index here.
-  const std::vector<Measurement<d>>& measurements() const { return measurements_; }
-  std::size_t size() const { return measurements_.size(); }
-  bool empty() const { return measurements_.empty() && observations_.empty(); }
+  const std::vector<Measurement<d>>& measurements() const { return store_.measurements(); }
+  std::size_t size() const { return measurements().size(); }
+  bool empty() const { return count() == 0; }
+
+  /// All the other measurements, in the order they were added.
+  const std::vector<Observation<d>>& observations() const { return store_.observations(); }
+  const PoseMap<d>& fixed_poses() const { return fixed_.poses; }
+  const LandmarkMap<d>& fixed_landmarks() const { return fixed_.landmarks; }
+
+  /// Of a measurement or an observation, or of whatever was added last.
+  Handle handle(std::size_t index) const {
+    detail::require(index < size(), "the index", index, "below the graph's size");
+    return handle_of(Kind::measurement, index);
+  }
+
+  Handle observation_handle(std::size_t index) const {
+    detail::require(index < observations().size(), "the index", index,
+                    "below the number of observations");
+    return handle_of(Kind::observation, index);
+  }
+
+  Handle last_handle() const {
+    if (empty()) throw InputError("the graph is empty, and so has no last measurement");
+    return store_.handle(static_cast<int>(count()) - 1);
+  }
 
   /// A measurement's matrix: the one given, else the diagonal one of its weights. It is in the axes
   /// of `to`, with the translation first.
   Information<d> information(std::size_t index) const {
-    detail::require(index < size(), "the index", index, "below the graph's size");
-    return information_.get(index, measurements_[index].weights);
+    return store_.information(handle(index).slot);
   }
-
-  /// All the other measurements, in the order they were added.
-  const std::vector<Observation<d>>& observations() const { return observations_; }
-  const PoseMap<d>& fixed_poses() const { return fixed_poses_; }
-  const LandmarkMap<d>& fixed_landmarks() const { return fixed_landmarks_; }
 
   /// The kernel that a measurement or an observation was added with.
-  Kernel kernel(std::size_t index) const {
-    detail::require(index < size(), "the index", index, "below the graph's size");
-    return kernels_.get(index);
-  }
-
+  Kernel kernel(std::size_t index) const { return store_.kernel(handle(index).slot); }
   Kernel observation_kernel(std::size_t index) const {
-    detail::require(index < observations_.size(), "the index", index,
-                    "below the number of observations");
-    return observation_kernels_.get(index);
+    return store_.kernel(observation_handle(index).slot);
   }
 
-  bool has_kernels() const { return !kernels_.empty() || !observation_kernels_.empty(); }
+  bool has_kernels() const { return store_.has_had_kernels(); }
 
   /// How many measurements have kept the default weights beside a matrix that says otherwise.
-  std::size_t unweighted_count() const { return unweighted_count_; }
+  std::size_t unweighted_count() const { return store_.unweighted_count(); }
 
  private:
   friend class detail::MeasurementCalls<d, PoseGraph, void>;
+  friend detail::FactorList<d> detail::factors_of<d>(const PoseGraph&);
+  using Kind = detail::FactorKind;
 
-  std::size_t count() const { return size() + observations_.size(); }
-  std::size_t next_number(bool is_observation) const {
-    return is_observation ? observations_.size() : size();
+  Handle handle_of(Kind kind, std::size_t index) const {
+    return store_.handle(store_.slots_by_index()[kind][static_cast<Eigen::Index>(index)]);
   }
+
+  std::size_t count() const { return store_.size(); }
+  std::size_t next_number(Kind kind) const { return store_.slots_by_index()[kind].size(); }
 
   void keep(const Measurement<d>& measurement, const Information<d>* information, Kernel kernel) {
-    measurements_.push_back(measurement);
-    kernels_.set(size() - 1, kernel);
-    if (information == nullptr) return;
-    information_.set(size() - 1, *information, measurement.weights);
-    if (detail::ignores_information<d>(measurement.weights, *information)) ++unweighted_count_;
+    store_.add(measurement, information, kernel);
   }
 
-  void keep(const Observation<d>& observation, Kernel kernel) {
-    observations_.push_back(observation);
-    observation_kernels_.set(observations_.size() - 1, kernel);
-  }
+  void keep(const Observation<d>& observation, Kernel kernel) { store_.add(observation, kernel); }
 
-  std::vector<Measurement<d>> measurements_;
-  detail::InformationTable<d> information_;
-  std::vector<Observation<d>> observations_;
-  PoseMap<d> fixed_poses_;
-  LandmarkMap<d> fixed_landmarks_;
-  std::size_t unweighted_count_ = 0;
-  detail::KernelTable kernels_;
-  detail::KernelTable observation_kernels_;
+  detail::FactorStore<d> store_;
+  detail::FixedVertices<d> fixed_;
 };
+
+template <int d>
+detail::FactorList<d> detail::factors_of(const PoseGraph<d>& graph) {
+  return {graph.store_, graph.store_.slots_by_index(), graph.fixed_};
+}
 
 }  // namespace specsync
 

@@ -2,7 +2,7 @@
 
 #include "specsync/detail/base/push_macros.hpp"
 
-#include "specsync/detail/estimate/block_projection.hpp"
+#include "specsync/detail/spectral/projection.hpp"
 #include "specsync/diagnostics.hpp"
 #include "specsync/types.hpp"
 

@@ -10,6 +10,60 @@
 #include "specsync/result.hpp"
 
 namespace specsync {
+namespace detail {
+
+/// The batch solver, stage by stage. Given earlier poses, it keeps their frames.
+template <int d, class = BuildFlags>
+Result<d> solve(const FactorList<d>& input, const Options<d>& given,
+                const PoseMap<d>* before = nullptr) {
+  validate(input, given);
+  Call<d> call(input, given);
+  const Options<d>& options = call.options();
+  while (call.has_next()) {
+    const IndexedGraph<d> component = call.next();
+    Problem<d> problem = call.problem_of(component);
+    Solution<d> solution(problem, options);
+    try {
+      if (!component.edges.empty()) {
+        solution.take(estimate_rotations(problem, options));
+        if (call.is_unscreened() &&
+            call.take(reject_outliers(problem, solution, options, call.trusted()))) {
+          continue;
+        }
+        // Under kernels the least-squares cost of all the measurements is no judge of a start.
+        if (component.kernels == nullptr) {
+          solution.take(safeguard(problem, solution, options));
+        }
+        if (seeks_isotropic_optimum(problem, options)) {
+          solution.take(refine(problem, solution, options.refine));
+          solution.take(seek_global_optimum(problem, solution, options));
+        } else {
+          solution.take(recover_translations(problem, solution, options));
+        }
+        if (component.kernels != nullptr) {
+          solution.take(minimize_robust_cost(problem, solution, options));
+        } else if (final_matrices(problem, options) != Matrices::scalar) {
+          solution.take(minimize_chi2(problem, solution, options));
+        }
+        if (wants_bounds(options.bounds)) {
+          solution.take(evaluate_bounds(problem, solution, options.bounds));
+        }
+      }
+      solution.take(diagnose(problem, solution, options));
+    } catch (const NumericalError& error) {
+      call.note_failure(component, error);
+      solution.take(fall_back(problem, solution, options));
+    } catch (const Cancelled&) {
+      solution.take(fall_back(problem, solution, options));
+    }
+    move_to_reference(component, solution.values);
+    if (before != nullptr) keep_frames(component, *before, solution.values);
+    call.add(problem, solution);
+  }
+  return call.finish();
+}
+
+}  // namespace detail
 
 /// Estimates poses and landmarks from their measurements, with no initial guess. The poses are
 /// world_T_body, in the measurements' unit of length. Without priors or fixed vertices, the world
@@ -24,55 +78,15 @@ namespace specsync {
 /// result. Calls share no state, so they may run concurrently. The graph must not change during
 /// one.
 template <int d, class = detail::BuildFlags>
-Result<d> spectral_init(const PoseGraph<d>& graph, const Options<d>& given = {}) {
-  detail::validate(graph, given);
-  detail::Call<d> call(graph, given);
-  const Options<d>& options = call.options();
-  while (call.has_next()) {
-    const detail::IndexedGraph<d> component = call.next();
-    detail::Problem<d> problem = call.problem_of(component);
-    detail::Solution<d> solution(problem, options);
-    try {
-      if (!component.edges.empty()) {
-        solution.take(detail::estimate_rotations(problem, options));
-        if (call.is_unscreened() &&
-            call.take(detail::reject_outliers(problem, solution, options, call.listed()))) {
-          continue;
-        }
-        // Under kernels the least-squares cost of all the measurements is no judge of a start.
-        if (component.kernels == nullptr) {
-          solution.take(detail::safeguard(problem, solution, options));
-        }
-        if (detail::seeks_isotropic_optimum(problem, options)) {
-          solution.take(detail::refine(problem, solution, options.refine));
-          solution.take(detail::seek_global_optimum(problem, solution, options));
-        } else {
-          solution.take(detail::recover_translations(problem, solution, options));
-        }
-        if (component.kernels != nullptr) {
-          solution.take(detail::minimize_robust_cost(problem, solution, options));
-        } else if (detail::final_matrices(problem, options) != detail::Matrices::scalar) {
-          solution.take(detail::minimize_chi2(problem, solution, options));
-        }
-        if (detail::wants_bounds(options.bounds)) {
-          solution.take(detail::evaluate_bounds(problem, solution, options.bounds));
-        }
-      }
-      solution.take(detail::diagnose(problem, solution, options));
-    } catch (const NumericalError& error) {
-      call.note_failure(component, error);
-      solution.take(detail::fall_back(problem, solution, options));
-    } catch (const detail::Cancelled&) {
-      solution.take(detail::fall_back(problem, solution, options));
-    }
-    call.add(problem, solution);
-  }
-  return call.finish();
+Result<d> spectral_init(const PoseGraph<d>& graph, const Options<d>& options = {}) {
+  return detail::solve(detail::factors_of(graph), options);
 }
 
 #ifdef SPECSYNC_EXTERN_TEMPLATES
 extern template Result<2> spectral_init(const PoseGraph<2>&, const Options<2>&);
 extern template Result<3> spectral_init(const PoseGraph<3>&, const Options<3>&);
+extern template Result<2> detail::solve(const FactorList<2>&, const Options<2>&, const PoseMap<2>*);
+extern template Result<3> detail::solve(const FactorList<3>&, const Options<3>&, const PoseMap<3>*);
 #endif
 
 }  // namespace specsync

@@ -113,17 +113,21 @@ class Buffer {
     if (size_ > 0) std::memset(storage_.start(), 0, sizeof(T) * static_cast<std::size_t>(size_));
   }
 
-  void push_back(const T& value) {
-    assert(sizeof(T) * static_cast<std::size_t>(size_) < storage_.bytes());
+  /// For that many more elements. If there is no room, this and the next call move them all.
+  void make_room(Index more = 1) {
+    const std::size_t needed = sizeof(T) * static_cast<std::size_t>(size_ + more);
+    if (needed > storage_.bytes()) storage_.grow(storage_.bytes() + needed);
+  }
+
+  void push_back(T value) {
+    make_room();
     data()[size_++] = value;
   }
 
-  /// As push_back(), but makes room if there is none. That moves the elements.
-  void append(T value) {
-    if (sizeof(T) * static_cast<std::size_t>(size_) == storage_.bytes()) {
-      storage_.grow(2 * storage_.bytes() + sizeof(T));
-    }
-    push_back(value);
+  const T& back() const { return (*this)[size_ - 1]; }
+  T pop_back() {
+    assert(size_ > 0);
+    return data()[--size_];
   }
 
   void shrink_to(Index size) {

@@ -57,6 +57,9 @@ using BuildFlags = NeedsTheSameMarchAndSanitizerFlagsAsItsCaller<
     EIGEN_MAX_STATIC_ALIGN_BYTES, EIGEN_DEFAULT_ALIGN_BYTES, EIGEN_MALLOC_ALREADY_ALIGNED,
     SPECSYNC_DETAIL_DEBUG_CONTAINERS>;
 
+/// In place of an index.
+inline constexpr int absent = -1;
+
 inline constexpr double epsilon = 0x1p-52;
 
 /// Stands in for infinity, which -ffast-math does not honour.

@@ -3,7 +3,7 @@
 #include <algorithm>
 #include <cmath>
 
-#include "specsync/detail/base/kernels.hpp"
+#include "specsync/detail/base/simd.hpp"
 
 namespace specsync::detail {
 

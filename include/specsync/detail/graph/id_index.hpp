@@ -8,8 +8,6 @@
 
 namespace specsync::detail {
 
-inline constexpr int absent = -1;
-
 /// The place of `id` among ascending ids.
 SPECSYNC_DETAIL_APART inline int place_of(Id id, const std::vector<Id>& ids) {
   const auto found = std::lower_bound(ids.begin(), ids.end(), id);
@@ -96,32 +94,28 @@ class OdometryRule {
   double stride_ = 1;
 };
 
-/// The poses that a graph measures or fixes.
+/// The poses that are measured or fixed.
 template <int d>
-SPECSYNC_DETAIL_APART IdIndex index_poses(const PoseGraph<d>& graph, Arena* arena = nullptr) {
-  auto mentioned = Buffer<Id>::with_room(
-      2 * (graph.size() + graph.observations().size()) + graph.fixed_poses().size(), arena);
-  for (const Measurement<d>& edge : graph.measurements()) {
-    mentioned.push_back(edge.from);
-    mentioned.push_back(edge.to);
+SPECSYNC_DETAIL_APART IdIndex index_poses(const FactorList<d>& input, Arena* arena = nullptr) {
+  auto mentioned = Buffer<Id>::with_room(2 * input.size() + input.fixed.poses.size(), arena);
+  for (int source = 0; source < input.size(); ++source) {
+    const Edge<d> edge = input.edge(source);
+    if (!is_prior(edge.kind())) mentioned.push_back(edge.measurement->from);
+    if (!is_of_landmark(edge.kind())) mentioned.push_back(edge.measurement->to);
   }
-  for (const Observation<d>& observation : graph.observations()) {
-    if (!is_prior(observation.kind)) mentioned.push_back(observation.from);
-    if (!is_of_landmark(observation.kind)) mentioned.push_back(observation.to);
-  }
-  for (const auto& fixed : graph.fixed_poses()) mentioned.push_back(fixed.first);
+  for (const auto& fixed : input.fixed.poses) mentioned.push_back(fixed.first);
   return IdIndex(mentioned);
 }
 
-/// The landmarks that a graph measures or fixes.
+/// The same for the landmarks.
 template <int d>
-SPECSYNC_DETAIL_COLD IdIndex index_landmarks(const PoseGraph<d>& graph) {
-  auto mentioned =
-      Buffer<Id>::with_room(graph.observations().size() + graph.fixed_landmarks().size());
-  for (const Observation<d>& observation : graph.observations()) {
-    if (is_of_landmark(observation.kind)) mentioned.push_back(observation.to);
+SPECSYNC_DETAIL_COLD IdIndex index_landmarks(const FactorList<d>& input) {
+  Buffer<Id> mentioned;
+  for (int source = input.count(FactorKind::measurement); source < input.size(); ++source) {
+    const Edge<d> edge = input.edge(source);
+    if (is_of_landmark(edge.kind())) mentioned.push_back(edge.measurement->to);
   }
-  for (const auto& fixed : graph.fixed_landmarks()) mentioned.push_back(fixed.first);
+  for (const auto& fixed : input.fixed.landmarks) mentioned.push_back(fixed.first);
   return IdIndex(mentioned);
 }
 

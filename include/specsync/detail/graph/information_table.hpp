@@ -3,7 +3,7 @@
 #include <algorithm>
 #include <array>
 #include <cmath>
-#include <cstdint>
+#include <utility>
 
 #include "specsync/detail/base/buffer.hpp"
 #include "specsync/weights.hpp"
@@ -15,8 +15,7 @@ namespace specsync::detail {
 template <int d>
 class InformationTable {
  public:
-  /// Indices must ascend.
-  SPECSYNC_DETAIL_APART void set(std::size_t index, const Information<d>& matrix, Weights weights) {
+  SPECSYNC_DETAIL_APART void set(int index, const Information<d>& matrix, Weights weights) {
     const Triangle given = triangle_of(matrix);
     const Triangle implied = triangle_of(isotropic_information<d>(weights));
     constexpr double roundoff = 4 * epsilon;  // of deriving the weights
@@ -25,14 +24,30 @@ class InformationTable {
       differs = differs || std::abs(given[k] - implied[k]) > roundoff * implied[k];
     }
     if (!differs) return;
-    if (triangles_.empty() || triangles_[triangles_.size() - 1] != given) triangles_.append(given);
-    while (numbered() < index) numbers_.append(0);
-    numbers_.append(static_cast<std::uint32_t>(triangles_.size()));
+    while (numbers_.size() <= index) numbers_.push_back(absent);
+    if (last_ == absent || matrices_[last_].triangle != given) {
+      if (unused_ == absent) {
+        matrices_.push_back({given, 0, absent});
+        unused_ = static_cast<int>(matrices_.size()) - 1;
+      }
+      last_ = std::exchange(unused_, matrices_[unused_].next_unused);
+      matrices_[last_].triangle = given;
+    }
+    ++matrices_[numbers_[index] = last_].users;
   }
 
-  SPECSYNC_DETAIL_APART Information<d> get(std::size_t index, Weights weights) const {
-    if (index >= numbered() || numbers_[index] == 0) return isotropic_information<d>(weights);
-    const double* entry = triangles_[numbers_[index] - 1].data();
+  /// So that the index can be set anew. It cannot throw.
+  void clear(int index) {
+    const int number = index < numbers_.size() ? std::exchange(numbers_[index], absent) : absent;
+    if (number == absent || --matrices_[number].users > 0) return;
+    matrices_[number].next_unused = std::exchange(unused_, number);
+    last_ = absent;
+  }
+
+  SPECSYNC_DETAIL_APART Information<d> get(Index index, Weights weights) const {
+    if (index >= numbers_.size() || numbers_[index] == absent)
+      return isotropic_information<d>(weights);
+    const double* entry = matrices_[numbers_[index]].triangle.data();
     Information<d> matrix;
     SPECSYNC_DETAIL_UNROLL
     for (int row = 0; row < size; ++row) {
@@ -45,7 +60,11 @@ class InformationTable {
   static constexpr int size = pose_freedom<d>;
   using Triangle = std::array<double, size*(size + 1) / 2>;
 
-  std::size_t numbered() const { return static_cast<std::size_t>(numbers_.size()); }
+  struct Shared {
+    Triangle triangle;
+    int users;
+    int next_unused;
+  };
 
   static Triangle triangle_of(const Information<d>& matrix) {
     Triangle triangle;
@@ -56,8 +75,10 @@ class InformationTable {
     return triangle;
   }
 
-  Buffer<Triangle> triangles_;
-  Buffer<std::uint32_t> numbers_;  ///< each measurement's triangle, counted from 1; or 0
+  Buffer<Shared> matrices_;
+  Buffer<int> numbers_;  ///< of each measurement's matrix, or `absent`
+  int last_ = absent;
+  int unused_ = absent;
 };
 
 }  // namespace specsync::detail

@@ -2,8 +2,8 @@
 
 #include <vector>
 
-#include "specsync/detail/graph/disjoint_sets.hpp"
 #include "specsync/detail/graph/id_index.hpp"
+#include "specsync/detail/linalg/disjoint_sets.hpp"
 #include "specsync/graph_file.hpp"
 
 namespace specsync::detail {
@@ -24,8 +24,8 @@ template <int d>
 class FileComponents {
  public:
   FileComponents(const PoseGraph<d>& graph, const WriteOptions& options)
-      : poses(index_poses(graph)),
-        landmarks(index_landmarks(graph)),
+      : poses(index_poses(factors_of(graph))),
+        landmarks(index_landmarks(factors_of(graph))),
         rejected(mask_of(options.rejected, graph.size(), "an index in rejected")),
         rejected_observations(mask_of(options.rejected_observations, graph.observations().size(),
                                       "an index in rejected_observations")),

@@ -17,7 +17,8 @@ class GraphText {
   GraphText(const PoseGraph<d>& graph, const PoseMap<d>& poses)
       : graph_(graph),
         poses_(poses),
-        renumbered_(renumbered_landmarks<d>(index_poses(graph), index_landmarks(graph),
+        renumbered_(renumbered_landmarks<d>(index_poses(factors_of(graph)),
+                                            index_landmarks(factors_of(graph)),
                                             {poses, {}, {}, {}})) {}
 
   std::string run() {

@@ -52,18 +52,18 @@ class IdKinds {
 
   static Buffer<Id> ids_of(const std::vector<Declaration>& declarations) {
     Buffer<Id> ids;
-    for (const Declaration& declaration : declarations) ids.append(declaration.id);
+    for (const Declaration& declaration : declarations) ids.push_back(declaration.id);
     return ids;
   }
 
   template <int d>
   static Buffer<Id> with_ends_of_edges(Buffer<Id> ids, const PoseGraph<d>& graph) {
     for (const Measurement<d>& edge : graph.measurements()) {
-      for (const Id end : {edge.from, edge.to}) ids.append(end);
+      for (const Id end : {edge.from, edge.to}) ids.push_back(end);
     }
     for (const Observation<d>& edge : graph.observations()) {
       if (edge.kind != ObservationKind::relative_pose) continue;
-      for (const Id end : {edge.from, edge.to}) ids.append(end);
+      for (const Id end : {edge.from, edge.to}) ids.push_back(end);
     }
     return ids;
   }
@@ -72,7 +72,8 @@ class IdKinds {
   Buffer<Id> sighted_in(const PoseGraph<d>& graph) const {
     Buffer<Id> ids;
     for (const Observation<d>& seen : graph.observations()) {
-      if (seen.kind == ObservationKind::sighting && !has_landmark_first(seen)) ids.append(seen.to);
+      if (seen.kind == ObservationKind::sighting && !has_landmark_first(seen))
+        ids.push_back(seen.to);
     }
     return ids;
   }

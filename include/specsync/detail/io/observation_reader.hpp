@@ -1,6 +1,6 @@
 #pragma once
 
-#include "specsync/detail/graph/mounting.hpp"
+#include "specsync/detail/factors/mounting.hpp"
 #include "specsync/detail/io/interpretation.hpp"
 
 namespace specsync::detail {

@@ -4,7 +4,7 @@
 #include <string>
 #include <string_view>
 
-#include "specsync/detail/base/so_d.hpp"
+#include "specsync/detail/geometry/so_d.hpp"
 #include "specsync/detail/io/record_scanner.hpp"
 #include "specsync/detail/io/records.hpp"
 

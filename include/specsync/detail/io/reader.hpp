@@ -204,7 +204,7 @@ class GraphReader {
         file_.observation_lines.push_back(lines[k]);
       }
     }
-    const IdIndex used = index_poses(file_.graph);
+    const IdIndex used = index_poses(factors_of(file_.graph));
     const auto note_if_pose = [&](Id id, std::size_t line) {
       if (kinds.is_pose(id) || used[id] != absent) warnings_.note(WarningKind::shared_id, line);
     };
@@ -263,8 +263,8 @@ class GraphReader {
       }
       return ascending;
     };
-    const bool poses_ascend = check(vertices_, index_poses(file_.graph));
-    if (check(landmarks_, index_landmarks(file_.graph)) && poses_ascend) {
+    const bool poses_ascend = check(vertices_, index_poses(factors_of(file_.graph)));
+    if (check(landmarks_, index_landmarks(factors_of(file_.graph))) && poses_ascend) {
       return;  // so none is repeated
     }
     for (RecordScanner scanner(file_.text, file_.name); scanner.next();) {

@@ -13,9 +13,9 @@ namespace specsync::detail {
 
 template <int d>
 Warning renumbering_in(const GraphFile<d>& file) {
-  const IdIndex landmarks = index_landmarks(file.graph);
+  const IdIndex landmarks = index_landmarks(factors_of(file.graph));
   if (landmarks.size() == 0) return {};
-  const auto renumbered = renumbered_landmarks(index_poses(file.graph), landmarks,
+  const auto renumbered = renumbered_landmarks(index_poses(factors_of(file.graph)), landmarks,
                                                scan_vertices<d>(file.text, file.name));
   if (renumbered.empty()) return {};
   return {WarningKind::renumbered_landmarks, renumbered.size(), 0,

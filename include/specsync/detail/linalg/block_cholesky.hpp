@@ -84,7 +84,7 @@ class BlockCholesky {
   }
 
   /// False if the matrix is not positive definite.
-  SPECSYNC_DETAIL_APART bool factorize(const Gauge& gauge) {
+  SPECSYNC_DETAIL_APART bool factorize(const FixedUnknowns& gauge) {
     const int n = pattern_.size();
     Arena* arena = pattern_.arena();
     Schedule schedule{Buffer<int>::filled(n, none, arena), Buffer<int>(n, arena),
@@ -140,7 +140,7 @@ class BlockCholesky {
     });
   }
 
-  /// The logarithm of the determinant of A, without the unknowns that are held.
+  /// The logarithm of the determinant of A, without the unknowns that are fixed.
   SPECSYNC_DETAIL_COLD double log_determinant() const {
     double sum = 0;
     for (int k = 0; k < pattern_.size(); ++k) {
@@ -242,7 +242,7 @@ class BlockCholesky {
     x.store(own, sum);
   }
 
-  bool eliminate(int k, Schedule& schedule, const Gauge& gauge) {
+  bool eliminate(int k, Schedule& schedule, const FixedUnknowns& gauge) {
     const Index* start = pattern_.starts().data();
     const Pattern::PanelPlace* panels = pattern_.panels().data();
     int* offset = schedule.offset_of_row.data();
@@ -276,7 +276,7 @@ class BlockCholesky {
     if (gauge.translation_invariant != 0) {
       Steps::restore_row_sums(target, length, gauge.translation_invariant);
     }
-    if (!Steps::finish(target, length, gauge.held[pattern_.order()[k]])) return false;
+    if (!Steps::finish(target, length, gauge.masks[pattern_.order()[k]])) return false;
     wait(k, start[k] + 1, turn_of(k, start[k] + 1));
     return true;
   }

@@ -39,8 +39,8 @@ struct ColumnSteps {
 
   /// Turns a column that has had all its updates into one of the factor. False, with the blocks
   /// below the diagonal unchanged, if its pivot is not definite.
-  static bool finish(double* column, int length, unsigned held) {
-    if (!invert_cholesky_factor(column, held)) return false;
+  static bool finish(double* column, int length, unsigned fixed) {
+    if (!invert_cholesky_factor(column, fixed)) return false;
     const auto inverse = Small<height, size>::at(column);
     for (int q = 1; q < length; ++q) {
       times_triangle<height, Right::transposed>(column + q * area, column + q * area,
@@ -115,15 +115,16 @@ struct ColumnSteps {
     }
   }
 
-  /// Replaces a block by the inverse of its lower Cholesky factor, with zero rows for what is held.
-  static bool invert_cholesky_factor(double* pivot, unsigned held) {
+  /// Replaces a block by the inverse of its lower Cholesky factor, with zero rows for what is
+  /// fixed.
+  static bool invert_cholesky_factor(double* pivot, unsigned fixed) {
     auto lower = Small<height, size>::at(pivot);
     Small<size, size> ratios;  // the unit lower factor
     Small<size> roots;
     bool definite = true;
     SPECSYNC_DETAIL_UNROLL
     for (int j = 0; j < size; ++j) {
-      const bool moves = (held >> j & 1U) == 0;
+      const bool moves = (fixed >> j & 1U) == 0;
       definite = definite && (!moves || lower(j, j) > 0);
       const double reciprocal = moves && definite ? 1 / lower(j, j) : 0;
       roots[j] = std::sqrt(reciprocal);

@@ -60,7 +60,8 @@ class ExtendedCholesky {
   }
 
   /// False if the matrix is not positive definite, unless it may be singular.
-  SPECSYNC_DETAIL_COLD bool factorize(const Gauge& gauge, Singular singular = Singular::refuse) {
+  SPECSYNC_DETAIL_COLD bool factorize(const FixedUnknowns& gauge,
+                                      Singular singular = Singular::refuse) {
     constexpr double vanished = 1e-25;  // of a pivot: 31 digits, less six for the sums into it
     Vector noise(reciprocals_.size());
     for (int k = 0; k < pattern_.size(); ++k) {
@@ -72,7 +73,7 @@ class ExtendedCholesky {
       for (int c = 0; c < size_; ++c) {
         const Index unknown = Index{k} * size_ + c;
         const DoubleDouble pivot = at(diagonal_row(k) + c, c);
-        if (!gauge.holds(pattern_.order()[k], c)) {
+        if (!gauge.is_fixed(pattern_.order()[k], c)) {
           const bool vanishes = singular == Singular::accept && pivot.high <= noise[unknown];
           if (!is_finite(pivot.high) || (!vanishes && pivot.high <= 0)) return false;
           (vanishes ? null_ : reciprocals_)[unknown] =
@@ -219,7 +220,7 @@ class ExtendedCholesky {
   const int* rows_;
   int size_;
   Numbers values_;
-  Numbers reciprocals_;  ///< of the pivots; zero for an unknown that is held or free
+  Numbers reciprocals_;  ///< of the pivots; zero for an unknown that is fixed or free
   Numbers null_;         ///< one for an unknown that is free
   bool is_singular_ = false;
 };

@@ -5,7 +5,7 @@
 #include <cstdint>
 #include <utility>
 
-#include "specsync/detail/graph/adjacency.hpp"
+#include "specsync/detail/linalg/adjacency.hpp"
 
 namespace specsync::detail {
 

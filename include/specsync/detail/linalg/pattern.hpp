@@ -188,16 +188,16 @@ class Pattern {
 
 /// What a factorization knows of its matrix besides the entries. Each mask has a bit for each of a
 /// node's unknowns.
-struct Gauge {
-  /// For each node: the unknowns that are held at zero, as if their rows and columns were struck.
-  Buffer<std::uint8_t> held;
+struct FixedUnknowns {
+  /// For each node: the unknowns that stay at zero, as if their rows and columns were struck.
+  Buffer<std::uint8_t> masks;
   /// The unknowns that can change alike at all nodes at no cost, as positions can. One of those is
-  /// held only at the node of its group that is eliminated last.
+  /// fixed only at the node of its group that is eliminated last.
   unsigned translation_invariant = 0;
 
-  bool holds(int node, int unknown) const { return (held[node] >> unknown & 1) != 0; }
-  void hold(int node, unsigned unknowns) {
-    held[node] = static_cast<std::uint8_t>(held[node] | unknowns);
+  bool is_fixed(int node, int unknown) const { return (masks[node] >> unknown & 1) != 0; }
+  void fix(int node, unsigned unknowns) {
+    masks[node] = static_cast<std::uint8_t>(masks[node] | unknowns);
   }
 };
 

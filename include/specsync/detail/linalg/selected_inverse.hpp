@@ -135,7 +135,7 @@ class InverseForms {
   SPECSYNC_DETAIL_APART double* block_of(int column) {
     if (slot_[column] == Pattern::none) {
       slot_[column] = static_cast<int>(blocks_.size());
-      blocks_.append({});
+      blocks_.push_back({});
       pending_.push_back(-column);
       std::push_heap(pending_.begin(), pending_.end());
     }
@@ -154,7 +154,7 @@ class InverseForms {
   void eliminate_first(Block& form) {
     const int column = -pending_[0];
     std::pop_heap(pending_.begin(), pending_.end());
-    pending_.shrink_to(pending_.size() - 1);
+    pending_.pop_back();
     const Index* start = &pattern_.starts()[column];
     Block negated{};
     subtract(negated.values, block_of(column), factor_.factor_block(start[0]));

@@ -58,9 +58,9 @@ class SpectraLanczos {
     const int deflated_pairs = count();
     for (int k = 0; k < pairs.count(); ++k) {
       if (converged_) orthonormalize(vector(count()));
-      found_.residuals.append(pairs.residuals[k] + product_roundoff * std::abs(pairs.values[0]) +
-                              error_of_deflation(pairs.values[k], deflated_pairs));
-      found_.values.append(pairs.values[k]);
+      found_.residuals.push_back(pairs.residuals[k] + product_roundoff * std::abs(pairs.values[0]) +
+                                 error_of_deflation(pairs.values[k], deflated_pairs));
+      found_.values.push_back(pairs.values[k]);
     }
     found_.next = std::max(found_.next, pairs.next);
     return converged_;
@@ -125,8 +125,8 @@ class SpectraLanczos {
     axpby(0, descending, -1, descending);
     for (const int k : ascending_order(descending)) {
       if (converged_) copy_rows(1, size_, vector(k), 1, &sorted.vectors[sorted.count()], count());
-      sorted.values.append(value(k));
-      sorted.residuals.append(residual(k));
+      sorted.values.push_back(value(k));
+      sorted.residuals.push_back(residual(k));
     }
     return sorted;
   }

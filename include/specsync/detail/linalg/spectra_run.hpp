@@ -125,10 +125,10 @@ class SpectraRun : private Factorization {
         pairs_.next = value;
         break;
       }
-      pairs_.values.append(value);
-      pairs_.residuals.append(scale_.unit * this->f_norm() *
-                                  std::abs(ritz_->vectors(k, order() - 1)) +
-                              scale_.harmless_overlap * std::abs(pairs_.values[0]));
+      pairs_.values.push_back(value);
+      pairs_.residuals.push_back(scale_.unit * this->f_norm() *
+                                     std::abs(ritz_->vectors(k, order() - 1)) +
+                                 scale_.harmless_overlap * std::abs(pairs_.values[0]));
     }
     return true;
   }

@@ -19,26 +19,26 @@ OnlineSolver<d>::OnlineSolver(OnlineOptions options, detail::BuildFlags) {
 template <int d>
 Handle OnlineSolver<d>::keep(const Measurement<d>& measurement, const Information<d>* information,
                              Kernel kernel) {
-  Observation<d> observation{measurement};
-  observation.information =
-      information != nullptr ? *information : detail::isotropic_information<d>(measurement.weights);
-  return state_->graph.add({observation, true, kernel});
+  return state_->graph.add(measurement, ObservationKind::relative_pose, [&] {
+    return state_->graph.store.add(measurement, information, kernel);
+  });
 }
 
 template <int d>
 Handle OnlineSolver<d>::keep(const Observation<d>& observation, Kernel kernel) {
-  return state_->graph.add({observation, false, kernel});
+  return state_->graph.add(observation, observation.kind,
+                           [&] { return state_->graph.store.add(observation, kernel); });
 }
 
 template <int d>
 void OnlineSolver<d>::trust(Handle measurement) {
-  detail::OnlineEdge<d>& edge = state_->graph.edges[state_->graph.require_edge(measurement)];
-  if (edge.standing != detail::Standing::waiting) {
+  const int e = state_->graph.require_edge(measurement);
+  if (state_->graph.edges[e].standing != detail::Standing::waiting) {
     throw InputError(
         detail::text("the handle ", measurement.serial,
                      " has been through an update; remove its measurement and add it again"));
   }
-  edge.is_trusted = true;
+  state_->graph.store.trust(e);
 }
 
 template <int d>
@@ -110,7 +110,7 @@ Translation<d> OnlineSolver<d>::landmark(Id id) const {
 
 template <int d>
 PoseMap<d> OnlineSolver<d>::poses() const {
-  return detail::poses_of(state_->graph);
+  return state_->graph.poses();
 }
 
 template <int d>
@@ -166,9 +166,7 @@ double OnlineSolver<d>::added_chi2(Id from, Id to, const Pose<d>& from_T_to,
                                    const Information<d>& information) {
   PoseGraph<d> checked;
   checked.add(from, to, from_T_to, information);
-  Observation<d> observation{checked.measurements()[0]};
-  observation.information = information;
-  detail::OnlineEdge<d> edge(observation, true, {});
+  detail::OnlineEdge<d> edge(detail::factors_of(checked).edge(0), information);
   edge.from = solved(Kind::pose, from);
   edge.to = solved(Kind::pose, to);
   return detail::innovation_chi2(state_->smoother(), edge);
@@ -176,7 +174,20 @@ double OnlineSolver<d>::added_chi2(Id from, Id to, const Pose<d>& from_T_to,
 
 template <int d>
 PoseGraph<d> OnlineSolver<d>::graph() const {
-  return detail::BatchGraph<d>(state_->graph, detail::Version::last, true).graph;
+  const detail::OnlineGraph<d>& own = state_->graph;
+  PoseGraph<d> copy;
+  for (const int e : own.edges_in(detail::Version::last)) {
+    const detail::OnlineEdge<d>& edge = own.edges[e];
+    if (edge.is_observation) {
+      copy.add_observation(edge.observation(), edge.kernel);
+    } else {
+      copy.add(*edge.measurement, own.store.information(e), edge.kernel);
+    }
+  }
+  const detail::FactorList<d> input = own.factors(detail::Version::last);
+  for (const auto& [id, pose] : input.fixed.poses) copy.fix_pose(id, pose);
+  for (const auto& [id, position] : input.fixed.landmarks) copy.fix_landmark(id, position);
+  return copy;
 }
 
 template <int d>
@@ -186,11 +197,12 @@ Result<d> OnlineSolver<d>::result(bool with_covariances) const {
 
 template <int d>
 Result<d> OnlineSolver<d>::certify() const {
-  Options<d> options = detail::batch_options<d>(state_->options);
+  const detail::FactorList<d> input = state_->graph.factors(detail::Version::last, false);
+  Options<d> options = detail::batch_options(state_->graph, input, state_->options);
+  options.robust.enabled = options.full_information = false;
   options.goal = Goal::certified_optimum;
   options.start = poses();
-  return spectral_init(detail::BatchGraph<d>(state_->graph, detail::Version::last, false).graph,
-                       options);
+  return detail::solve(input, options);
 }
 
 #ifdef SPECSYNC_EXTERN_ONLINE_SOLVER

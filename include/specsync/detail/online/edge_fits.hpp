@@ -23,7 +23,7 @@ struct EdgeFit {
 class EdgeFits {
  public:
   void make_room(Index edges) {
-    while (fits_.size() < edges) fits_.append({});
+    while (fits_.size() < edges) fits_.push_back({});
   }
 
   const EdgeFit& operator[](int e) const { return fits_[e]; }

@@ -14,7 +14,7 @@ namespace specsync::detail {
 template <int d>
 Frame<d> placed_by(const OnlineEdge<d>& source, int end, const Values<d>& at,
                    const Small<d, d>& newest) {
-  const Edge<d> edge = source.edge();
+  const Edge<d>& edge = source;
   if (edge.shape == Shape::point && end == edge.to) {
     return {Small<d, d>::identity(), at.from_point(edge)};
   }
@@ -71,9 +71,9 @@ class FirstGuesses {
     const int placed = is_placed(edge.from) ? edge.from : edge.to;
     const bool is_whole = edge.determines(edge.other_end(placed));
     Merit merit = is_whole ? Merit::doubted : Merit::partial;
-    if (is_whole && edge.is_trusted) merit = Merit::trusted;
+    if (is_whole && graph_.store.is_trusted(e)) merit = Merit::trusted;
     if (placed == graph_.world) merit = is_whole ? Merit::prior : Merit::partial_prior;
-    offers_.append({merit, graph_.nodes[placed].birth, e});
+    offers_.push_back({merit, graph_.nodes[placed].birth, e});
     std::push_heap(offers_.begin(), offers_.end());
   }
 
@@ -81,7 +81,7 @@ class FirstGuesses {
     while (!offers_.empty()) {
       const int e = offers_[0].edge;
       std::pop_heap(offers_.begin(), offers_.end());
-      offers_.shrink_to(offers_.size() - 1);
+      offers_.pop_back();
       const OnlineEdge<d>& edge = graph_.edges[e];
       const int node = is_placed(edge.from) ? edge.to : edge.from;
       if (is_placed(node)) continue;

@@ -6,26 +6,22 @@
 
 #include "specsync/detail/online/smoother.hpp"
 #include "specsync/detail/robust/criterion.hpp"
+#include "specsync/detail/solve/added_chi2.hpp"
 
 // Whether a new measurement fits, and when all verdicts are due for a review.
 
 namespace specsync::detail {
 
-/// What an edge that the smoother does not have would add to chi2, to first order: r^T S^-1 r for
-/// its whitened error r, whose covariance S is that of its own noise and of the map.
+/// What an edge that the smoother does not have would add to chi2, to first order.
 template <int d>
 SPECSYNC_DETAIL_APART double innovation_chi2(Smoother<d>& smoother, const OnlineEdge<d>& edge) {
-  constexpr int size = pose_freedom<d>;
   LinearSystem<d>& system = smoother.system();
   const Link ends{edge.from, edge.to};
   if (system.are_apart(ends)) return 0;
-  const PoseMatrix<d> covariance =
-      PoseMatrix<d>::identity() +
-      system.predict(ends, EdgeModel<d>::at(edge, system.points, 1)).covariance;
-  // Where the map's variance dwarfs the measurement's, roundoff can leave no pivot.
-  return inverse_form(covariance, smoother.whitened_error(edge), [&](int k, double entry) {
-    return std::max({entry, 1.0, size * epsilon * covariance(k, k)});
-  });
+  return added_by_offset(0, PoseMatrix<d>::identity(), smoother.whitened_error(edge),
+                         system.predict(ends, edge.model_at(system.points)).covariance,
+                         Fitted::without)
+      .of_offset;
 }
 
 /// Each verdict rests on the earlier ones, so a false measurement that was let in turns true ones

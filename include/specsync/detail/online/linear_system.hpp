@@ -4,9 +4,9 @@
 #include <array>
 #include <utility>
 
-#include "specsync/detail/online/back_substitution.hpp"
+#include "specsync/detail/gauge/step_priors.hpp"
+#include "specsync/detail/linalg/back_substitution.hpp"
 #include "specsync/detail/online/online_graph.hpp"
-#include "specsync/detail/online/step_priors.hpp"
 
 namespace specsync::detail {
 
@@ -28,12 +28,12 @@ class LinearSystem {
 
   void make_room() {
     while (nodes_.size() < graph_.node_slots()) {
-      nodes_.append({});
-      points.append({});
+      nodes_.push_back({});
+      points.push_back({});
     }
     while (edges_.size() < graph_.edge_slots()) {
-      edges_.append({});
-      models_.append({});
+      edges_.push_back({});
+      models_.push_back({});
     }
     tree_.make_room(nodes_.size());
     updates_.make_room(nodes_.size());
@@ -61,12 +61,12 @@ class LinearSystem {
     set_free(node, is_free);
     nodes_[node].is_anchor = false;
     if (!is_free) return;
-    loose_nodes_.append(node);
-    for (const int e : graph_.nodes[node].edges) loose_edges_.append(e);
+    loose_nodes_.push_back(node);
+    for (const int e : graph_.nodes[node].edges) loose_edges_.push_back(e);
   }
 
   void relinearize(int e, double weight) {
-    models_[e] = EdgeModel<d>::at(graph_.edges[e], points, weight);
+    models_[e] = graph_.edges[e].model_at(points, weight);
     invalidate_ends(e);
   }
 
@@ -92,7 +92,7 @@ class LinearSystem {
 
   void add_edge(int e, double weight) {
     enter(e, weight);
-    loose_edges_.append(e);
+    loose_edges_.push_back(e);
     // Each low-rank update makes the next ones dearer.
     constexpr double most_work = 0.3;  // of a new top's
     if (!needs_factor_ && updates_.work() <= most_work * tree_.top_work()) {
@@ -121,7 +121,7 @@ class LinearSystem {
     } else if (has_new_updates_) {
       updates_.solve();
       for (const int c : tree_.top()) {
-        if (tree_[c].parent == absent) roots.append(c);
+        if (tree_[c].parent == absent) roots.push_back(c);
       }
     }
     has_new_updates_ = false;
@@ -148,7 +148,7 @@ class LinearSystem {
   bool are_apart(Link ends) const {
     const auto frame_of = [&](int node) {
       const int root = is_free(node) ? tree_.root_of(node) : ground;
-      return root == ground || tree_[root].tether.is_grounded ? ground : root;
+      return root == ground || tree_[root].anchoring.is_grounded ? ground : root;
     };
     return frame_of(ends.from) != frame_of(ends.to);
   }
@@ -160,10 +160,10 @@ class LinearSystem {
     return mask;
   }
 
-  /// The axes on which the edge would get a hold. One that is the first to tie a node to an older
+  /// The axes on which the edge would get a hold. One that is the first to join a node to an older
   /// one must do so on all axes, or a planar robot's map would fold out of its plane.
   unsigned axes_to_hold(int e) const {
-    return nodes_[younger_end(e)].ties == 0 ? graph_.edges[e].open_axes() : 0;
+    return nodes_[younger_end(e)].determining_edges == 0 ? graph_.edges[e].open_axes() : 0;
   }
 
   /// Whether a node's covariance owes nothing to what only keeps the system definite.
@@ -178,8 +178,8 @@ class LinearSystem {
  private:
   struct NodeState {
     bool is_free = false;
-    bool is_anchor = false;  ///< held where it is, since nothing else gives its map a frame
-    int ties = 0;            ///< edges that determine it from an older node
+    bool is_anchor = false;     ///< kept where it is, since nothing else gives its map a frame
+    int determining_edges = 0;  ///< that determine it from an older node
   };
 
   struct EdgeState {
@@ -194,7 +194,7 @@ class LinearSystem {
     const auto [from, to] = ends_of(e);
     return graph_.nodes[from].birth > graph_.nodes[to].birth ? from : to;
   }
-  Tether tether_of(int node) const {
+  Anchoring anchoring_of(int node) const {
     return {is_pose(node) ? node : absent, graph_.nodes[node].id};
   }
 
@@ -213,7 +213,7 @@ class LinearSystem {
   }
 
   void enter(int e, double weight) {
-    models_[e] = EdgeModel<d>::at(graph_.edges[e], points, weight);
+    models_[e] = graph_.edges[e].model_at(points, weight);
     edges_[e] = {true, false, static_cast<std::uint8_t>(axes_to_hold(e))};
     count(e, 1);
   }
@@ -228,7 +228,7 @@ class LinearSystem {
       holds_[k] += sign;
       ++axes;
     }
-    if (edge.determines(node) || axes >= size) nodes_[node].ties += sign;
+    if (edge.determines(node) || axes >= size) nodes_[node].determining_edges += sign;
   }
 
   SPECSYNC_DETAIL_APART Buffer<int> factorize() {
@@ -248,8 +248,8 @@ class LinearSystem {
     Top top{{}, {}, tree_.orphans()};
     const auto add_node = [&](int node) {
       if (!is_free(node)) return;
-      nodes.append(node);
-      births.append(graph_.nodes[node].birth);
+      nodes.push_back(node);
+      births.push_back(graph_.nodes[node].birth);
     };
     const auto add_edge = [&](int e) {
       const auto [from, to] = ends_of(e);
@@ -257,7 +257,7 @@ class LinearSystem {
           std::exchange(edges_[e].is_gathered, true)) {
         return;
       }
-      top.edges.append({e, {is_free(from) ? from : ground, is_free(to) ? to : ground}});
+      top.edges.push_back({e, {is_free(from) ? from : ground, is_free(to) ? to : ground}});
     };
     for (const int c : tree_.top()) {
       for (int k = 0; k < tree_[c].own; ++k) add_node(tree_[c].nodes[k]);
@@ -271,21 +271,21 @@ class LinearSystem {
     return top;
   }
 
-  /// Makes the lowest pose of each map without a tie to the ground its anchor. True if that takes
+  /// Makes the lowest pose of each map without an edge to the ground its anchor. True if that takes
   /// more cliques into the top.
   bool move_anchors(const Top& top) {
-    auto tethers = Buffer<Tether>::with_room(top.nodes.size());
-    for (const int node : top.nodes) tethers.push_back(tether_of(node));
-    tethers = tree_.join_tethers(top, std::move(tethers));
+    auto anchorings = Buffer<Anchoring>::with_room(top.nodes.size());
+    for (const int node : top.nodes) anchorings.push_back(anchoring_of(node));
+    anchorings = tree_.join_anchorings(top, std::move(anchorings));
     const Index cliques = tree_.top().size();
     const auto review = [&](int node, int connected) {
-      const bool is_anchor = tethers[tree_.place_of(connected)].anchor() == node;
+      const bool is_anchor = anchorings[tree_.place_of(connected)].anchor() == node;
       if (node != absent && std::exchange(nodes_[node].is_anchor, is_anchor) != is_anchor) {
         tree_.mark(node);
       }
     };
     for (const int node : top.nodes) review(node, node);
-    for (const int c : top.orphans) review(tree_[c].tether.lowest, tree_[c].nodes.back());
+    for (const int c : top.orphans) review(tree_[c].anchoring.lowest, tree_[c].nodes.back());
     return tree_.top().size() > cliques;
   }
 
@@ -301,22 +301,26 @@ class LinearSystem {
         if (edges_[e].held_axes != 0) linear.hessian += hold_of(edge);
         const Link ends{is_free(edge.from) ? places[edge.from] : ground,
                         is_free(edge.to) ? places[edge.to] : ground};
-        clique.front.add_edge(ends, edge.shape, linear);
-        clique.tether.is_grounded |= ends.from == ground || ends.to == ground;
+        clique.front.add_link(ends,
+                              [&](const auto& blocks) { add_hessian(edge.shape, linear, blocks); });
+        clique.front.add_load(ends.from, adjoint_transport<d>(linear.gradient, linear.from_arm));
+        clique.front.add_load(ends.to, -1 * adjoint_transport<d>(linear.gradient, linear.to_arm));
+        clique.anchoring.is_grounded |= ends.from == ground || ends.to == ground;
       }
     });
     for (int k = 0; k < clique.own; ++k) {
       const int node = clique.nodes[k];
-      clique.tether.join(tether_of(node));
+      clique.anchoring.join(anchoring_of(node));
       if (!is_pose(node)) clique.front.add_prior(k, {1, 0}, {});  // it has no rotation
-      if (nodes_[node].is_anchor || nodes_[node].ties == 0) {
+      if (nodes_[node].is_anchor || nodes_[node].determining_edges == 0) {
         clique.front.add_prior(k, prior_of(node), solver_.step(node));
       }
     }
   }
 
   SPECSYNC_DETAIL_COLD PoseMatrix<d> hold_of(const OnlineEdge<d>& edge) const {
-    return in_rotated_axes<d>(points.rotation(edge.from) * edge.edge().rotation(), edge.hold());
+    return in_rotated_axes<d>(points.rotation(edge.from) * edge.rotation(),
+                              edge.measured_axes().hold);
   }
 
   SPECSYNC_DETAIL_COLD Weights prior_of(int node) {

@@ -77,7 +77,7 @@ class LocalUpdate {
     const auto is_fixed = [&](int node) {
       return node == graph_.world || graph_.nodes[node].fixed_at;
     };
-    return options_.robust.enabled && !edge.is_trusted &&
+    return options_.robust.enabled && !graph_.store.is_trusted(edge.source) &&
            !(is_fixed(edge.from) && is_fixed(edge.to));
   }
 
@@ -88,7 +88,7 @@ class LocalUpdate {
 
   /// Which holds are needed depends on the whole graph, and the batch solver knows how.
   bool bears_on_holds(const OnlineEdge<d>& edge) const {
-    return system_.held_axes() != 0 && (system_.held_axes() & edge.informed_axes()) != 0;
+    return system_.held_axes() != 0 && (system_.held_axes() & edge.measured_axes().informed) != 0;
   }
 
   bool remove_edges() {
@@ -121,7 +121,7 @@ class LocalUpdate {
     return true;
   }
 
-  /// Whether that new misfit makes a majority against a node that no trusted edge holds, such as a
+  /// Whether that new misfit makes a majority against a node that has no trusted edge, such as a
   /// landmark whose first sighting was false.
   bool is_outvoted(int node, int misfit) const {
     int lead = 0;
@@ -152,7 +152,7 @@ class LocalUpdate {
       if (!is_clear && !is_settled_ && !settle()) return false;
       const double chi2 = smoother_.chi2_of(edge);
       const double added = is_clear ? chi2 : innovation_chi2(smoother_, edge);
-      verdicts_.note(edge.measurement.kind, added <= limit);
+      verdicts_.note(edge.kind(), added <= limit);
       if (added > limit && (is_outvoted(edge.from, e) || is_outvoted(edge.to, e))) return false;
       if (added > limit && may_hold_back(edge)) return true;
       // At its own weight, an edge that closes a long loop would never begin to pull.

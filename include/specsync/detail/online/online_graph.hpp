@@ -8,8 +8,8 @@
 #include <utility>
 #include <vector>
 
+#include "specsync/detail/graph/trust.hpp"
 #include "specsync/detail/online/online_edge.hpp"
-#include "specsync/detail/pipeline/trust.hpp"
 #include "specsync/online_types.hpp"
 
 namespace specsync::detail {
@@ -40,15 +40,16 @@ struct OnlineNode {
   }
 };
 
-/// What an online solver has been told, and its last answer. All else is derived from this. Nodes
-/// and edges lie in slots that are used again, so that memory follows the size of the graph.
+/// An online solver's factors, with the nodes that they join, and its last answer. All else is
+/// derived from this. Nodes lie in slots that are used again, as factors do.
 template <int d>
 class OnlineGraph {
  public:
   static constexpr int world = 0;
 
+  FactorStore<d> store;
   std::vector<OnlineNode<d>> nodes = std::vector<OnlineNode<d>>(1);
-  std::deque<OnlineEdge<d>> edges;  ///< large, so that moving them all would hold an update up
+  std::deque<OnlineEdge<d>> edges;  ///< by slot; large, so moving them all would stall an update
   std::vector<Frame<d>> answer = std::vector<Frame<d>>(1);  ///< by node
 
   // What waits for the next update.
@@ -57,14 +58,11 @@ class OnlineGraph {
   std::vector<int> touched;  ///< nodes that are new, or fixed or released, or that lose an edge
 
   int node_slots() const { return static_cast<int>(nodes.size()); }
-  int edge_slots() const { return static_cast<int>(edges.size()); }
-  std::size_t edge_count() const { return edges.size() - unused_edges_.size(); }
-  std::uint64_t next_serial() const { return serials_ + 1; }
+  int edge_slots() const { return store.slots(); }
   Index new_nodes() const {
     return std::count_if(touched.begin(), touched.end(),
                          [&](int node) { return !nodes[node].is_solved; });
   }
-  Handle handle(int e) const { return {edges[e].serial, e}; }
 
   /// Its node in that version, or `absent`.
   int find(NodeKind kind, Id id, Version version) const {
@@ -86,38 +84,39 @@ class OnlineGraph {
   }
 
   int require_edge(Handle handle) const {
-    const int e = handle.slot;
-    if (handle.serial > 0 && e >= 0 && e < edge_slots() && edges[e].serial == handle.serial &&
-        !edges[e].is_leaving) {
-      return e;
-    }
-    throw InputError(text("the handle ", handle.serial,
-                          " names no measurement: it was removed, or is not from this solver"));
+    const int e = store.require(handle);
+    if (edges[e].is_leaving) store.refuse(handle);
+    return e;
   }
 
-  Handle add(OnlineEdge<d> edge) {
-    const Observation<d>& given = edge.measurement;
-    edge.from = is_prior(given.kind) ? world : node_for(NodeKind::pose, given.from);
-    edge.to = node_for(is_of_landmark(given.kind) ? NodeKind::landmark : NodeKind::pose, given.to);
-    for (auto* list : {&nodes[edge.from].edges, &nodes[edge.to].edges, &arriving}) {
+  /// `keep()` puts the measurement into the store.
+  Handle add(const Measurement<d>& given, ObservationKind kind, Callback<Handle()> keep) {
+    const Link ends{is_prior(kind) ? world : node_for(NodeKind::pose, given.from),
+                    node_for(is_of_landmark(kind) ? NodeKind::landmark : NodeKind::pose, given.to)};
+    for (auto* list : {&nodes[ends.from].edges, &nodes[ends.to].edges, &arriving}) {
       make_room_for(list->size() + 1, *list);
     }
-    if (unused_edges_.empty()) {
-      for (auto* list : {&unused_edges_, &leaving}) make_room_for(edges.size() + 1, *list);
-      edges.emplace_back();
-      unused_edges_.push_back(edge_slots() - 1);
+    make_room_for(store.size() + 1, leaving);
+    if (edges.size() <= store.size()) edges.emplace_back();
+    const auto room = [&] {
+      return store.measurements().capacity() + store.observations().capacity();
+    };
+    const std::size_t room_before = room();
+    const int e = keep().slot;
+    edges[e] = {store.edge(e), store.information(e)};
+    edges[e].from = ends.from;
+    edges[e].to = ends.to;
+    // A list that grows moves its measurements.
+    for (int other = 0; room() != room_before && other < edge_slots(); ++other) {
+      if (store.handle(other).serial > 0) edges[other].measurement = store.edge(other).measurement;
     }
-    const int e = unused_edges_.back();
-    unused_edges_.pop_back();
-    edge.serial = ++serials_;
-    edges[e] = edge;
     arriving.push_back(e);
-    for (const int end : {edge.from, edge.to}) {
+    for (const int end : {ends.from, ends.to}) {
       if (end == world) continue;
       nodes[end].edges.push_back(e);
       ++nodes[end].staying;
     }
-    return handle(e);
+    return store.handle(e);
   }
 
   void remove_edge(int e) {
@@ -169,16 +168,15 @@ class OnlineGraph {
     for (const int node : touched) {
       if (!nodes[node].is_solved) nodes[node].birth = ++births_;
     }
+    store.make_room_to_remove(static_cast<Index>(leaving.size()));
     const bool doubts = options.robust.enabled || options.kernel.loss != Loss::none;
     for (const int e : arriving) {
       OnlineEdge<d>& edge = edges[e];
       const bool has_translation =
-          edge.measurement.information(0, 0) > 0 || edge.measurement.information(1, 1) > 0;
-      edge.is_trusted =
-          edge.is_trusted ||
-          (doubts && trusts_odometry(options.robust.trust, has_translation) && is_odometry(edge));
-      edge.kernel =
-          edge.own_kernel.loss != Loss::none || edge.is_trusted ? edge.own_kernel : options.kernel;
+          information_on(0, edge.whitening) + information_on(1, edge.whitening) > 0;
+      if (doubts && trusts_odometry(options.robust.trust, has_translation) && is_odometry(edge))
+        store.trust(e);
+      edge.kernel = kernel_in_force(store.kernel(e), store.is_trusted(e), options.kernel);
     }
   }
 
@@ -189,8 +187,7 @@ class OnlineGraph {
         std::vector<int>& list = nodes[end].edges;
         if (end != world) list.erase(std::find(list.begin(), list.end(), e));
       }
-      edges[e].serial = 0;
-      unused_edges_.push_back(e);
+      store.remove(e);
     }
     for (const int slot : touched) {
       OnlineNode<d>& node = nodes[slot];
@@ -211,16 +208,43 @@ class OnlineGraph {
     Buffer<std::uint64_t> serials;
     for (int e = 0; e < edge_slots(); ++e) {
       const OnlineEdge<d>& edge = edges[e];
-      if (edge.serial == 0 ||
+      if (store.handle(e).serial == 0 ||
           (version == Version::next ? edge.is_leaving : edge.standing == Standing::waiting)) {
         continue;
       }
-      slots.append(e);
-      serials.append(edge.serial);
+      slots.push_back(e);
+      serials.push_back(store.handle(e).serial);
     }
     Buffer<int> order = ascending_order(serials);
     for (int& k : order) k = slots[k];
     return order;
+  }
+
+  /// That version as the batch solver takes it.
+  SPECSYNC_DETAIL_COLD FactorList<d> factors(Version version, bool with_held_back = true) const {
+    ByFactorKind<Buffer<int>> slots;
+    for (const int e : edges_in(version)) {
+      if (with_held_back || edges[e].standing != Standing::held_back)
+        slots[store.kind(e)].push_back(e);
+    }
+    FixedVertices<d> fixed;
+    for (int slot = 0; slot < node_slots(); ++slot) {
+      const OnlineNode<d>& node = nodes[slot];
+      if (version == Version::last ? !node.is_fixed : !node.fixed_at) continue;
+      const Frame<d>& at = version == Version::last ? answer[slot] : *node.fixed_at;
+      if (node.kind == NodeKind::pose) fixed.poses[node.id] = at.pose();
+      if (node.kind == NodeKind::landmark) fixed.landmarks[node.id] = to_eigen(at.translation);
+    }
+    return {store, slots, std::move(fixed)};
+  }
+
+  /// Of the last answer.
+  SPECSYNC_DETAIL_COLD PoseMap<d> poses() const {
+    PoseMap<d> all;
+    for (const auto& [id, slot] : poses_) {
+      if (nodes[slot].is_solved) all.emplace_hint(all.end(), id, answer[slot].pose());
+    }
+    return all;
   }
 
  private:
@@ -230,14 +254,14 @@ class OnlineGraph {
 
   /// By the batch call's rule, with the stride of the last few ids.
   bool is_odometry(const OnlineEdge<d>& edge) const {
-    const Observation<d>& given = edge.measurement;
-    if (given.kind != ObservationKind::relative_pose) return false;
+    if (!edge.is_relative_pose()) return false;
+    const Measurement<d>& given = *edge.measurement;
     const Id high = std::max(given.from, given.to);
     if (high - std::min(given.from, given.to) == 1) return true;
     constexpr Index few = 16;
     Buffer<Id> ids;
     for (auto next = poses_.upper_bound(high); next != poses_.begin() && ids.size() < few;) {
-      if (nodes[(--next)->second].is_in(Version::next)) ids.append(next->first);
+      if (nodes[(--next)->second].is_in(Version::next)) ids.push_back(next->first);
     }
     const IdIndex index(ids);
     return OdometryRule(index).joins(given.from, index[given.from], given.to, index[given.to]);
@@ -246,8 +270,6 @@ class OnlineGraph {
   std::map<Id, int> poses_;
   std::map<Id, int> landmarks_;
   std::vector<int> unused_nodes_;
-  std::vector<int> unused_edges_;
-  std::uint64_t serials_ = 0;
   std::uint64_t births_ = 0;
 };
 

@@ -139,7 +139,13 @@ class OnlineState {
   SPECSYNC_DETAIL_COLD void restart(Attempt& attempt, UpdateReport& report) const {
     attempt.smoother.reset();
     BatchAnswer<d> answer = solve_in_batch(graph, options);
-    report = {answer.status, std::move(answer.message), std::move(answer.warnings), true, {}, {}};
+    const Result<d>& result = answer.result;
+    report = {result.status,
+              result.message,
+              result.ok() ? result.warnings : std::vector<Warning>(),
+              true,
+              {},
+              {}};
     if (!report.ok()) return;
     attempt.smoother =
         smoother_at(Version::next, answer.values, [&](int e) { return answer.is_held_back[e]; });
@@ -147,7 +153,8 @@ class OnlineState {
       report.status = Status::numerical_failure;
       report.message = "the arithmetic overflowed";
     }
-    attempt.verdicts.note_review(answer.noise_scale, static_cast<double>(graph.edge_count()));
+    attempt.verdicts.note_review(result.noise_scale.value_or(1),
+                                 static_cast<double>(graph.store.size()));
   }
 
   /// False if the batch solver is needed.
@@ -175,12 +182,12 @@ class OnlineState {
     Buffer<int> judged;
     if (report.used_batch_solver) judged = graph.edges_in(Version::next);
     for (const int e : graph.arriving) {
-      if (!report.used_batch_solver && !graph.edges[e].is_leaving) judged.append(e);
+      if (!report.used_batch_solver && !graph.edges[e].is_leaving) judged.push_back(e);
     }
     for (const int e : judged) {
       const bool was_held_back = graph.edges[e].standing == Standing::held_back;
       if (was_held_back == (standing_of(e) == Standing::held_back)) continue;
-      (was_held_back ? report.readmitted : report.held_back).push_back(graph.handle(e));
+      (was_held_back ? report.readmitted : report.held_back).push_back(graph.store.handle(e));
     }
     chi2 = std::max(smoother.total().chi2, 0.0);  // nothing from here on can throw
     for (const int e : judged) graph.edges[e].standing = standing_of(e);

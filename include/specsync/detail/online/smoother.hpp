@@ -5,7 +5,7 @@
 #include <cstdint>
 #include <utility>
 
-#include "specsync/detail/model/monitor.hpp"
+#include "specsync/detail/base/monitor.hpp"
 #include "specsync/detail/online/edge_fits.hpp"
 #include "specsync/detail/online/linear_system.hpp"
 
@@ -32,18 +32,18 @@ class Smoother {
   const Buffer<int>& moved() const { return moved_; }  ///< in this update, perhaps more than once
 
   Twist<d> whitened_error(const OnlineEdge<d>& edge) const {
-    return edge.whitening * error_of(edge.edge(), values_);
+    return edge.whitening * error_of(edge, values_);
   }
   double chi2_of(const OnlineEdge<d>& edge) const { return whitened_error(edge).squared_norm(); }
 
   void begin_update() {
     system_.make_room();
     while (node_marks_.size() < graph_.node_slots()) {
-      node_marks_.append(0);
-      values_.append({});
+      node_marks_.push_back(0);
+      values_.push_back({});
     }
     fits_.make_room(graph_.edge_slots());
-    while (edge_marks_.size() < graph_.edge_slots()) edge_marks_.append(0);
+    while (edge_marks_.size() < graph_.edge_slots()) edge_marks_.push_back(0);
     moved_.shrink_to(0);
     mean_before_ = per_edge(total().cost);
   }
@@ -51,13 +51,13 @@ class Smoother {
   /// Puts a node there, as an unknown or a constant.
   void set_node(int node, const Frame<d>& value, bool is_free) {
     values_.set_frame(node, value);
-    moved_.append(node);
+    moved_.push_back(node);
     system_.set_node(node, value, is_free);
     for (const int e : graph_.nodes[node].edges) {
       if (!system_.has_edge(e)) continue;
       evaluate(e);
       system_.relinearize(e, weight_of(e));
-      unchecked_.append(e);
+      unchecked_.push_back(e);
     }
   }
 
@@ -65,7 +65,7 @@ class Smoother {
   void add_node(int node, int e, Callback<Frame<d>(const Values<d>&)> place) {
     values_.set_frame(node, place(values_));
     system_.add_node(node, place(system_.points), e, changed_);
-    moved_.append(node);
+    moved_.push_back(node);
     enter(e);
   }
 
@@ -149,7 +149,7 @@ class Smoother {
     ++edge_count_;
     fits_.set(e, {0, 0, 0, roundoff});
     evaluate(e);
-    unchecked_.append(e);
+    unchecked_.push_back(e);
   }
 
   EdgeFit fit_at(int e, double chi2) const {
@@ -159,19 +159,16 @@ class Smoother {
 
   void evaluate(int e) { fits_.set(e, fit_at(e, chi2_of(graph_.edges[e]))); }
 
-  /// By Cayley's map on rigid motions, under which a rigid step bends nothing. False if one is far.
+  /// False if one is far.
   bool take_steps() {
     constexpr double far_angle = 1;  // radians: a third of the way to another winding of a loop
     bool are_near = true;
     vectorized_if<d == 3>([&] {
       for (const int node : changed_) {
         const Twist<d> step = system_.solution().step(node);
-        const Small<d, d> turn = cayley(angular_part<d>(step));
-        const Small<d> shift = linear_part<d>(step);
         are_near = are_near && angular_part<d>(step).squared_norm() < square(far_angle);
-        values_.set_frame(node, {turn * system_.points.rotation(node),
-                                 system_.points.translation(node) + 0.5 * (shift + turn * shift)});
-        moved_.append(node);
+        values_.set_frame(node, retract(system_.points.frame(node), step));
+        moved_.push_back(node);
       }
     });
     return are_near;
@@ -182,7 +179,8 @@ class Smoother {
     ++mark_;
     checked_.shrink_to(0);
     const auto list = [&](int e) {
-      if (std::exchange(edge_marks_[e], mark_) != mark_ && system_.has_edge(e)) checked_.append(e);
+      if (std::exchange(edge_marks_[e], mark_) != mark_ && system_.has_edge(e))
+        checked_.push_back(e);
     };
     for (const int e : unchecked_) list(e);
     unchecked_.shrink_to(0);
@@ -194,8 +192,7 @@ class Smoother {
         const OnlineEdge<d>& edge = graph_.edges[e];
         const EdgeModel<d>& model = system_.model(e);
         const Twist<d> error = whitened_error(edge);
-        const RelativeTwist<d> step =
-            relative_twist(edge.edge(), model, system_.solution().steps());
+        const RelativeTwist<d> step = relative_twist(edge, model, system_.solution().steps());
         const Twist<d> change = model.jacobian * step.twist();
         EdgeFit fit = fit_at(e, error.squared_norm());
         const double weight = edge.kernel.loss == Loss::none ? 1 : edge.kernel.weight(fit.chi2);
@@ -223,7 +220,7 @@ class Smoother {
       if (fits_[e].gap <= limit + fits_[e].roundoff) continue;
       const int from = graph_.edges[e].from;
       const int to = graph_.edges[e].to;
-      ends.append(!system_.is_free(to) || distortion(e, from) > distortion(e, to) ? from : to);
+      ends.push_back(!system_.is_free(to) || distortion(e, from) > distortion(e, to) ? from : to);
     }
     return ends;
   }
@@ -236,7 +233,7 @@ class Smoother {
     if (highest_cost_ <= most_shrinking * total().cost + total().roundoff) return all;
     highest_cost_ = total().cost;
     for (int node = 0; node < graph_.node_slots(); ++node) {
-      if (system_.is_free(node)) all.append(node);
+      if (system_.is_free(node)) all.push_back(node);
     }
     return all;
   }
@@ -249,7 +246,7 @@ class Smoother {
     ++mark_;
     Buffer<int> nodes;
     const auto list = [&](int node) {
-      if (std::exchange(node_marks_[node], mark_) != mark_) nodes.append(node);
+      if (std::exchange(node_marks_[node], mark_) != mark_) nodes.push_back(node);
     };
     for (const int node : seeds) {
       if (system_.is_free(node)) list(node);
@@ -258,7 +255,7 @@ class Smoother {
       const int node = nodes[next++];
       for (const int e : graph_.nodes[node].edges) {
         if (!system_.has_edge(e) || std::exchange(edge_marks_[e], mark_) == mark_) continue;
-        unchecked_.append(e);
+        unchecked_.push_back(e);
         const int other = graph_.edges[e].other_end(node);
         if (node_marks_[other] != mark_ && system_.is_free(other) &&
             distortion(e, other) > limit + fits_[e].roundoff) {

@@ -40,7 +40,7 @@ SPECSYNC_DETAIL_COLD Index doubtful_unknowns(const Problem<d>& problem) {
   const IndexedGraph<d>& graph = problem.graph();
   if (problem.scales().all_positive) return 0;
   // The redundancy allows for the turn of the whole, and for that against the world.
-  const int groups = connected_sets(graph, JoinedBy::rotation).count() - graph.landmarks();
+  const int groups = connected_sets(graph, JoinedBy::rotation).count() - graph.points();
   return Index{rotation_freedom<d>} * std::max(0, groups - (graph.has_world() ? 2 : 1));
 }
 

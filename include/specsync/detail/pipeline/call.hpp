@@ -4,25 +4,21 @@
 #include <utility>
 #include <vector>
 
-#include "specsync/detail/model/indexing.hpp"
+#include "specsync/detail/graph/indexing.hpp"
 #include "specsync/detail/pipeline/rejection.hpp"
 #include "specsync/detail/pipeline/result_builder.hpp"
 #include "specsync/detail/pipeline/validation.hpp"
-#include "specsync/detail/uncertainty/marginals.hpp"
+#include "specsync/detail/solve/marginals.hpp"
 
 namespace specsync::detail {
-
-enum class Framing {
-  conventional,  ///< with the world, or else the lowest pose, at the identity
-  as_given,
-};
 
 /// What one call of spectral_init() owns: its memory, the components that wait, and the result.
 template <int d>
 class Call {
  public:
-  SPECSYNC_DETAIL_COLD Call(const PoseGraph<d>& input, const Options<d>& options)
+  SPECSYNC_DETAIL_COLD Call(const FactorList<d>& input, const Options<d>& options)
       : input_(input),
+        credence_(input, options),
         options_(with_implied(options)),
         monitor_(&options.progress),
         terms_(options.objective == Objective::rotations ? Terms::rotation : Terms::all),
@@ -34,12 +30,9 @@ class Call {
     }
     // A missing true pose should not come to light only after a long solve.
     if (options.bounds.truth) values_of(whole, *options.bounds.truth, "bounds.truth");
-    if (options.robust.enabled || uses_kernels(input, options)) {
-      listed_ = listed_sources(input, options.robust.trusted, options.robust.trusted_observations);
-    }
-    if (uses_kernels(input, options)) kernels_ = kernels_of(whole, options, listed_);
-    whole.kernels = kernels_.data();
+    whole.kernels = credence_.kernels.data();
     const std::size_t components = enqueue(std::move(whole));
+    for (const IndexedGraph<d>& component : waiting_) credence_.settle(component, input, options);
     if (options.robust.enabled) unscreened_ = components;
   }
   SPECSYNC_DETAIL_COLD ~Call() = default;
@@ -59,7 +52,7 @@ class Call {
 
   /// Whether the component in hand is yet to be searched for outliers.
   bool is_unscreened() const { return taken_ <= unscreened_; }
-  const Buffer<bool>& listed() const { return listed_; }
+  const Buffer<bool>& trusted() const { return credence_.trusted; }
 
   /// True if edges were rejected. The components of the rest then wait for their own turn.
   SPECSYNC_DETAIL_COLD bool take(Rejection<d>&& rejection) {
@@ -77,11 +70,7 @@ class Call {
     builder_.fail(text("the component of id ", component.ids()[0], ": ", error.what()));
   }
 
-  void add(const Problem<d>& problem, Solution<d>& solution,
-           Framing framing = Framing::conventional) {
-    if (framing == Framing::conventional) move_to_reference(problem.graph(), solution.values);
-    builder_.add(problem, solution);
-  }
+  void add(const Problem<d>& problem, Solution<d>& solution) { builder_.add(problem, solution); }
 
   SPECSYNC_DETAIL_COLD Result<d> finish() {
     Result<d>& result = builder_.result;
@@ -100,15 +89,15 @@ class Call {
 
  private:
   SPECSYNC_DETAIL_COLD const Options<d>& with_implied(const Options<d>& options) {
-    if (options.full_information || !uses_kernels(input_, options)) return options;
+    if (options.full_information || credence_.kernels.empty()) return options;
     implied_ = std::make_unique<Options<d>>(options);
     implied_->full_information = true;
     return *implied_;
   }
 
   Arena* arena() {
-    constexpr std::size_t least_edges = 256;  // fewer would not repay a huge page
-    return input_.size() + input_.observations().size() >= least_edges ? &arena_ : nullptr;
+    constexpr int least_edges = 256;  // fewer would not repay a huge page
+    return input_.size() >= least_edges ? &arena_ : nullptr;
   }
 
   /// Queues a graph's components, and returns their number.
@@ -124,7 +113,7 @@ class Call {
       if (!monitor_.proceed(Stage::covariances)) return;
       result.covariance_frame = options_.covariance_frame;
       const std::shared_ptr<const Marginals<d>> marginals =
-          marginals_of(input_, poses_, terms_, kernels_.data(), result);
+          marginals_of(input_, poses_, terms_, credence_.kernels.data(), result);
       result.covariances = marginals;
       const bool is_minimum = (result.chi2 && result.converged()) || marginals->is_at_minimum();
       builder_.warnings.add(
@@ -141,7 +130,8 @@ class Call {
   }
 
   Arena arena_;
-  const PoseGraph<d>& input_;
+  const FactorList<d>& input_;
+  Credence credence_;
   std::unique_ptr<Options<d>> implied_;
   const Options<d>& options_;
   Monitor monitor_;
@@ -151,8 +141,6 @@ class Call {
   std::vector<IndexedGraph<d>> waiting_;
   std::size_t taken_ = 0;
   std::size_t unscreened_ = 0;  ///< the first so many components
-  Buffer<bool> listed_;
-  Buffer<Kernel> kernels_;  ///< by Edge::source; empty if there are none
 };
 
 }  // namespace specsync::detail

@@ -25,7 +25,7 @@ SPECSYNC_DETAIL_COLD Fit fit_of(const Problem<d>& problem, const Values<d>& valu
     for (const Edge<d>& edge : *edges) {
       const double plain = chi2.plain_chi2(edge, values);
       *fit.robust_cost += graph.kernel(edge).cost(plain);
-      fit.kernel_weights.append(graph.kernel(edge).weight(plain));
+      fit.kernel_weights.push_back(graph.kernel(edge).weight(plain));
     }
   }
   return fit;

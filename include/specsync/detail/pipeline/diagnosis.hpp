@@ -5,9 +5,9 @@
 #include <cmath>
 #include <string>
 
-#include "specsync/detail/model/free_motions.hpp"
-#include "specsync/detail/model/quadratic_form.hpp"
+#include "specsync/detail/gauge/free_motions.hpp"
 #include "specsync/detail/pipeline/warnings.hpp"
+#include "specsync/detail/spectral/schur_complement.hpp"
 #include "specsync/result.hpp"
 
 // What a component's graph and residuals say that the caller should know.
@@ -74,7 +74,7 @@ std::string name_of_turns(const Subspace<size>& turns) {
 
 template <int d>
 SPECSYNC_DETAIL_COLD void warn_of_free_directions(WarningLog& warnings,
-                                                  const QuadraticForm<d>& form,
+                                                  const SchurComplement<d>& form,
                                                   const Values<d>& at) {
   const IndexedGraph<d>& graph = form.graph();
   const FreeMotions<d> motions(graph, at);
@@ -139,7 +139,7 @@ SPECSYNC_DETAIL_COLD void warn_of_partial_information(WarningLog& warnings,
 /// The measurements that values fitted by the isotropic cost do not honour, though they have
 /// weights.
 template <int d>
-SPECSYNC_DETAIL_COLD std::size_t count_misrepresented(const QuadraticForm<d>& form,
+SPECSYNC_DETAIL_COLD std::size_t count_misrepresented(const SchurComplement<d>& form,
                                                       const Values<d>& at, double negligible_cost) {
   const IndexedGraph<d>& graph = form.graph();
   constexpr double light = 100;  // a weight this many times below the typical has no say
@@ -177,9 +177,9 @@ SPECSYNC_DETAIL_COLD std::size_t count_misrepresented(const QuadraticForm<d>& fo
 
 /// Judged by a sample of the graph's matrices.
 template <int d>
-SPECSYNC_DETAIL_COLD void warn_of_lost_information(WarningLog& warnings, const PoseGraph<d>& input,
+SPECSYNC_DETAIL_COLD void warn_of_lost_information(WarningLog& warnings, const FactorList<d>& input,
                                                    Terms terms) {
-  const std::size_t total = input.size() + input.observations().size();
+  const std::size_t total = input.size();
   constexpr std::size_t sample_size = 64;  // gives the share to about a tenth
   // Of an axis to its scalar weight: thirty times as precise.
   constexpr double lopsided_ratio = 1000;
@@ -187,16 +187,15 @@ SPECSYNC_DETAIL_COLD void warn_of_lost_information(WarningLog& warnings, const P
   const std::size_t stride = (total / sample_size) | 1U;  // odd, since kinds often alternate
   std::size_t lost = 0;
   for (std::size_t k = 0; k < total; k += stride) {
-    const Observation<d>* other =
-        k < input.size() ? nullptr : &input.observations()[k - input.size()];
-    const Information<d> information = other != nullptr ? other->information : input.information(k);
-    const auto [kappa, tau] = other != nullptr ? other->weights : input.measurements()[k].weights;
+    const Edge<d> edge = input.edge(static_cast<int>(k));
+    const Information<d> information = input.store.information(input.slot(edge.source));
+    const auto [kappa, tau] = edge.weights;
     bool lopsided = false;
     for (int axis = terms == Terms::rotation ? d : 0; axis < pose_freedom<d>; ++axis) {
       lopsided =
           lopsided || information(axis, axis) > lopsided_ratio * (axis < d ? tau : 2 * kappa);
     }
-    if (lopsided && (other == nullptr || other->kind != ObservationKind::direction_prior)) {
+    if (lopsided && edge.shape != Shape::direction) {
       lost += stride;
     }
   }
@@ -205,9 +204,9 @@ SPECSYNC_DETAIL_COLD void warn_of_lost_information(WarningLog& warnings, const P
                "scalar weights lose most of the information",
                {" of about ", 100 * lost / total,
                 "% of the measurements; --full-information (full_information) uses all of it"});
-  warnings.add(WarningKind::information_lost, input.unweighted_count(),
+  warnings.add(WarningKind::information_lost, input.store.unweighted_count(),
                "the information is ignored",
-               {" for ", counted(input.unweighted_count(), "measurement"),
+               {" for ", counted(input.store.unweighted_count(), "measurement"),
                 " that add(measurement, information) left with weights of 1; add_weighted() takes "
                 "the weights from the matrix"},
                1);

@@ -5,8 +5,8 @@
 #include <cmath>
 #include <optional>
 
-#include "specsync/detail/model/redundancy.hpp"
-#include "specsync/detail/refine/chi2_descent.hpp"
+#include "specsync/detail/gauge/redundancy.hpp"
+#include "specsync/detail/solve/chi2_descent.hpp"
 
 // Whether noise explains the residuals.
 

@@ -5,9 +5,9 @@
 #include <optional>
 #include <utility>
 
+#include "specsync/detail/graph/trust.hpp"
 #include "specsync/detail/pipeline/diagnosis.hpp"
 #include "specsync/detail/pipeline/stages.hpp"
-#include "specsync/detail/pipeline/trust.hpp"
 #include "specsync/detail/robust/outlier_search.hpp"
 
 // The stage that rejects false measurements.
@@ -29,15 +29,29 @@ struct Rejection {
   WarningLog warnings = {};
 };
 
-/// `listed` says by Edge::source which measurements the options name as trusted.
+template <int d>
+SPECSYNC_DETAIL_COLD Rejection<d> rejection_by(const Vector& switches, const Buffer<bool>& trusted,
+                                               const IndexedGraph<d>& graph, const Values<d>& at) {
+  Rejection<d> result{with_switches(graph, switches)};
+  for (Index e = 0; e < graph.edges.size(); ++e) {
+    const Edge<d>& edge = graph.edges[e];
+    result.candidates[static_cast<std::size_t>(edge.kind())] += trusted[e] ? 0 : 1;
+    if (switches[e] == 0)
+      result.rejected.push_back({edge.source, edge.kind(), error_in_units(edge, at)});
+  }
+  return result;
+}
+
+/// By edge.
 template <int d>
 SPECSYNC_DETAIL_COLD Buffer<bool> trusted_edges(const Problem<d>& problem, Trust trust,
-                                                const Buffer<bool>& listed, WarningLog& warnings) {
+                                                const Buffer<bool>& by_source,
+                                                WarningLog& warnings) {
   const IndexedGraph<d>& graph = problem.graph();
   const bool spares_odometry = trusts_odometry(trust, problem.has_translations());
   auto trusted = Buffer<bool>::with_room(graph.edges.size());
   for (const Edge<d>& edge : graph.edges) {
-    trusted.push_back((spares_odometry && edge.odometry) || listed[edge.source]);
+    trusted.push_back(by_source[edge.source]);
   }
   const bool none = spares_odometry && trusted.size() >= graph.nodes() &&
                     std::count(trusted.begin(), trusted.end(), true) == 0;
@@ -61,7 +75,7 @@ SPECSYNC_DETAIL_COLD void settle_bridges(const Problem<d>& problem, Verdict<d>& 
     const Link ends{trajectories.find(graph.edges[e].from), trajectories.find(graph.edges[e].to)};
     if (problem.has_translations() && !graph.has_world() && ends.from != ends.to &&
         std::min(poses[ends.from], poses[ends.to]) > 1) {
-      verdict.hypothesis.shares[e] = 0;
+      verdict.hypothesis.switches[e] = 0;
     } else {
       warnings.add(WarningKind::weakly_attached, 1,
                    "a vertex hangs by one measurement that its others contradict",
@@ -85,7 +99,7 @@ Matrices preferred_matrices(const Problem<d>& problem) {
 template <int d>
 SPECSYNC_DETAIL_COLD Rejection<d> reject_outliers(Problem<d>& problem, const Solution<d>& so_far,
                                                   const Options<d>& options,
-                                                  const Buffer<bool>& listed) {
+                                                  const Buffer<bool>& by_source) {
   const IndexedGraph<d>& graph = problem.graph();
   const std::optional<double>& threshold = options.robust.threshold;
   const Matrices rough = rough_matrices(problem);
@@ -94,8 +108,9 @@ SPECSYNC_DETAIL_COLD Rejection<d> reject_outliers(Problem<d>& problem, const Sol
   if (options.full_information) matrices = Matrices::whole;
   WarningLog warnings;
   const Values<d> estimate = completed_values(problem, so_far);
-  Judge<d> judge(problem, matrices, trusted_edges(problem, options.robust.trust, listed, warnings),
-                 threshold, estimate);
+  Judge<d> judge(problem, matrices,
+                 trusted_edges(problem, options.robust.trust, by_source, warnings), threshold,
+                 estimate);
   Verdict<d> verdict = search_outliers(problem, judge, rough, estimate);
   const Hypothesis<d>& hypothesis = verdict.hypothesis;
   problem.monitor().record_time(&Timings::rejection);
@@ -112,15 +127,9 @@ SPECSYNC_DETAIL_COLD Rejection<d> reject_outliers(Problem<d>& problem, const Sol
          "map"});
   }
   settle_bridges(problem, verdict, warnings);
-  Rejection<d> result{
-      with_shares(graph, hypothesis.shares), {}, {}, verdict.scale, std::move(warnings)};
-  for (Index e = 0; e < graph.edges.size(); ++e) {
-    const Edge<d>& edge = graph.edges[e];
-    result.candidates[static_cast<std::size_t>(edge.kind())] += judge.trusted[e] ? 0 : 1;
-    if (!hypothesis.keeps(e)) {
-      result.rejected.append({edge.source, edge.kind(), error_in_units(edge, hypothesis.values)});
-    }
-  }
+  Rejection<d> result = rejection_by(hypothesis.switches, judge.trusted, graph, hypothesis.values);
+  result.noise_scale = verdict.scale;
+  result.warnings.add(warnings);
   return result;
 }
 

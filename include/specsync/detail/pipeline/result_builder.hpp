@@ -6,6 +6,7 @@
 #include <utility>
 #include <vector>
 
+#include "specsync/detail/graph/result_access.hpp"
 #include "specsync/detail/pipeline/rejection.hpp"
 #include "specsync/result.hpp"
 
@@ -15,7 +16,7 @@ namespace specsync::detail {
 template <int d>
 class ResultBuilder {
  public:
-  SPECSYNC_DETAIL_COLD ResultBuilder(const PoseGraph<d>& input, const IdIndex& poses, Terms terms)
+  SPECSYNC_DETAIL_COLD ResultBuilder(const FactorList<d>& input, const IdIndex& poses, Terms terms)
       : input_(input), poses_(poses) {
     result.ids = poses.ids();
     if (terms != Terms::rotation) result.landmark_ids = index_landmarks(input).ids();
@@ -64,7 +65,7 @@ class ResultBuilder {
     }
     warnings.add(rejection.warnings);
     if (!options.threshold && !result.noise_scale) result.noise_scale = rejection.noise_scale;
-    for (const RejectedEdge& edge : rejection.rejected) rejected_.append(edge);
+    for (const RejectedEdge& edge : rejection.rejected) rejected_.push_back(edge);
   }
 
   /// The message is that of the first failure.
@@ -86,9 +87,7 @@ class ResultBuilder {
     result.rejected_errors = std::vector<MeasurementError>(sources.size());
     MeasurementError* error = result.rejected_errors.data();
     for (const int k : ascending_order(sources)) {
-      const auto source = static_cast<std::size_t>(sources[k]);
-      (source < input_.size() ? result.rejected : result.rejected_observations)
-          .push_back(source < input_.size() ? source : source - input_.size());
+      rejected_lists(result)[input_.kind(sources[k])]->push_back(input_.index(sources[k]));
       *error++ = rejected_[k].error;
       if (result.robust_cost) kernel_weight(sources[k]) = 0;
     }
@@ -128,17 +127,17 @@ class ResultBuilder {
     }
   }
 
+  std::vector<double>& kernel_weights(FactorKind kind) {
+    return *ByFactorKind<std::vector<double>*>{
+        {&result.kernel_weights, &result.observation_kernel_weights}}[kind];
+  }
+
   double& kernel_weight(int source) {
-    const auto index = static_cast<std::size_t>(source);
-    return index < input_.size() ? result.kernel_weights[index]
-                                 : result.observation_kernel_weights[index - input_.size()];
+    return kernel_weights(input_.kind(source))[input_.index(source)];
   }
 
   SPECSYNC_DETAIL_COLD void add_kernel_weights(const IndexedGraph<d>& graph, const Fit& fit) {
-    if (!result.robust_cost) {
-      result.kernel_weights = std::vector<double>(input_.size(), 1);
-      result.observation_kernel_weights = std::vector<double>(input_.observations().size(), 1);
-    }
+    for (const FactorKind kind : factor_kinds) kernel_weights(kind).resize(input_.count(kind), 1);
     result.robust_cost = result.robust_cost.value_or(0) + *fit.robust_cost;
     const double* weight = fit.kernel_weights.data();
     for (const auto* edges : {&graph.edges, &graph.constants}) {
@@ -153,11 +152,11 @@ class ResultBuilder {
     component.landmark_ids = std::vector<Id>(ids + graph.frames(), ids + graph.nodes());
     component.in_world_frame = graph.has_world();
     if (!graph.has_world()) return;
-    for (const auto& [id, pose] : input_.fixed_poses()) {
+    for (const auto& [id, pose] : input_.fixed.poses) {
       set_pose(poses_[id], Frame<d>::of(pose));
       component.ids.push_back(id);
     }
-    for (const auto& [id, position] : input_.fixed_landmarks()) {
+    for (const auto& [id, position] : input_.fixed.landmarks) {
       if (graph.terms == Terms::rotation) break;
       from_eigen(position).store(result.landmarks.data() +
                                  Index{place_of(id, result.landmark_ids)} * d);
@@ -248,7 +247,7 @@ class ResultBuilder {
     }
   }
 
-  const PoseGraph<d>& input_;
+  const FactorList<d>& input_;
   const IdIndex& poses_;
   std::vector<Component> components_;
   CountsByKind candidates_{};  ///< for rejection: the measurements that were not trusted

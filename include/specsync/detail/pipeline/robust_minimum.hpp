@@ -86,9 +86,9 @@ template <int d>
 SPECSYNC_DETAIL_COLD Values<d> least_squares_of_kept(Problem<d>& whole, const Solution<d>& so_far,
                                                      const Hypothesis<d>& hypothesis,
                                                      const Options<d>& options) {
-  const bool keeps_all = std::count(hypothesis.shares.begin(), hypothesis.shares.end(), 0) == 0;
+  const bool keeps_all = std::count(hypothesis.switches.begin(), hypothesis.switches.end(), 0) == 0;
   if (keeps_all && !so_far.has_localized) return minimize_chi2(whole, so_far, options).values;
-  const IndexedGraph<d> kept = with_shares(whole.graph(), hypothesis.shares);
+  const IndexedGraph<d> kept = with_switches(whole.graph(), hypothesis.switches);
   Problem<d> problem(kept, analyse(kept), whole.settings());
   Solution<d> solution(problem, options);
   solution.take(estimate_rotations(problem, options));

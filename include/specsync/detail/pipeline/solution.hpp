@@ -5,10 +5,10 @@
 #include <string>
 #include <utility>
 
-#include "specsync/detail/bounds/bounds.hpp"
-#include "specsync/detail/model/chi_squared.hpp"
+#include "specsync/detail/cost/chi_squared.hpp"
 #include "specsync/detail/pipeline/warnings.hpp"
-#include "specsync/detail/refine/optimum_search.hpp"
+#include "specsync/detail/solve/optimum_search.hpp"
+#include "specsync/detail/spectral/bounds.hpp"
 
 // The results of the stages of spectral_init(), and the Solution that takes them.
 

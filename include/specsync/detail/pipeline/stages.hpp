@@ -5,7 +5,7 @@
 #include <utility>
 
 #include "specsync/detail/pipeline/start.hpp"
-#include "specsync/detail/refine/chi2_descent.hpp"
+#include "specsync/detail/solve/chi2_descent.hpp"
 
 // The stages of spectral_init() for one component. Each returns its own result, or throws
 // NumericalError or Cancelled. The others are in start.hpp, rejection.hpp and conclusion.hpp.

@@ -2,28 +2,13 @@
 
 #include <utility>
 
-#include "specsync/detail/estimate/placement.hpp"
-#include "specsync/detail/model/free_motions.hpp"
-#include "specsync/detail/model/imputation.hpp"
 #include "specsync/detail/pipeline/solution.hpp"
+#include "specsync/detail/start/imputation.hpp"
+#include "specsync/detail/start/placement.hpp"
 
 // The stages that give a component its first rotations and translations.
 
 namespace specsync::detail {
-
-template <int d>
-SPECSYNC_DETAIL_APART void require_finite(const Values<d>& values) {
-  if (!values.is_finite()) throw NumericalError("the arithmetic overflowed");
-}
-
-/// Puts the world at the identity, and what the priors leave free where the convention has it.
-template <int d>
-SPECSYNC_DETAIL_COLD void follow_convention(const IndexedGraph<d>& graph, Values<d>& values) {
-  require_finite(values);
-  if (!graph.has_world() || values.empty()) return;
-  move_to_reference(graph, values);
-  FreeMotions<d>(graph, values).apply_convention(values);
-}
 
 /// Lets the measurements that scalar weights leave out bend a start, where that lowers chi2.
 template <int d>

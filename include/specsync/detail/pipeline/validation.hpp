@@ -32,13 +32,13 @@ void validate_shared(const AnyOptions& options) {
 }
 
 template <int d>
-void require_measurements(const PoseGraph<d>& graph) {
-  if (graph.empty()) throw InputError("the graph is empty, but needs at least one measurement");
+void require_measurements(const FactorList<d>& input) {
+  if (input.size() == 0) throw InputError("the graph is empty, but needs at least one measurement");
 }
 
 template <int d>
-SPECSYNC_DETAIL_COLD void validate(const PoseGraph<d>& graph, const Options<d>& options) {
-  require_measurements(graph);
+SPECSYNC_DETAIL_COLD void validate(const FactorList<d>& input, const Options<d>& options) {
+  require_measurements(input);
   require_enumerator("method", options.method, Method::odometry);
   require_enumerator("objective", options.objective, Objective::rotations);
   require_enumerator("goal", options.goal, Goal::certified_optimum);
@@ -50,12 +50,14 @@ SPECSYNC_DETAIL_COLD void validate(const PoseGraph<d>& graph, const Options<d>& 
   require_share("refine.certificate_tolerance", refine.certificate_tolerance);
   const int samples = options.bounds.noise_samples;
   require(samples >= 0, "bounds.noise_samples", samples, "at least 0");
+  const auto count = [&](FactorKind kind) { return static_cast<std::size_t>(input.count(kind)); };
   for (const std::size_t index : options.robust.trusted) {
-    require(index < graph.size(), "an index in robust.trusted", index, "below the graph's size");
+    require(index < count(FactorKind::measurement), "an index in robust.trusted", index,
+            "below the graph's size");
   }
   for (const std::size_t index : options.robust.trusted_observations) {
-    require(index < graph.observations().size(), "an index in robust.trusted_observations", index,
-            "below the number of observations");
+    require(index < count(FactorKind::observation), "an index in robust.trusted_observations",
+            index, "below the number of observations");
   }
 }
 

@@ -72,7 +72,7 @@ class WarningLog {
       return;
     }
     cases_.push_back(std::move(warning));
-    ranks_.append(rank);
+    ranks_.push_back(rank);
   }
 
   std::vector<Warning> cases_;  ///< one for each cause

@@ -66,9 +66,9 @@ SPECSYNC_DETAIL_COLD void give_benefit_of_doubt(Judge<d>& judge, WeightedFit<d>&
 template <int d>
 SPECSYNC_DETAIL_COLD double median_scale(const Judge<d>& judge, const Hypothesis<d>& hypothesis) {
   Vector scales;
-  for (Index e = 0; e < hypothesis.shares.size(); ++e) {
+  for (Index e = 0; e < hypothesis.switches.size(); ++e) {
     if (!judge.trusted[e] && hypothesis.keeps(e)) {
-      scales.append(hypothesis.costs[e] / chi2_quantile(judge.candidates[e].axes, 0));
+      scales.push_back(hypothesis.costs[e] / chi2_quantile(judge.candidates[e].axes, 0));
     }
   }
   return std::max(median(scales), judge.criterion.least_scale);

@@ -16,7 +16,7 @@ inline constexpr double clear_lead = 6;
 template <int d>
 SPECSYNC_DETAIL_COLD int edge_in_dispute(const Judge<d>& judge, const Hypothesis<d>& one,
                                          const Hypothesis<d>& other, const NoiseProfile& noise) {
-  for (int e = 0; e < one.shares.size(); ++e) {
+  for (int e = 0; e < one.switches.size(); ++e) {
     if (one.keeps(e) != other.keeps(e) &&
         is_far((one.keeps(e) ? other : one).costs[e], judge.candidates[e],
                noise.of_tail[peer_class_of(judge, e)])) {
@@ -39,7 +39,7 @@ SPECSYNC_DETAIL_COLD Buffer<Flip> doubtful_flips(const Judge<d>& judge,
     if (flip.gain + followers * run_caution * candidate.threshold > -clear_lead &&
         is_far(flip.added.shift / flips.size_of(flip), candidate,
                noise.of_tail[peer_class_of(judge, flip.leader)])) {
-      doubtful.append(flip);
+      doubtful.push_back(flip);
     }
   }
   return by_descending_gain(doubtful);
@@ -54,15 +54,15 @@ SPECSYNC_DETAIL_COLD Buffer<Flip> contested_bridges(const Judge<d>& judge,
   const Buffer<Edge<d>>& edges = judge.graph.edges;
   auto degrees = Vector::zeros(judge.graph.nodes());
   for (Index e = 0; e < edges.size(); ++e) {
-    for (const int end : {edges[e].from, edges[e].to}) degrees[end] += hypothesis.shares[e];
+    for (const int end : {edges[e].from, edges[e].to}) degrees[end] += hypothesis.switches[e];
   }
   Buffer<Flip> bridges;
-  Vector tested = hypothesis.shares;
+  Vector tested = hypothesis.switches;
   for (const Flip& flip : flips.list) {
     const Edge<d>& edge = edges[flip.leader];
     const bool is_alone = std::min(degrees[edge.from], degrees[edge.to]) == flips.size_of(flip);
     if (!hypothesis.keeps(flip.leader) || (flip.added.axes > 0 && !is_alone)) continue;
-    bridges.append(flip);
+    bridges.push_back(flip);
     for (const int e : flips.members_of(flip)) tested[e] = 0;
   }
   DisjointSets parts(judge.graph.nodes());
@@ -82,7 +82,7 @@ SPECSYNC_DETAIL_COLD Buffer<Flip> contested_bridges(const Judge<d>& judge,
     const Edge<d>& edge = edges[flip.leader];
     const double rival =
         std::min(largest_rival[parts.find(edge.from)], largest_rival[parts.find(edge.to)]);
-    if (2 * rival > flips.size_of(flip)) contested.append(flip);
+    if (2 * rival > flips.size_of(flip)) contested.push_back(flip);
   }
   return contested;
 }
@@ -110,7 +110,7 @@ SPECSYNC_DETAIL_COLD CloseCalls close_calls_of(const Judge<d>& judge, const Hypo
     if (bridge.is_group) {
       calls.edge = bridge.leader;
     } else {
-      calls.bridges.append(bridge.leader);
+      calls.bridges.push_back(bridge.leader);
     }
   }
   return calls;

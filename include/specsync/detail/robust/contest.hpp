@@ -32,11 +32,11 @@ class Contest {
       enter([&] { return judge_.hypothesis_of(steady, start); });
     }
     for (Vector tried; scale > 0;) {
-      tried.append(scale);
+      tried.push_back(scale);
       double core = 0;
       enter([&] { return graduate(judge_, rough_, start, scale); }, &core);
       if (best.influence) enter([&] { return grow(judge_, best, scale); });
-      if (is_confirmed_) tried.append(judge_.scale_of(best));
+      if (is_confirmed_) tried.push_back(judge_.scale_of(best));
       scale = 0;
       for (const double next : {core, judge_.scale_of(best)}) {
         bool is_new = !judge_.criterion.is_truncated && tried.size() < most_scales && next > 0;
@@ -81,15 +81,15 @@ class Contest {
       const double threshold = judge_.candidates[flip.leader].threshold;
       const bool is_promising = flip.gain + flips.size_of(flip) * run_caution * threshold > 0;
       if (flip.is_group && is_promising && flip.added.shift > judge_.scale_of(best) * threshold) {
-        groups.append(flip);
+        groups.push_back(flip);
       }
     }
     groups = by_descending_gain(groups);
-    const Vector before = best.shares;
+    const Vector before = best.switches;
     for (Index k = 0; k < std::min(most_trials, groups.size()); ++k) {
-      Vector shares = best.shares;
-      for (const int e : flips.members_of(groups[k])) shares[e] = 1 - before[e];
-      enter([&] { return judge_.hypothesis_of(shares, best.values); });
+      Vector switches = best.switches;
+      for (const int e : flips.members_of(groups[k])) switches[e] = 1 - before[e];
+      enter([&] { return judge_.hypothesis_of(switches, best.values); });
     }
   }
 

@@ -3,7 +3,7 @@
 #include <algorithm>
 #include <cmath>
 
-#include "specsync/detail/model/redundancy.hpp"
+#include "specsync/detail/gauge/redundancy.hpp"
 
 // The one criterion by which hypotheses are compared: minus twice the log of their evidence, up to
 // a constant. docs/outliers.md explains it.

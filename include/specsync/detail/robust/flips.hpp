@@ -34,14 +34,14 @@ class Flips {
  public:
   SPECSYNC_DETAIL_APART Flips(const Judge<d>& judge, const Hypothesis<d>& hypothesis,
                               const Criterion& by, Moves moves = Moves::all)
-      : groups_(judge.groups_of(hypothesis.shares, hypothesis.disagreements,
+      : groups_(judge.groups_of(hypothesis.switches, hypothesis.disagreements,
                                 by.scale(hypothesis.tally))) {
     const Incidence successors = listed_by(judge.predecessors);
     const Tally now = judge.tally_of(hypothesis, by);
     const double score = by.score(now);
     const double scale = by.scale(now);
-    Vector shares = hypothesis.shares;
-    for (int e = 0; e < shares.size(); ++e) {
+    Vector switches = hypothesis.switches;
+    for (int e = 0; e < switches.size(); ++e) {
       const bool is_kept = hypothesis.keeps(e);
       if (judge.trusted[e] || (moves == Moves::admissions && is_kept)) continue;
       constexpr Index flips_per_report = 32;  // one can take milliseconds on a long drive
@@ -57,23 +57,23 @@ class Flips {
         double axes = 0;
         for (const int member : members) {
           for (const double sign : {-1, 1}) {
-            if (sign > 0) shares[member] = is_kept ? 0 : 1;
-            then.add(sign, judge.charge_for(member, shares, hypothesis, by, scale));
+            if (sign > 0) switches[member] = is_kept ? 0 : 1;
+            then.add(sign, judge.charge_for(member, switches, hypothesis, by, scale));
             for (const int next : successors[member]) {
-              then.add(sign, judge.charge_for(next, shares, hypothesis, by, scale));
+              then.add(sign, judge.charge_for(next, switches, hypothesis, by, scale));
             }
           }
           axes += judge.candidates[member].axes;
           flip.added.chi2 += hypothesis.costs[member];
         }
-        for (const int member : members) shares[member] = hypothesis.shares[member];
+        for (const int member : members) switches[member] = hypothesis.switches[member];
         flip.added.axes = judge.candidates[e].axes;
         if (hypothesis.influence) {
           flip.added = hypothesis.influence->added_by(members, is_kept, hypothesis.values);
         }
         then.add(is_kept ? -1 : 1, {flip.added.chi2, axes, flip.added.log_det});
         if (flip.added.axes > 0) flip.gain = score - by.score(then);
-        list.append(flip);
+        list.push_back(flip);
       }
     }
   }

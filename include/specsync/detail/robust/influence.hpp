@@ -7,31 +7,18 @@
 
 #include "specsync/detail/linalg/selected_inverse.hpp"
 #include "specsync/detail/robust/weighted_fit.hpp"
-
-// A map can bend until a false closure fits, and drift can keep a true one far from fitting. So a
-// measurement's raw cost misleads. What counts is how much the least chi2 differs with and without
-// it, and that follows from the Gauss-Newton matrix H without a solve.
+#include "specsync/detail/solve/added_chi2.hpp"
 
 namespace specsync::detail {
-
-/// What keeping some edges adds, against rejecting them.
-struct Added {
-  double chi2 = 0;
-  double log_det = 0;  ///< of H. It is large where the edges are much surer than the rest.
-
-  int axes = 0;          ///< on which the rest can test them
-  double of_offset = 0;  ///< the part of chi2 that is for their common offset
-  double shift = 0;      ///< the chi2 by which their residuals fall as the map bends to them
-};
 
 template <int d>
 class Influence {
  public:
   static constexpr int size = pose_freedom<d>;
 
-  /// The values are near a minimum for the edges that have a share, and are from the fit's last
+  /// The values are near a minimum for the edges that are switched on, and are from the fit's last
   /// solve.
-  SPECSYNC_DETAIL_COLD Influence(WeightedFit<d>& fit, const Vector& shares, const Values<d>& at,
+  SPECSYNC_DETAIL_COLD Influence(WeightedFit<d>& fit, const Vector& switches, const Values<d>& at,
                                  Vector costs)
       : graph_(fit.graph()),
         pattern_(fit.pattern()),
@@ -39,23 +26,21 @@ class Influence {
         linearized_(graph_.edges.size(), graph_.arena()),
         costs_(std::move(costs)),
         step_(Index{twist_stride<d>} * graph_.nodes(), graph_.arena()) {
-    const IndexedGraph<d> kept = with_shares(graph_, shares);
+    const IndexedGraph<d> kept = with_switches(graph_, switches);
     const Problem<d> problem(kept, pattern_, fit.settings());
     fit.objective().linearize(graph_.edges, at, linearized_.data());
     auto used = Buffer<LinearizedEdge<d>>::with_room(kept.edges.size(), graph_.arena());
-    for (Index e = 0; e < shares.size(); ++e) {
-      if (shares[e] > 0) used.push_back(linearized_[e]);
+    for (Index e = 0; e < switches.size(); ++e) {
+      if (switches[e] > 0) used.push_back(linearized_[e]);
     }
     if (count_weighted(kept.edges, Weighting::scalar) < static_cast<std::size_t>(used.size())) {
       const Holding<d> holding(kept, at, fit.chi2());
       fit.objective().linearize(kept.edges, at, used.data());
     }
-    const Buffer<GaugePrior<d>> priors =
-        with_weak_priors(problem, gauge_priors(problem, at, Matrices::where_left_out));
-    const Gauge gauge = twist_gauge(problem);
-    if (!factor_.factorize(kept.edges, used, priors, gauge)) {
-      factor_.factorize_damped(kept.edges, used, priors, gauge);
-    }
+    const Gauge<d> gauge =
+        descent_gauge(problem, gauge_priors(problem, at, Matrices::where_left_out));
+    if (!factor_.factorize(kept.edges, used, gauge))
+      factor_.factorize_damped(kept.edges, used, gauge);
     gather_gradient(kept.edges, used, step_);
     factor_.solve(step_.data());
   }
@@ -65,10 +50,6 @@ class Influence {
 
   /// For edges that are all kept or all rejected. It is exact for one edge. Of several it tests one
   /// common offset of their later ends, and takes their misfit among themselves as it stands.
-  ///
-  /// By that offset they have the Hessian S and the gradient g, and the map yields to them by
-  /// Z = (J^T S)^T H^-1 (J^T S). The offset adds g^T (S - Z)^-1 g if they are kept, and the same
-  /// with a plus if not.
   SPECSYNC_DETAIL_APART Added added_by(Adjacency::Neighbours members, bool are_kept,
                                        const Values<d>& at) {
     if (known_.empty()) known_ = Buffer<Added>::filled(costs_.size(), {0, 0, absent});
@@ -84,9 +65,7 @@ class Influence {
     const Twist<d> gradient = hessian * twist;
     clear_load(1);
     add_load(e, hessian);
-    Added added;
-    add_offset({hessian, gradient}, {hessian + yield_to_load(), gradient}, added);
-    return added.of_offset;
+    return added_by_offset(0, hessian, gradient, yield_to_load(), Fitted::without).of_offset;
   }
 
  private:
@@ -119,14 +98,14 @@ class Influence {
     const Small<d> centre = at.to_point(graph_.edges[*members.first]);
     PoseMatrix<d> hessian{};
     Twist<d> gradient{};
-    Added added;
+    double chi2 = 0;
     for (const int e : members) {
       const Edge<d>& edge = graph_.edges[e];
       const LinearizedEdge<d>& linear = linearized_[e];
       // The formulas hold only at the very minimum, which is one Gauss-Newton step away.
       const Twist<d> motion = -1 * relative_twist(edge, linear, step_.data()).twist();
       const Twist<d> slope = linear.gradient + linear.hessian * motion;
-      added.chi2 += costs_[e] + motion.dot(linear.gradient + slope);
+      chi2 += costs_[e] + motion.dot(linear.gradient + slope);
       const double sign = edge.to > edge.from ? 1 : -1;
       const Small<d> arm = at.to_point(edge) - centre;
       const PoseMatrix<d> response = carried(linear.hessian, arm, sign);
@@ -134,52 +113,14 @@ class Influence {
       gradient += sign * adjoint_transport<d>(slope, arm);
       add_load(e, response);
     }
-    const double sign = are_kept ? -1 : 1;
-    add_offset({hessian, gradient}, {hessian + sign * yield_to_load(), gradient}, added);
-    added.log_det *= sign;
-    return added;
+    return added_by_offset(chi2, hessian, gradient, yield_to_load(),
+                           are_kept ? Fitted::with : Fitted::without);
   }
-
-  /// x^T hessian x + 2 gradient^T x, whose unknowns are eliminated one by one.
-  struct Quadratic {
-    PoseMatrix<d> hessian;
-    Twist<d> gradient;
-
-    /// Returns the decrease.
-    SPECSYNC_DETAIL_APART double eliminate(int k) {
-      for (int row = k + 1; row < size; ++row) {
-        const double ratio = hessian(row, k) / hessian(k, k);
-        gradient[row] -= ratio * gradient[k];
-        for (int col = k + 1; col <= row; ++col) hessian(row, col) -= ratio * hessian(col, k);
-      }
-      return square(gradient[k]) / hessian(k, k);
-    }
-  };
 
   /// (sign matrix X)^T, where X carries a twist along the arm.
   SPECSYNC_DETAIL_APART static PoseMatrix<d> carried(const PoseMatrix<d>& matrix,
                                                      const Small<d>& arm, double sign) {
     return sign * times_transport<d>(matrix, arm).transposed();
-  }
-
-  static void add_offset(Quadratic rigid, Quadratic yielding, Added& added) {
-    // A pivot that has lost more than this is roundoff: the edges or the rest say nothing there.
-    constexpr double least_share = 1e-8;
-    const PoseMatrix<d> whole = rigid.hessian;
-    double determinant = 1;
-    for (int k = 0; k < size; ++k) {
-      if (!(rigid.hessian(k, k) > least_share * whole(k, k))) continue;
-      const double ratio = yielding.hessian(k, k) / rigid.hessian(k, k);
-      added.chi2 -= rigid.eliminate(k);
-      if (!(ratio > least_share)) continue;
-      const double on_axis = yielding.eliminate(k);
-      added.of_offset += on_axis;
-      added.shift += on_axis * (std::max(ratio, 1 / ratio) - 1);
-      determinant *= ratio;
-      ++added.axes;
-    }
-    added.chi2 = std::max(added.chi2, 0.0) + added.of_offset;
-    added.log_det = std::log(determinant);
   }
 
   const IndexedGraph<d>& graph_;

@@ -15,7 +15,7 @@ namespace specsync::detail {
 /// Which edges are true, and what follows from that.
 template <int d>
 struct Hypothesis {
-  Vector shares;  ///< 1 for an edge that is kept, and else 0
+  Vector switches;  ///< 1 for an edge that is kept, and else 0
   Values<d> values;
   Vector costs = {};          ///< of each edge
   Vector disagreements = {};  ///< the chi2 that each has left beside its predecessor's offset
@@ -25,9 +25,9 @@ struct Hypothesis {
   bool has_log_det = false;  ///< whether it had an influence when its tally was made
   bool is_settled = true;    ///< false if a local search ran out of fits on it
 
-  bool keeps(Index e) const { return shares[e] > 0; }
+  bool keeps(Index e) const { return switches[e] > 0; }
   bool keeps_same_as(const Hypothesis& other) const {
-    return std::equal(shares.begin(), shares.end(), other.shares.begin());
+    return std::equal(switches.begin(), switches.end(), other.switches.begin());
   }
 };
 
@@ -60,7 +60,7 @@ class Judge {
       candidates[e] = {axes, threshold.value_or(usual_threshold(axes)),
                        axes * mean_log_range(edge, extent)};
       ++criterion.candidates;
-      if (edge.odometry) steps.append(edge.from_arm().norm());
+      if (edge.odometry) steps.push_back(edge.from_arm().norm());
     }
     constexpr double most = 0.9;  // of the steps, since a robot may stand still for long
     usual_step = quantile(steps, most);
@@ -96,22 +96,23 @@ class Judge {
   }
 
   /// Fits the poses to those edges, and to the cheapest others that keep the graph connected.
-  SPECSYNC_DETAIL_COLD Hypothesis<d> hypothesis_of(Vector shares, const Values<d>& start,
+  SPECSYNC_DETAIL_COLD Hypothesis<d> hypothesis_of(Vector switches, const Values<d>& start,
                                                    Restart restart = Restart::if_cheaper) {
     constexpr double least_redundancy = 300;  // so that a small graph's chi2 has three digits
 
     monitor.count_product();
 
-    Hypothesis<d> result{std::move(shares), start};
-    if (std::count(result.shares.begin(), result.shares.end(), 0) > 0) {
-      connect(graph, fit.costs_at(start), result.shares);
+    Hypothesis<d> result{std::move(switches), start};
+    if (std::count(result.switches.begin(), result.switches.end(), 0) > 0) {
+      connect(graph, fit.costs_at(start), result.switches);
     }
     // A fit that needs more is of a crumpled map, or of very lopsided information.
     constexpr int least_iterations = 6;
     const DescentLimits limits{std::max(least_iterations, spare_iterations_ / 4),
                                score_precision / (redundancy_ + least_redundancy)};
-    spare_iterations_ -= std::max(
-        0, fit.solve(result.shares, result.values, limits, restart).iterations - least_iterations);
+    spare_iterations_ -=
+        std::max(0, fit.solve(result.switches, result.values, limits, restart).iterations -
+                        least_iterations);
     result.costs = fit.costs_at(result.values);
     result.disagreements = disagreements_at(result.values);
     Tally& tally = result.tally = {0, redundancy_};
@@ -122,7 +123,7 @@ class Judge {
     tally.redundancy = std::max(tally.redundancy, 0.0);
     if (!is_view_graph() && !fit.is_heavy()) {
       result.influence =
-          std::make_unique<Influence<d>>(fit, result.shares, result.values, result.costs);
+          std::make_unique<Influence<d>>(fit, result.switches, result.values, result.costs);
       tally.log_det = result.influence->log_det();
       result.has_log_det = true;
     }
@@ -134,20 +135,20 @@ class Judge {
     for (Index e = 0; e < candidates.size(); ++e) {
       if (predecessors[e] == absent) continue;
       const Twist<d> error = error_beside(graph.edges[e], graph.edges[predecessors[e]], values);
-      disagreements[e] = error.dot(fit.chi2().information(graph.edges[e]) * error);
+      disagreements[e] = (fit.chi2().whitening(graph.edges[e]) * error).squared_norm();
     }
     return disagreements;
   }
 
-  /// The runs of edges that agree with each other and have the same share, each under its lowest.
-  SPECSYNC_DETAIL_COLD Incidence groups_of(const Vector& shares, const Vector& disagreements,
+  /// The runs of edges that agree with each other and have the same switch, each under its lowest.
+  SPECSYNC_DETAIL_COLD Incidence groups_of(const Vector& switches, const Vector& disagreements,
                                            double scale) const {
-    const auto count = static_cast<int>(shares.size());
+    const auto count = static_cast<int>(switches.size());
     DisjointSets groups(count);
     for (int e = 0; e < count; ++e) {
       const int before = predecessors[e];
       // The noise of two edges adds up.
-      if (before != absent && shares[before] == shares[e] &&
+      if (before != absent && switches[before] == switches[e] &&
           disagreements[e] < 2 * scale * candidates[e].threshold) {
         groups.join(before, e);
       }
@@ -157,10 +158,10 @@ class Judge {
     return listed_by(leaders);
   }
 
-  /// The price and the mistake, if any, that an edge comes to under those shares.
-  SPECSYNC_DETAIL_APART Tally charge_for(Index e, const Vector& shares, const Hypothesis<d>& at,
+  /// The price and the mistake, if any, that an edge comes to under those switches.
+  SPECSYNC_DETAIL_APART Tally charge_for(Index e, const Vector& switches, const Hypothesis<d>& at,
                                          const Criterion& by, double scale) const {
-    if (shares[e] > 0) return {};
+    if (switches[e] > 0) return {};
     double price = by.price_of_mistake(candidates[e], scale);
     const Edge<d>& edge = graph.edges[e];
     if (edge.odometry && has_translations) {
@@ -169,7 +170,7 @@ class Judge {
       const double step = edge.template span<d>(at.values.translations.data()).squared_norm();
       price += d * (std::log(step + usual) - std::log(edge.from_arm().squared_norm() + usual));
     }
-    const bool follows = predecessors[e] != absent && shares[predecessors[e]] == 0;
+    const bool follows = predecessors[e] != absent && switches[predecessors[e]] == 0;
     const double in_run =
         follows ? by.price_of_follower(candidates[e], at.disagreements[e], scale) : huge;
     return {0, 0, 0, std::min(price, in_run), in_run < price ? 0.0 : 1.0};
@@ -180,7 +181,7 @@ class Judge {
     Tally tally = hypothesis.tally;
     const double scale = by.scale(tally);
     for (Index e = 0; e < candidates.size(); ++e) {
-      tally.add(1, charge_for(e, hypothesis.shares, hypothesis, by, scale));
+      tally.add(1, charge_for(e, hypothesis.switches, hypothesis, by, scale));
     }
     return tally;
   }
@@ -211,13 +212,13 @@ class Judge {
 
   /// Over the edge's axes. A false measurement may be off across the map, and by any angle.
   SPECSYNC_DETAIL_COLD double mean_log_range(const Edge<d>& edge, double extent) {
-    const PoseMatrix<d>& information = fit.chi2().information(edge);
     double sum = 0;
     double count = tiny;
     for (int k = 0; k < pose_freedom<d>; ++k) {
-      if (!(information(k, k) > 0)) continue;
+      const double information = information_on(k, fit.chi2().whitening(edge));
+      if (!(information > 0)) continue;
       const double range = k < d && edge.shape != Shape::direction ? extent : 2 * pi;
-      sum += std::log(std::clamp(information(k, k) * square(range) / (2 * pi), 1.0, huge));
+      sum += std::log(std::clamp(information * square(range) / (2 * pi), 1.0, huge));
       ++count;
     }
     return sum / count;

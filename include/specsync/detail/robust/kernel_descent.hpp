@@ -28,21 +28,21 @@ SPECSYNC_DETAIL_COLD Reweighted<d> reweighted_at(const Values<d>& values, const 
   const Index count = graph.edges.size();
   const bool is_light = problem.pattern()->work() <= light_work * static_cast<double>(count);
   Vector negated_weights(count);
-  Vector shares(count);
+  Vector switches(count);
   for (Index e = 0; e < count; ++e) {
     negated_weights[e] = -robust.kernel_weight(graph.edges[e], values);
-    shares[e] = is_light || -negated_weights[e] >= faint ? 1 : 0;
+    switches[e] = is_light || -negated_weights[e] >= faint ? 1 : 0;
   }
-  connect(graph, negated_weights, shares);
+  connect(graph, negated_weights, switches);
   // The scalar weights only guide the descent, and a wider spread would pass for stiffness.
-  constexpr double least_share = 1e-6;
-  for (Index e = 0; e < count; ++e) shares[e] *= std::max(-negated_weights[e], least_share);
+  constexpr double least_switch = 1e-6;
+  for (Index e = 0; e < count; ++e) switches[e] *= std::max(-negated_weights[e], least_switch);
   Reweighted<d> result{
-      with_shares(with_left_out_weighted(graph, robust), shares), problem.pattern(), {}};
+      with_switches(with_left_out_weighted(graph, robust), switches), problem.pattern(), {}};
   if (result.graph.edges.size() < count) result.pattern = analyse(result.graph);
   result.all_edges = result.graph.edges;
   for (Index e = 0; e < count; ++e) {
-    if (shares[e] == 0) result.all_edges.append(graph.edges[e]);
+    if (switches[e] == 0) result.all_edges.push_back(graph.edges[e]);
   }
   return result;
 }

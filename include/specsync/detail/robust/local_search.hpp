@@ -21,7 +21,7 @@ SPECSYNC_DETAIL_COLD Buffer<Flip> promising(const Judge<d>& judge, const Hypothe
       flip.gain = std::max(flip.gain,
                            1 - flip.added.chi2 / (scale * judge.candidates[flip.leader].threshold));
     }
-    if (flip.gain > 0) found.append(flip);
+    if (flip.gain > 0) found.push_back(flip);
   }
   return by_descending_gain(found);
 }
@@ -41,14 +41,14 @@ SPECSYNC_DETAIL_COLD Hypothesis<d> improve(Judge<d>& judge, Hypothesis<d> best, 
   // gain.
   constexpr double strained_share = 0.25;
   int refutations_left = 4;  // by then the predictions are within their own error
-  auto refuted = Buffer<bool>::zeros(2 * best.shares.size());
+  auto refuted = Buffer<bool>::zeros(2 * best.switches.size());
   const auto key_of = [](const Flip& flip) { return 2 * flip.leader + (flip.is_group ? 1 : 0); };
   best.is_settled = true;
   for (int fits_left = judge.fits_per_search; fits_left > 0;) {
     const Flips<d> flips(judge, best, by, plan.moves);
     const Buffer<Flip> ranked = promising(judge, best, flips, by.scale(best.tally));
     for (;;) {
-      Vector shares = best.shares;
+      Vector switches = best.switches;
       Index count = 0;
       const Flip* first = nullptr;
       auto is_loosened = Buffer<bool>::zeros(judge.graph.nodes());
@@ -62,12 +62,12 @@ SPECSYNC_DETAIL_COLD Hypothesis<d> improve(Judge<d>& judge, Hypothesis<d> best, 
           if (is_loosened[edge.from] || is_loosened[edge.to]) continue;
           for (const int end : {edge.from, edge.to}) is_loosened[end] = end < judge.graph.poses();
         }
-        for (const int e : flips.members_of(flip)) shares[e] = 1 - best.shares[e];
+        for (const int e : flips.members_of(flip)) switches[e] = 1 - best.switches[e];
         if (++count == plan.batch) break;
       }
       if (first == nullptr || refutations_left == 0) return best;
       --fits_left;
-      Hypothesis<d> trial = judge.hypothesis_of(std::move(shares), best.values);
+      Hypothesis<d> trial = judge.hypothesis_of(std::move(switches), best.values);
       if (judge.lead(trial, best, by) > score_precision) {
         best = std::move(trial);
         plan.batch = std::max(plan.batch, batch_growth * count);

@@ -72,10 +72,11 @@ SPECSYNC_DETAIL_COLD NoiseProfile noise_profile(const Judge<d>& judge,
     if (flip.is_group || flip.added.axes == 0) continue;
     const double scale = flip.added.chi2 / chi2_quantile(flip.added.axes, deviations);
     const std::size_t peers = peer_class_of(judge, flip.leader);
-    scales[peers].append(scale);
+    scales[peers].push_back(scale);
     if (peers == short_range_class) continue;
-    long_range.append(scale);
-    if (judge.graph.edges[flip.leader].is_relative_pose()) scales[short_range_class].append(scale);
+    long_range.push_back(scale);
+    if (judge.graph.edges[flip.leader].is_relative_pose())
+      scales[short_range_class].push_back(scale);
   }
   const Vector& short_range = scales[short_range_class];
   NoiseProfile profile{std::max(quantile(long_range.empty() ? short_range : long_range, quarter),
@@ -95,7 +96,7 @@ SPECSYNC_DETAIL_COLD NoiseProfile noise_profile(const Judge<d>& judge,
     if (flip.is_group) continue;
     const double over_stated = flip.added.chi2 / judge.candidates[flip.leader].threshold;
     if (over_stated <= stated) {
-      ratios.append(over_stated / profile.of_peers[peer_class_of(judge, flip.leader)]);
+      ratios.push_back(over_stated / profile.of_peers[peer_class_of(judge, flip.leader)]);
     }
   }
   const double reach = reach_of_tail(ratios);

@@ -2,7 +2,7 @@
 
 #include <algorithm>
 
-#include "specsync/detail/model/cost_function.hpp"
+#include "specsync/detail/cost/cost_function.hpp"
 
 namespace specsync::detail {
 
@@ -12,13 +12,13 @@ namespace specsync::detail {
 template <int d>
 SPECSYNC_DETAIL_COLD bool reinitialize_outvoted(const IndexedGraph<d>& graph,
                                                 const CostFunction<d>& objective,
-                                                const Vector& thresholds, const Vector& shares,
+                                                const Vector& thresholds, const Vector& switches,
                                                 Values<d>& values) {
   constexpr Index most_trials = 24;  // finds a true edge almost surely if a quarter are true
   auto support = Vector::zeros(graph.nodes());
   for (Index e = 0; e < graph.edges.size(); ++e) {
     const double vote =
-        thresholds[e] == huge ? static_cast<double>(shares.size()) : shares[e] - 0.5;
+        thresholds[e] == huge ? static_cast<double>(switches.size()) : switches[e] - 0.5;
     for (const int node : {graph.edges[e].from, graph.edges[e].to}) support[node] += vote;
   }
   const Incidence touching(graph.nodes(), links_of(graph));
@@ -31,8 +31,7 @@ SPECSYNC_DETAIL_COLD bool reinitialize_outvoted(const IndexedGraph<d>& graph,
     Vector costs(own.size());
     // In rejected edges.
     const auto truncated_cost_at = [&](const Frame<d>& place) {
-      if (is_frame) values.set_rotation(node, place.rotation);
-      values.set_translation(node, place.translation);
+      values.set_value(node, place);
       objective.cost(own, values, costs.data());
       double sum = 0;
       for (Index k = 0; k < own.size(); ++k) {
@@ -40,7 +39,7 @@ SPECSYNC_DETAIL_COLD bool reinitialize_outvoted(const IndexedGraph<d>& graph,
       }
       return sum;
     };
-    Frame<d> best{values.rotation(is_frame ? node : 0), values.translation(node)};
+    Frame<d> best = values.value(node);
     constexpr double least_gain = 0.25;  // less would only move it within the noise
     double least = truncated_cost_at(best) - least_gain;
     for (Index k = 0; k < own.size(); k += own.size() / most_trials + 1) {

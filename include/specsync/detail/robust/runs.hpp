@@ -4,8 +4,8 @@
 #include <cmath>
 
 #include "specsync/detail/base/sorting.hpp"
-#include "specsync/detail/graph/disjoint_sets.hpp"
-#include "specsync/detail/model/chi_squared.hpp"
+#include "specsync/detail/cost/chi_squared.hpp"
+#include "specsync/detail/linalg/disjoint_sets.hpp"
 
 // A front end that mistakes one corridor for another makes a run of false closures, and multipath
 // makes a burst of false fixes. The members of such a run all have the same offset.
@@ -49,9 +49,9 @@ SPECSYNC_DETAIL_COLD Buffer<int> predecessors_in(const IndexedGraph<d>& graph,
     if (trusted[e] || graph.edges[e].odometry) continue;
     constexpr unsigned node_bits = 30;
     const auto kind = static_cast<Id>(graph.edges[e].kind());
-    members.append(e);
-    keys.append((kind << node_bits | static_cast<Id>(ends_of(e).to)) << node_bits |
-                static_cast<Id>(ends_of(e).from));
+    members.push_back(e);
+    keys.push_back((kind << node_bits | static_cast<Id>(ends_of(e).to)) << node_bits |
+                   static_cast<Id>(ends_of(e).from));
   }
   Buffer<int> order = ascending_order(keys);
   for (int& place : order) place = members[place];
@@ -74,7 +74,7 @@ SPECSYNC_DETAIL_COLD Buffer<int> predecessors_in(const IndexedGraph<d>& graph,
         least = gap;
         predecessors[order[last]] = order[k];
       }
-      gaps.append(least);
+      gaps.push_back(least);
     }
     const double reach = longest_gap * std::max(1.0, quantile(gaps, 0.25));
     for (Index k = first; k < last; ++k) {

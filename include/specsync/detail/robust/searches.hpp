@@ -11,9 +11,9 @@
 
 namespace specsync::detail {
 
-/// An edge's share under the surrogate of the truncated cost, which is convex for a small mu and
+/// An edge's switch under the surrogate of the truncated cost, which is convex for a small mu and
 /// becomes the truncated cost itself as mu grows. `ratio` is the edge's cost over its threshold.
-inline double graduated_share(double ratio, double mu) {
+inline double graduated_switch(double ratio, double mu) {
   if (ratio * (mu + 1) <= mu) return 1;
   return std::max(0.0, std::sqrt(mu * (mu + 1) / ratio) - mu);
 }
@@ -31,46 +31,46 @@ SPECSYNC_DETAIL_COLD Hypothesis<d> graduate(Judge<d>& judge, WeightedFit<d>& fit
     thresholds[e] = scale * judge.candidates[e].threshold;
     worst = std::max(worst, std::min(costs[e] / thresholds[e], huge));
   }
-  auto shares = Vector::filled(count, 1);
+  auto switches = Vector::filled(count, 1);
   const auto reweigh = [&](double mu) {
     bool is_binary = true;
     for (Index e = 0; e < count; ++e) {
-      shares[e] = graduated_share(costs[e] / thresholds[e], mu);
-      is_binary = is_binary && (shares[e] == 0 || shares[e] == 1);
+      switches[e] = graduated_switch(costs[e] / thresholds[e], mu);
+      is_binary = is_binary && (switches[e] == 0 || switches[e] == 1);
     }
     return is_binary;
   };
-  constexpr double last_mu = 4;       // beyond it, few shares are neither 0 nor 1
+  constexpr double last_mu = 4;       // beyond it, few switches are neither 0 nor 1
   constexpr double most_rounds = 40;  // mu doubles, or grows faster where errors are astronomical
   const double growth = std::max(2.0, std::pow(worst, 1 / most_rounds));
   for (double mu = 1 / (2 * worst - 1); mu < last_mu; mu *= growth) {
     if (reweigh(mu) && mu > 1) break;
-    connect(judge.graph, costs, shares);
+    connect(judge.graph, costs, switches);
     constexpr double rough = 1e-3;
-    fit.solve(shares, values, {mu < 1 ? 1 : fit.polish_iterations, rough});
+    fit.solve(switches, values, {mu < 1 ? 1 : fit.polish_iterations, rough});
     costs = fit.costs_at(values);
   }
   reweigh(last_mu);
-  if (reinitialize_outvoted(judge.graph, fit.objective(), thresholds, shares, values)) {
+  if (reinitialize_outvoted(judge.graph, fit.objective(), thresholds, switches, values)) {
     costs = fit.costs_at(values);
   }
   for (Index e = 0; e < count; ++e) {
-    shares[e] = costs[e] <= thresholds[e] || judge.trusted[e] ? 1 : 0;
+    switches[e] = costs[e] <= thresholds[e] || judge.trusted[e] ? 1 : 0;
   }
-  return judge.hypothesis_of(std::move(shares), values);
+  return judge.hypothesis_of(std::move(switches), values);
 }
 
 /// All edges but the steps of the odometry that may be rejected and are far longer than the others.
 template <int d>
 SPECSYNC_DETAIL_COLD Vector without_jumps(const Judge<d>& judge) {
   constexpr double jump = 2;  // times the usual step. The local search readmits what was true.
-  Vector shares(judge.graph.edges.size());
-  for (Index e = 0; e < shares.size(); ++e) {
+  Vector switches(judge.graph.edges.size());
+  for (Index e = 0; e < switches.size(); ++e) {
     const Edge<d>& edge = judge.graph.edges[e];
     const bool is_step = edge.odometry && !judge.trusted[e] && judge.has_translations;
-    shares[e] = is_step && edge.from_arm().norm() > jump * judge.usual_step ? 0 : 1;
+    switches[e] = is_step && edge.from_arm().norm() > jump * judge.usual_step ? 0 : 1;
   }
-  return shares;
+  return switches;
 }
 
 /// Starts from the odometry and what is trusted, joined by the largest groups, and admits the most
@@ -79,26 +79,26 @@ template <int d>
 SPECSYNC_DETAIL_COLD Hypothesis<d> grow(Judge<d>& judge, const Hypothesis<d>& so_far,
                                         double scale) {
   const Buffer<Edge<d>>& edges = judge.graph.edges;
-  Vector shares = without_jumps(judge);
+  Vector switches = without_jumps(judge);
   DisjointSets joined(judge.graph.nodes());
   for (Index e = 0; e < edges.size(); ++e) {
-    const bool is_kept = judge.trusted[e] || (edges[e].odometry && shares[e] > 0) ||
+    const bool is_kept = judge.trusted[e] || (edges[e].odometry && switches[e] > 0) ||
                          (is_prior(edges[e].kind()) && so_far.keeps(e));
-    shares[e] = is_kept ? 1 : 0;
+    switches[e] = is_kept ? 1 : 0;
     if (is_kept) joined.join(edges[e].from, edges[e].to);
   }
   const Incidence groups =
-      judge.groups_of(shares, judge.disagreements_at(chained_values(judge.graph)), scale);
+      judge.groups_of(switches, judge.disagreements_at(chained_values(judge.graph)), scale);
   Buffer<int> negated_sizes(edges.size());
   for (int e = 0; e < edges.size(); ++e) negated_sizes[e] = -static_cast<int>(groups[e].size());
   for (const int leader : ascending_order(negated_sizes)) {
     if (!joined.join(edges[leader].from, edges[leader].to)) continue;
-    for (const int e : groups[leader]) shares[e] = 1;
+    for (const int e : groups[leader]) switches[e] = 1;
   }
   Criterion at_scale = judge.criterion;
   at_scale.believed_scale = scale;
 
-  return improve(judge, judge.hypothesis_of(std::move(shares), so_far.values), at_scale,
+  return improve(judge, judge.hypothesis_of(std::move(switches), so_far.values), at_scale,
                  {Moves::whole_groups, 1});
 }
 

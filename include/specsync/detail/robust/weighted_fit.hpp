@@ -3,15 +3,15 @@
 #include <memory>
 #include <utility>
 
-#include "specsync/detail/estimate/initialize.hpp"
-#include "specsync/detail/estimate/placement.hpp"
-#include "specsync/detail/refine/chi2_descent.hpp"
+#include "specsync/detail/solve/chi2_descent.hpp"
+#include "specsync/detail/start/initialize.hpp"
+#include "specsync/detail/start/placement.hpp"
 
 namespace specsync::detail {
 
 enum class Restart { never, if_cheaper };
 
-/// Fits the poses to edges that each count with a share of their information.
+/// Fits the poses to edges whose information is scaled by a switch, from 0 to 1.
 template <int d>
 class WeightedFit {
  public:
@@ -28,7 +28,7 @@ class WeightedFit {
   const IndexedGraph<d>& graph() const { return graph_; }
   const Settings& settings() const { return settings_; }
 
-  /// Both have each edge at its whole share.
+  /// Both have each edge fully switched on.
   ChiSquared<d>& chi2() { return chi2_; }
   const CostFunction<d>& objective() const {
     return uses_chi2_ ? static_cast<const CostFunction<d>&>(chi2_) : isotropic_;
@@ -40,7 +40,7 @@ class WeightedFit {
     return costs;
   }
 
-  /// It covers the edges that had a share in the last solve.
+  /// It covers the edges that were switched on in the last solve.
   const std::shared_ptr<const Pattern>& pattern() const { return pattern_; }
 
   /// Whether that pattern fills in so much that its factor is best avoided.
@@ -49,16 +49,17 @@ class WeightedFit {
     return pattern_->work() > most_work * static_cast<double>(graph_.edges.size());
   }
 
-  /// Descends from the values, or from a linear estimate, which needs no guess. The shares must
+  /// Descends from the values, or from a linear estimate, which needs no guess. The switches must
   /// leave the graph connected.
-  SPECSYNC_DETAIL_COLD Descent solve(const Vector& shares, Values<d>& values, DescentLimits limits,
-                                     Restart restart = Restart::if_cheaper) {
-    const IndexedGraph<d> graph = with_shares(graph_, shares);
-    renew_pattern(shares, graph);
+  SPECSYNC_DETAIL_COLD Descent solve(const Vector& switches, Values<d>& values,
+                                     DescentLimits limits, Restart restart = Restart::if_cheaper) {
+    const IndexedGraph<d> graph = with_switches(graph_, switches);
+    renew_pattern(switches, graph);
     Problem<d> problem(graph, pattern_, settings_);
     std::unique_ptr<ChiSquared<d>> chi2;
     if (uses_chi2_) chi2 = std::make_unique<ChiSquared<d>>(chi2_);
-    for (Index e = 0; chi2 && e < shares.size(); ++e) chi2->set_share(graph_.edges[e], shares[e]);
+    for (Index e = 0; chi2 && e < switches.size(); ++e)
+      chi2->set_switch(graph_.edges[e], switches[e]);
     double cost = chi2 ? chi2->cost(graph.edges, values, nullptr) : problem.fit(values);
     double linear_cost = huge;
     if (restart == Restart::if_cheaper) {
@@ -94,17 +95,17 @@ class WeightedFit {
 
  private:
   /// False closures are long-range, so even a few of them cause much of the fill.
-  SPECSYNC_DETAIL_COLD void renew_pattern(const Vector& shares, const IndexedGraph<d>& graph) {
+  SPECSYNC_DETAIL_COLD void renew_pattern(const Vector& switches, const IndexedGraph<d>& graph) {
     constexpr Index one_in = 500;  // fewer idle edges cost less than a new analysis
     Index idle = 0;
     bool covered = true;
-    for (Index e = 0; e < shares.size(); ++e) {
-      idle += in_pattern_[e] && shares[e] == 0 ? 1 : 0;
-      covered = covered && (in_pattern_[e] || shares[e] == 0);
+    for (Index e = 0; e < switches.size(); ++e) {
+      idle += in_pattern_[e] && switches[e] == 0 ? 1 : 0;
+      covered = covered && (in_pattern_[e] || switches[e] == 0);
     }
-    if (covered && one_in * idle <= shares.size()) return;
+    if (covered && one_in * idle <= switches.size()) return;
     pattern_ = analyse(graph);
-    for (Index e = 0; e < shares.size(); ++e) in_pattern_[e] = shares[e] > 0;
+    for (Index e = 0; e < switches.size(); ++e) in_pattern_[e] = switches[e] > 0;
   }
 
   const IndexedGraph<d>& graph_;
@@ -117,11 +118,11 @@ class WeightedFit {
   Buffer<bool> in_pattern_;
 };
 
-/// Gives a whole share to edges without which positions or rotations would be left undetermined,
+/// Switches on the edges without which positions or rotations would be left undetermined,
 /// those of the lowest cost first.
 template <int d>
 SPECSYNC_DETAIL_COLD void connect(const IndexedGraph<d>& graph, const Vector& costs,
-                                  Vector& shares) {
+                                  Vector& switches) {
   for (const bool positions : {true, false}) {
     if (positions && graph.terms == Terms::rotation) continue;
     // Fixes and sightings can turn a pose too.
@@ -131,12 +132,14 @@ SPECSYNC_DETAIL_COLD void connect(const IndexedGraph<d>& graph, const Vector& co
       return positions ? weights.tau > 0 : weights.kappa > 0 || !edge.is_relative_pose();
     };
     DisjointSets sets(graph.nodes());
-    for (Index e = 0; e < shares.size(); ++e) {
-      if (shares[e] > 0 && joins(graph.edges[e])) sets.join(graph.edges[e].from, graph.edges[e].to);
+    for (Index e = 0; e < switches.size(); ++e) {
+      if (switches[e] > 0 && joins(graph.edges[e]))
+        sets.join(graph.edges[e].from, graph.edges[e].to);
     }
     if (sets.count() == 1) continue;
     for (const int e : ascending_order(costs)) {
-      if (joins(graph.edges[e]) && sets.join(graph.edges[e].from, graph.edges[e].to)) shares[e] = 1;
+      if (joins(graph.edges[e]) && sets.join(graph.edges[e].from, graph.edges[e].to))
+        switches[e] = 1;
     }
   }
 }

@@ -1,0 +1,55 @@
+#pragma once
+
+#include <algorithm>
+#include <cmath>
+
+#include "specsync/detail/factors/edge_model.hpp"
+#include "specsync/detail/graph/indexed_graph.hpp"
+
+// The linearized cost of many edges: its gradient, and its Gauss-Newton matrix.
+
+namespace specsync::detail {
+
+/// The gradient of the whole cost by each node's twist.
+template <int d>
+SPECSYNC_DETAIL_FLAT void gather_gradient(const Buffer<Edge<d>>& edges,
+                                          const Buffer<LinearizedEdge<d>>& linearized,
+                                          Vector& gradient) {
+  gradient.set_zero();
+  for (Index e = 0; e < edges.size(); ++e) {
+    const LinearizedEdge<d>& linear = linearized[e];
+    adjoint_transport<d>(linear.gradient, linear.to_arm)
+        .add_to(twist_at<d>(gradient.data(), edges[e].to));
+    adjoint_transport<d>(linear.gradient, linear.from_arm)
+        .subtract_from(twist_at<d>(gradient.data(), edges[e].from));
+  }
+}
+
+/// Adds one edge's part of the Gauss-Newton matrix to the blocks of its link.
+template <int d, class LinkBlocks>
+SPECSYNC_DETAIL_INLINE void add_hessian(Shape shape, const LinearizedEdge<d>& linear,
+                                        const LinkBlocks& blocks) {
+  PoseMatrix<d> coupling = times_transport<d>(linear.hessian, linear.from_arm).transposed();
+  blocks.from.add(times_transport<d>(coupling, linear.from_arm));
+  PoseMatrix<d> to = linear.hessian;
+  if (shape == Shape::mounted) {
+    coupling = times_transport<d>(coupling, linear.to_arm);
+    to = times_transport<d>(times_transport<d>(to, linear.to_arm).transposed(), linear.to_arm);
+  }
+  blocks.to.add(to);
+  blocks.between.add(-1 * coupling);
+}
+
+/// Adds the edges' Gauss-Newton matrix. `couples` says which edges get their off-diagonal block,
+/// and is null for all.
+template <int d, class Matrix>
+SPECSYNC_DETAIL_APART void assemble(const Buffer<Edge<d>>& edges,
+                                    const LinearizedEdge<d>* linearized, const bool* couples,
+                                    Matrix& matrix) {
+  const auto add = [&](Index e, const typename Matrix::LinkBlocks& blocks) {
+    add_hessian(edges[e].shape, linearized[e], blocks);
+  };
+  vectorized_if<d == 3>([&] { matrix.assemble(edges, couples, add); });
+}
+
+}  // namespace specsync::detail

@@ -1,0 +1,79 @@
+#pragma once
+
+#include "specsync/detail/gauge/free_motions.hpp"
+
+// Where the answer lies along the motions that no measurement resists.
+
+namespace specsync::detail {
+
+/// Moves all nodes rigidly so that the world, or else the first pose, is at the identity.
+template <int d>
+SPECSYNC_DETAIL_APART void move_to_reference(const IndexedGraph<d>& graph, Values<d>& values) {
+  if (graph.frames() == 0) return;
+  const int reference = graph.has_world() ? graph.world() : 0;
+  const Small<d, d> rotation = values.rotation(reference).transposed();
+  const Small<d> origin = values.translation(reference);
+  for (int i = 0; i < graph.frames(); ++i) {
+    values.set_rotation(i, rotation * values.rotation(i));
+  }
+  for (int node = 0; node < graph.nodes(); ++node) {
+    values.set_translation(node, rotation * (values.translation(node) - origin));
+  }
+  values.set_frame(reference, {});
+}
+
+template <int d>
+SPECSYNC_DETAIL_APART void require_finite(const Values<d>& values) {
+  if (!values.is_finite()) throw NumericalError("the arithmetic overflowed");
+}
+
+/// Puts the world at the identity, and what the priors leave free where the convention has it.
+template <int d>
+SPECSYNC_DETAIL_COLD void follow_convention(const IndexedGraph<d>& graph, Values<d>& values) {
+  require_finite(values);
+  if (!graph.has_world() || values.empty()) return;
+  move_to_reference(graph, values);
+  FreeMotions<d>(graph, values).apply_convention(values);
+}
+
+/// The free motion that takes a pose from the one value towards the other.
+template <int d>
+SPECSYNC_DETAIL_COLD Frame<d> motion_back(const Freedom<d>& free, const Frame<d>& now,
+                                          const Frame<d>& before) {
+  Frame<d> motion;
+  // Against measured points a turn may be free to first order only.
+  if (free.is_adrift()) {
+    motion.rotation = exponential(free.turns.projector *
+                                  logarithm(times_transposed(before.rotation, now.rotation)));
+  }
+  motion.translation = free.shifts.projector * (before.translation - motion * now.translation);
+  return motion;
+}
+
+/// In place of the convention: moves each piece as it is free to, so that its lowest pose that had
+/// a value before stays there.
+template <int d>
+SPECSYNC_DETAIL_COLD void keep_frames(const IndexedGraph<d>& graph, const PoseMap<d>& before,
+                                      Values<d>& values) {
+  const FreeMotions<d> free(graph, values);
+  auto motions = Buffer<Frame<d>>::filled(free.pieces.count(), {});
+  auto is_known = Buffer<bool>::zeros(motions.size());
+  for (int i = 0; i < graph.poses(); ++i) {
+    const int piece = free.pieces.of(i);
+    const auto found =
+        piece != absent && is_known[piece] ? before.end() : before.find(graph.ids()[i]);
+    if (found == before.end()) continue;
+    Frame<d> then = Frame<d>::of(found->second);
+    then.translation -= graph.origin;
+    if (piece == absent) {  // without a world, the whole is free
+      const Frame<d> motion = then * values.frame(i).inverse();
+      for (int node = 0; node < graph.nodes(); ++node) values.move(node, motion);
+      return;
+    }
+    motions[piece] = motion_back(free[piece], values.frame(i), then);
+    is_known[piece] = true;
+  }
+  free.pieces.move(values, motions);
+}
+
+}  // namespace specsync::detail

@@ -1,0 +1,193 @@
+#pragma once
+
+#include <algorithm>
+#include <utility>
+
+#include "specsync/detail/solve/newton_preconditioner.hpp"
+#include "specsync/detail/solve/trust_region.hpp"
+
+namespace specsync::detail {
+
+/// The model of a cost function over the nodes' twists: Gauss-Newton's far from a minimum, Newton's
+/// near it.
+template <int d>
+class NewtonModel final : public LocalModel {
+ public:
+  /// `all_edges` is as in DescentPlan.
+  SPECSYNC_DETAIL_COLD NewtonModel(Problem<d>& problem, const CostFunction<d>& objective,
+                                   Values<d>& point, double cost,
+                                   const Buffer<GaugePrior<d>>& priors = {},
+                                   const Buffer<Edge<d>>* all_edges = nullptr)
+      : problem_(problem),
+        graph_(problem.graph()),
+        edges_(all_edges != nullptr ? *all_edges : graph_.edges),
+        objective_(objective),
+        point_(point),
+        cost_(cost),
+        gauge_(descent_gauge(problem, priors)),
+        preconditioner_(problem, objective.is_isotropic(), gauge_) {}
+
+  SPECSYNC_DETAIL_APART const Vector& expand(bool near_minimum) override {
+    // Where roundoff exceeds this share of the cost, the gradients of stiff edges are too noisy for
+    // Newton's terms.
+    constexpr double coarse_share = 1e-3;
+    const bool coarse = problem_.roundoff() > coarse_share * cost_;
+    newton_ = near_minimum && !coarse;
+    if (linearized_.empty()) {
+      linearized_ = Buffer<LinearizedEdge<d>>(edges_.size(), graph_.arena());
+      gradient_ = Vector(Index{twist_stride<d>} * graph_.nodes(), graph_.arena());
+    }
+    objective_.linearize(edges_, point_, linearized_.data());
+    curvatures_ = newton_ ? objective_.curvatures(edges_, point_) : Vector();
+    gather_gradient(edges_, linearized_, gradient_);
+    const double work_of_update = preconditioner_.update(
+        linearized_, std::exchange(accepted_angle_, 0), near_minimum, coarse);
+    work += work_of_a_sweep + work_of_update;
+    is_well_preconditioned = preconditioner_.is_factor();
+    const bool is_fresh = work_of_update > 0 && preconditioner_.is_factor();
+
+    is_exactly_preconditioned =
+        is_fresh && !newton_ && !coarse && edges_.size() == graph_.edges.size();
+    constexpr int steps_on_fresh_factor = 100;  // if it needs more, the model is poor
+    max_steps = is_fresh ? steps_on_fresh_factor : preconditioner_.patience();
+    return gradient_;
+  }
+
+  SPECSYNC_DETAIL_APART void hessian(const double* in, double* out) override {
+    std::fill_n(out, gradient_.size(), 0.0);
+    vectorized_if<d == 3>([&] {
+      for (Index e = 0; e < linearized_.size(); ++e) {
+        const Edge<d>& edge = edges_[e];
+        const LinearizedEdge<d>& linear = linearized_[e];
+        const RelativeTwist<d> relative = relative_twist(edge, linearized_[e], in);
+        Twist<d> image = linear.hessian * relative.twist();
+        if (!curvatures_.empty()) {
+          image += curvatures_[e] * linear.gradient.dot(relative.twist()) * linear.gradient;
+        }
+        Small<d> of_position = linear_part<d>(image);
+        RotationVector<d> of_from_angle =
+            angular_part<d>(image) + cross(linear.from_arm, of_position);
+        RotationVector<d> of_to_angle = angular_part<d>(image);
+        if (newton_) {
+          add_second_order_terms(edge, linear, relative, of_position, of_from_angle, of_to_angle);
+        }
+        if (edge.shape == Shape::mounted) of_to_angle += cross(linear.to_arm, of_position);
+        twist_of<d>(of_position, of_to_angle).add_to(twist_at<d>(out, edge.to));
+        twist_of<d>(of_position, of_from_angle).subtract_from(twist_at<d>(out, edge.from));
+      }
+    });
+    for (const GaugePrior<d>& prior : gauge_.priors) {
+      (prior.hessian * Twist<d>::at(twist_at<d>(in, prior.node)))
+          .add_to(twist_at<d>(out, prior.node));
+    }
+  }
+
+  void precondition(const double* in, double* out) override {
+    ++work;
+    preconditioner_.apply(in, out);
+  }
+
+  /// A rotation carries far points along an arc, not a line. So the translations are fitted anew.
+  SPECSYNC_DETAIL_APART double try_step(const Vector& step) override {
+    trial_ = point_;
+    double angles = 0;
+    for (int node = 0; node < graph_.nodes(); ++node) {
+      const auto twist = Twist<d>::at(twist_at<d>(step.data(), node));
+      trial_.set_value(node, retract(point_.value(node), twist));
+      angles += angular_part<d>(twist).norm();
+    }
+    trial_angle_ = angles / graph_.frames();
+    if (objective_.is_isotropic()) return trial_cost_ = problem_.fit(trial_);
+    if (problem_.has_translations()) follow_relative_twists(step);
+    return trial_cost_ = objective_.cost(edges_, trial_, nullptr);
+  }
+
+  void accept() override {
+    std::swap(point_, trial_);
+    cost_ = trial_cost_;
+    accepted_angle_ = trial_angle_;
+  }
+
+ private:
+  /// What Newton's Hessian has beyond Gauss-Newton's: the derivative of the edge's gradient (F, m)
+  /// times the second-order part of its relative twist. With the lever arms p and q, that product
+  /// is
+  ///
+  ///     F . (w_j x (w_j x q) / 2 - w_i x (w_i x p) / 2 - w_i x u)  -  m . (w_i x w_j) / 2
+  ///
+  /// where u is the relative twist's linear part.
+  SPECSYNC_DETAIL_INLINE static void add_second_order_terms(
+      const Edge<d>& edge, const LinearizedEdge<d>& linear, const RelativeTwist<d>& relative,
+      Small<d>& of_position, RotationVector<d>& of_from_angle, RotationVector<d>& of_to_angle) {
+    const Small<d> slope = linear_part<d>(linear.gradient);
+    const Small<d> rotated_slope = cross(relative.from_angle, slope);
+    of_position += rotated_slope;
+    of_from_angle +=
+        cross(relative.translation + 0.5 * cross(relative.from_angle, linear.from_arm), slope) +
+        0.5 * cross(linear.from_arm, rotated_slope);
+    if (edge.shape == Shape::mounted) {
+      of_to_angle += 0.5 * (cross(cross(relative.to_angle, linear.to_arm), slope) -
+                            cross(linear.to_arm, cross(relative.to_angle, slope)));
+    }
+    if constexpr (d == 3) {
+      of_from_angle += 0.5 * cross(relative.to_angle, angular_part<d>(linear.gradient));
+      of_to_angle += 0.5 * cross(relative.from_angle, angular_part<d>(linear.gradient));
+    }
+  }
+
+  /// Moves the trial's translations so that each edge has the relative position that the step meant
+  /// it to have.
+  SPECSYNC_DETAIL_APART void follow_relative_twists(const Vector& step) {
+    Vector residuals(d * graph_.edges.size(), graph_.arena());
+    for (Index e = 0; e < graph_.edges.size(); ++e) {
+      const Edge<d>& edge = graph_.edges[e];
+      const RelativeTwist<d> relative = relative_twist(edge, linearized_[e], step.data());
+      const Small<d> meant =
+          cayley(relative.from_angle) * (linearized_[e].from_arm + relative.translation);
+      (trial_.to_point(edge) - trial_.translation(edge.from) - meant).store(&residuals[e * d]);
+    }
+    problem_.translation_solver().minimize(residuals, trial_.translations);
+  }
+
+  Problem<d>& problem_;
+  const IndexedGraph<d>& graph_;
+  const Buffer<Edge<d>>& edges_;
+  const CostFunction<d>& objective_;
+  Values<d>& point_;
+  double cost_;
+  Values<d> trial_;
+  double trial_cost_ = 0;
+  double trial_angle_ = 0;     ///< the mean over the frames
+  double accepted_angle_ = 0;  ///< the same, of a step that the preconditioner is yet to hear of
+  Gauge<d> gauge_;
+  NewtonPreconditioner<d> preconditioner_;
+  Buffer<LinearizedEdge<d>> linearized_;
+  Vector gradient_;
+  Vector curvatures_;
+  bool newton_ = false;
+};
+
+/// How a descent is run, apart from its cost and its start.
+template <int d>
+struct DescentPlan {
+  DescentLimits limits;
+  Monitor* monitor;
+  Stage stage = Stage::refinement;
+  Buffer<GaugePrior<d>> priors = {};
+  /// For a cost that has more edges than the problem: the problem's, and then those that are too
+  /// faint to matter to its factors.
+  const Buffer<Edge<d>>* all_edges = nullptr;
+};
+
+/// Moves values of that cost to a local minimum.
+template <int d>
+SPECSYNC_DETAIL_COLD Descent descend(Problem<d>& problem, const CostFunction<d>& objective,
+                                     Values<d>& values, double cost, const DescentPlan<d>& plan) {
+  if (!is_finite(cost)) throw NumericalError("the arithmetic overflowed");
+  DescentLimits limits = plan.limits;
+  limits.negligible = problem.representation_cost(values);
+  NewtonModel<d> model(problem, objective, values, cost, plan.priors, plan.all_edges);
+  return trust_region(model, cost, limits, *plan.monitor, plan.stage);
+}
+
+}  // namespace specsync::detail
