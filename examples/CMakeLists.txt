@@ -24,6 +24,9 @@ foreach(name ${examples})
   specsync_optimize(specsync_${name} 1)
 endforeach()
 
+specsync_add_example(residuals residuals/main.cpp)
+specsync_optimize(specsync_residuals 1)
+
 find_package(Ceres 2.1 QUIET)
 if(Ceres_FOUND)
   add_library(specsync_prebuilt_ceres STATIC EXCLUDE_FROM_ALL
@@ -33,6 +36,7 @@ if(Ceres_FOUND)
   target_link_libraries(specsync_prebuilt_ceres PUBLIC specsync_development Ceres::ceres)
   specsync_add_example(ceres_handoff ceres/handoff.cpp specsync_prebuilt_ceres)
   specsync_add_example(kernel_table ceres/kernel_table.cpp specsync_prebuilt_ceres)
+  specsync_add_example(residual_table ceres/residual_table.cpp specsync_prebuilt_ceres)
   specsync_optimize(specsync_ceres_handoff 1)
   specsync_optimize(specsync_kernel_table 1)
 endif()

@@ -1,4 +1,6 @@
 #include "ceres/pose_graph_problem.hpp"
+#include "ceres/residual_problem.hpp"
+#include "residual_support.hpp"
 #include "whole_support.hpp"
 
 namespace specsync::testing {
@@ -55,6 +57,63 @@ TEST(Ceres, ComputesOurRobustCostAndCannotLowerIt) {
   for (const Kernel kernel : {Kernel::huber(1.5), Kernel::cauchy(2), Kernel::geman_mcclure(3)}) {
     expect_ceres_agrees<2>(kernel);
     expect_ceres_agrees<3>(kernel);
+  }
+}
+
+TEST(Ceres, HasOurMinimumAndCovariancesOnTheExamplesOfResiduals) {
+  using examples::Example;
+  const examples::Drive drive(300);
+  const Id last = drive.size() - 1;
+  for (const Example example : {Example::floor_plane, Example::calibration, Example::smoothness}) {
+    SCOPED_TRACE(static_cast<int>(example));
+    const examples::CeresDrive theirs =
+        examples::solve_drive_with_ceres(example, drive, 1e-13, true);
+    const double chi2 = 2 * theirs.final_cost;
+    PoseGraph<3> graph;
+    OnlineOptions online = with_tolerance(1e-5);
+    Options<3> options = with_covariances<3>();
+    online.covariance_frame = options.covariance_frame = CovarianceFrame::world;
+    OnlineSolver<3> solver(online);
+    const examples::ExampleFeed to_graph(example, drive, graph);
+    const examples::ExampleFeed to_solver(example, drive, solver);
+    int batch_solves = 0;
+    for (Id id = 0; id <= last; ++id) {
+      to_graph.add_keyframe(id);
+      to_solver.add_keyframe(id);
+      const UpdateReport report = solver.update();
+      ASSERT_TRUE(report.ok());
+      batch_solves += report.used_batch_solver && id > 50 ? 1 : 0;
+    }
+    EXPECT_EQ(batch_solves, 0);
+    const Result<3> ours = spectral_init<3>(graph, options);
+    EXPECT_TRUE(ours.warnings.empty()) << ours.warnings[0].message;
+    EXPECT_NEAR(*ours.chi2, chi2, 1e-7 * chi2);
+    EXPECT_NEAR(solver.chi2(), chi2, 1e-4 * chi2);
+    for (Id id = 0; id <= last; ++id) {
+      ASSERT_LT((ours.pose(id).matrix() - theirs.poses[id].matrix()).norm(), 1e-3);
+      ASSERT_LT((solver.pose(id).matrix() - theirs.poses[id].matrix()).norm(), 1e-2);
+    }
+    EXPECT_LT(covariance_gap(ours.covariances->pose(last).matrix, theirs.last_pose_covariance),
+              1e-4);
+    EXPECT_LT(covariance_gap(solver.pose_covariance(last).matrix, theirs.last_pose_covariance),
+              0.03);
+    if (example != Example::calibration) continue;
+    EXPECT_LT((ours.value(to_graph.lever) - theirs.lever).norm(), 1e-4);
+    EXPECT_LT((solver.value(to_solver.lever) - theirs.lever).norm(), 1e-2);
+    EXPECT_NEAR(ours.value(to_graph.scale), theirs.scale, 1e-6);
+    EXPECT_NEAR(solver.value(to_solver.scale), theirs.scale, 1e-4);
+    EXPECT_LT(
+        covariance_gap(ours.covariances->variable(to_graph.lever).matrix, theirs.lever_covariance),
+        1e-4);
+    EXPECT_LT(
+        covariance_gap(solver.variable_covariance(to_solver.lever).matrix, theirs.lever_covariance),
+        1e-2);
+    EXPECT_LT(
+        covariance_gap(ours.covariances->variable(to_graph.scale).matrix, theirs.scale_covariance),
+        1e-4);
+    EXPECT_LT(
+        covariance_gap(solver.variable_covariance(to_solver.scale).matrix, theirs.scale_covariance),
+        1e-2);
   }
 }
 

@@ -115,6 +115,15 @@ class WhitenedError {
   specsync::Information<d> whitening_;
 };
 
+inline ceres::Solver::Options ceres_options() {
+  ceres::Solver::Options options;
+  options.linear_solver_type = ceres::SPARSE_NORMAL_CHOLESKY;
+  options.max_num_iterations = 200;
+  options.parameter_tolerance = 1e-14;  // it is relative to the coordinates, which may be UTM's
+  options.logging_type = ceres::SILENT;
+  return options;
+}
+
 template <int d>
 struct CeresResult : ceres::Solver::Summary {
   specsync::PoseMap<d> poses;
@@ -180,13 +189,8 @@ CeresResult<d> solve_with_ceres(const specsync::PoseGraph<d>& graph,
     problem.SetParameterBlockConstant((world.empty() ? poses : world).begin()->second.data());
   }
 
-  ceres::Solver::Options options;
-  options.linear_solver_type = ceres::SPARSE_NORMAL_CHOLESKY;
-  options.max_num_iterations = 200;
-  options.parameter_tolerance = 1e-14;  // it is relative to the coordinates, which may be UTM's
-  options.logging_type = ceres::SILENT;
   CeresResult<d> result;
-  ceres::Solve(options, &problem, &result);
+  ceres::Solve(ceres_options(), &problem, &result);
   for (const auto& [id, parameters] : poses) result.poses[id] = to_pose<d>(parameters);
   return result;
 }

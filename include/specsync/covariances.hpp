@@ -3,8 +3,12 @@
 #include "specsync/detail/base/push_macros.hpp"
 
 #include <array>
+#include <vector>
 
+#include "specsync/detail/geometry/variable_kinds.hpp"
+#include "specsync/diagnostics.hpp"
 #include "specsync/types.hpp"
+#include "specsync/variable.hpp"
 
 namespace specsync {
 
@@ -15,6 +19,19 @@ struct Covariance {
   /// The axes along which the measurements allow a motion at no cost.
   std::array<bool, size> unconstrained{};
 };
+
+namespace detail {
+
+/// From the entries of its matrix.
+template <int size>
+Covariance<size> covariance_from(const std::vector<double>& entries) {
+  Covariance<size> covariance;
+  for (int k = 0; k < size * size; ++k) covariance.matrix.data()[k] = entries[k];
+  for (int k = 0; k < size; ++k) covariance.unconstrained[k] = !is_finite(entries[k * (size + 1)]);
+  return covariance;
+}
+
+}  // namespace detail
 
 /// The blocks of (J^T W J)^-1 at a result's poses. They are relative to the priors and fixed
 /// vertices, or to the lowest id where none of those gives a position. They are in metres and
@@ -35,6 +52,20 @@ class Covariances {
   /// Of the body-frame step on inverse(T_from) T_to. It is what gates a loop closure between the
   /// two.
   virtual Covariance<pose_freedom<d>> relative(Id from, Id to) const = 0;
+
+  /// Of one of the caller's: of a vector's entries, or of the step in R exp(w) or T exp(u, w).
+  template <class Value>
+  auto variable(Variable<Value> variable) const {
+    const auto& unknowns = detail::VariableKind<d, Value>::unknowns;
+    return detail::covariance_from<detail::freedom_of<d, Value>>(
+        of_blocks(variable.id, unknowns.data(), detail::blocks_in<d, Value>));
+  }
+
+ private:
+  virtual std::vector<double> of_blocks(Id first, const unsigned* /*unknowns*/,
+                                        int /*count*/) const {
+    throw InputError(detail::text("no variable has id ", first));
+  }
 };
 
 }  // namespace specsync

@@ -17,7 +17,8 @@
 namespace specsync {
 
 /// The paper's data matrix Q, or one of its two terms, as an operator: tr(R Q R^T) is the cost of
-/// the rotations R with their best translations. It keeps its own copy of the measurements.
+/// the rotations R with their best translations. It keeps its own copy of the measurements, and
+/// leaves the caller's residuals out.
 template <int d>
 class DataMatrix {
  public:
@@ -63,7 +64,9 @@ class DataMatrix {
 template <int d>
 DataMatrix<d>::DataMatrix(const PoseGraph<d>& graph, Terms terms, detail::BuildFlags)
     : fixed_poses_(graph.fixed_poses()) {
-  detail::require_measurements(detail::factors_of(graph));
+  detail::FactorList<d> input = detail::factors_of(graph);
+  input.drop_residuals();
+  detail::require_measurements(input);
   const auto unchanged = [](const detail::Edge<d>&, Observation<d>&) {};
   graph_ = std::make_shared<detail::IndexedGraph<d>>(
       detail::with_own_measurements<d>(detail::index_graph(graph, terms), unchanged));

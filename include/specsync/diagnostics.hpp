@@ -8,6 +8,7 @@
 #include <type_traits>
 
 #include "specsync/detail/base/text.hpp"
+#include "specsync/handle.hpp"
 
 namespace specsync {
 
@@ -15,6 +16,16 @@ namespace specsync {
 class InputError : public std::invalid_argument {
  public:
   using std::invalid_argument::invalid_argument;
+};
+
+/// One of the caller's residuals threw, or was not finite where the solver needed it. What it threw
+/// is nested in this, as by std::throw_with_nested().
+class ResidualError : public InputError {
+ public:
+  ResidualError(const std::string& message, Handle residual)
+      : InputError(message), handle(residual) {}
+
+  Handle handle;
 };
 
 /// A stage called on its own broke down. spectral_init() reports this as a status instead.
@@ -78,6 +89,7 @@ enum class WarningKind {
   landmark_first,  ///< a sighting that is in the landmark's axes, and so is skipped
   ignored_offset,  ///< of a sensor
   converted_tags,
+  lost_in_file,  ///< the graph has what the format cannot hold
 };
 
 /// Everything of one kind that the caller should know of. The message gives each of its causes, the

@@ -2,15 +2,18 @@
 
 #include "specsync/detail/base/push_macros.hpp"
 
+#include <algorithm>
 #include <vector>
 
 #include "specsync/detail/cost/chi_squared.hpp"
+#include "specsync/detail/cost/factor_fit.hpp"
 #include "specsync/detail/graph/given_values.hpp"
 #include "specsync/detail/graph/indexing.hpp"
+#include "specsync/detail/graph/result_access.hpp"
 
 // What any poses (world_T_body) and landmarks (in the world) cost. Fixed vertices count where the
 // graph fixes them. A landmark that is not given is put where it is best for the isotropic cost. A
-// missing pose throws InputError.
+// missing pose throws InputError. Only evaluate() takes in the caller's residuals.
 
 namespace specsync {
 
@@ -57,6 +60,23 @@ Costs chi2(const PoseGraph<d>& graph, const PoseMap<d>& poses,
            const LandmarkMap<d>& landmarks = {}) {
   const auto indexed = detail::index_graph(graph);
   return detail::costs_under(detail::ChiSquared<d>(indexed), indexed, poses, landmarks);
+}
+
+/// How one measurement of the graph fits the graph's result, under its whole matrix.
+template <int d>
+MeasurementFit evaluate(const PoseGraph<d>& graph, const Result<d>& result, Handle measurement) {
+  const detail::FactorStore<d>& store = detail::store_of(graph);
+  const int slot = store.require(measurement);
+  const auto index = static_cast<std::size_t>(store.index(slot));
+  MeasurementFit fit = detail::fit_of_factor<d>(store, slot, [&](detail::NodeKind kind, Id id) {
+    return detail::value_in(result, kind, id);
+  });
+  const std::vector<std::size_t>& rejected = *detail::rejected_lists(result)[store.kind(slot)];
+  const std::vector<double>& weights = *detail::kernel_weight_lists(result)[store.kind(slot)];
+  fit.is_rejected = std::binary_search(rejected.begin(), rejected.end(), index);
+  if (index < weights.size()) fit.kernel_weight = weights[index];
+  if (fit.is_rejected) fit.kernel_weight = 0;
+  return fit;
 }
 
 }  // namespace specsync

@@ -117,10 +117,21 @@ std::string format_graph(const GraphFile<d>& file, const Result<d>& result,
 }
 
 /// A graph built in memory as g2o text. In 2D, g2o has no record for a direction prior or for a
-/// prior with a lever arm, so those throw InputError. The format has no kernels.
+/// prior with a lever arm, so those throw InputError. output_warnings() tells what else is lost,
+/// and a file that lacks residuals says so in its first line.
 template <int d>
 std::string format_graph(const PoseGraph<d>& graph, const PoseMap<d>& poses) {
-  return detail::GraphText<d>(graph, poses).run();
+  return (graph.residual_count() > 0
+              ? detail::text("# Warning: ", detail::losses_of(graph).message, '\n')
+              : "") +
+         detail::GraphText<d>(graph, poses).run();
+}
+
+/// What such a file cannot hold: the caller's residuals and variables, kernels, and trust.
+template <int d>
+std::vector<Warning> output_warnings(const PoseGraph<d>& graph) {
+  const Warning lost = detail::losses_of(graph);
+  return std::vector<Warning>(lost.count > 0 ? 1 : 0, lost);
 }
 
 /// What changes, beyond the vertices, when a file is written.

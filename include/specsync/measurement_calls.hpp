@@ -3,12 +3,14 @@
 #include "specsync/detail/base/push_macros.hpp"
 
 #include <cstddef>
+#include <memory>
 #include <string>
 #include <type_traits>
 
 #include "specsync/detail/base/callback.hpp"
 #include "specsync/detail/factors/measurement_checks.hpp"
 #include "specsync/detail/factors/mounting.hpp"
+#include "specsync/detail/factors/typed_residual.hpp"
 #include "specsync/detail/graph/factor_store.hpp"
 #include "specsync/diagnostics.hpp"
 #include "specsync/measurement.hpp"
@@ -27,7 +29,8 @@ namespace detail {
 /// rotation, a point's is in the order x y (z), and each call says in which axes.
 ///
 /// They check the measurement, hand it to `Keeper::keep()`, and return what that does. The
-/// keeper's `count()` limits its size, and its `next_number()` names a measurement in an error.
+/// keeper's `store()` has all that it was given, and its `next_number()` names a measurement in an
+/// error.
 template <int d, class Keeper, class Receipt>
 class MeasurementCalls {
   static_assert(d == 2 || d == 3, "specsync works in the plane (d = 2) and in space (d = 3) only");
@@ -190,6 +193,29 @@ class MeasurementCalls {
     return keeper().keep(observation, kernel);
   }
 
+  /// Adds an unknown of the caller's own, with its initial value: a double, a vector of doubles of
+  /// a fixed size, a Rotation<d> or a Pose<d>.
+  template <class Value>
+  auto add_variable(const Value& initial) {
+    if constexpr (std::is_base_of_v<Eigen::EigenBase<Value>, Value>) {
+      using Plain = Eigen::Matrix<double, Value::RowsAtCompileTime, Value::ColsAtCompileTime>;
+      return Variable<Plain>{keeper().store().variables.add(Plain(initial))};
+    } else {
+      return Variable<Value>{keeper().store().variables.add(initial)};
+    }
+  }
+
+  /// Adds a copy of the caller's own residual; docs/residuals.md says what that struct has.
+  /// `variables` names each of its variables in turn: a pose or a landmark by its id, and any other
+  /// as add_variable() returned it.
+  template <class Function>
+  Handle add_residual(Function residual, const typename TypedResidual<d, Function>::Keys& variables,
+                      Kernel kernel = {}) {
+    using Typed = TypedResidual<d, Function>;
+    return add_any(std::make_shared<const Typed>(std::move(residual), variables), kernel,
+                   [&] { Typed::require_variables(variables, keeper().store().variables); });
+  }
+
  private:
   using Check = Callback<void()>;
 
@@ -210,6 +236,24 @@ class MeasurementCalls {
       check_kernel(kernel);
     });
     return keeper().keep(measurement, information, kernel);
+  }
+
+  SPECSYNC_DETAIL_APART Handle add_any(const std::shared_ptr<const Residual<d>>& residual,
+                                       Kernel kernel, Check check_variables) {
+    try {
+      require_room();
+      check_variables();
+      check_kernel(kernel);
+      for (const Argument& argument : *residual) {
+        for (const Argument* other = residual->begin(); other != &argument; ++other) {
+          if (other->kind == argument.kind && other->id == argument.id)
+            throw InputError("it names one of them twice");
+        }
+      }
+    } catch (const InputError& cause) {
+      throw InputError(text(residual->describe({}), ": ", cause.what()));
+    }
+    return keeper().keep(residual, kernel);
   }
 
   static Measurement<d> measured(Id from, Id to, const Pose<d>& pose) {
@@ -271,7 +315,7 @@ class MeasurementCalls {
   }
 
   void require_room() {
-    if (keeper().count() < max_measurements) return;
+    if (keeper().store().size() < max_measurements) return;
     throw InputError(text("a graph holds at most ", max_measurements, " edges"));
   }
 };

@@ -6,10 +6,13 @@
 #include <cstdint>
 #include <memory>
 #include <utility>
+#include <vector>
 
 #include "specsync/detail/online/online_state.hpp"
 #include "specsync/measurement_calls.hpp"
+#include "specsync/measurement_fit.hpp"
 #include "specsync/online_types.hpp"
+#include "specsync/residual.hpp"
 
 namespace specsync {
 
@@ -43,13 +46,20 @@ class OnlineSolver : public detail::MeasurementCalls<d, OnlineSolver<d>, Handle>
   void remove_pose(Id id);
   void remove_landmark(Id id);
 
+  template <class Value>
+  void remove_variable(Variable<Value> variable) {
+    store().variables.template require<Value>(variable.id);
+    state_->graph.remove_variable(variable.id);
+  }
+
   /// Holds it exactly there in the world, until it is released or fixed again.
   void fix_pose(Id id, const Pose<d>& world_T_body);
   void fix_landmark(Id id, const Translation<d>& position);
   void release_pose(Id id);
   void release_landmark(Id id);
 
-  /// Takes in all changes since the last update. Numerical trouble is a status in the report.
+  /// Takes in all changes since the last update. Numerical trouble is a status in the report. If
+  /// one of the caller's residuals fails it throws ResidualError, and all changes still wait.
   UpdateReport update();
 
   /// The same by the batch solver, which seeks the best minimum and judges all measurements anew.
@@ -64,10 +74,21 @@ class OnlineSolver : public detail::MeasurementCalls<d, OnlineSolver<d>, Handle>
   Translation<d> landmark(Id id) const;
   PoseMap<d> poses() const;
 
+  /// One that no residual uses has its initial value.
+  template <class Value>
+  Value value(Variable<Value> variable) const {
+    const detail::OnlineGraph<d>& own = state_->graph;
+    return own.store.variables.template join<Value>(variable.id,
+                                                    [&](Id id) { return own.variable_value(id); });
+  }
+
   /// Of the measurements in use, without their kernels.
   double chi2() const;
 
   bool is_held_back(Handle measurement) const;
+
+  /// How a measurement that has been through an update fits the present poses.
+  MeasurementFit evaluate(Handle measurement) const;
 
   /// What is new since the last such call, or has moved by more than either amount since it was
   /// last listed.
@@ -78,6 +99,14 @@ class OnlineSolver : public detail::MeasurementCalls<d, OnlineSolver<d>, Handle>
   Covariance<pose_freedom<d>> pose_covariance(Id id);
   Covariance<d> landmark_covariance(Id id);
   Covariance<pose_freedom<d>> relative_covariance(Id from, Id to);
+
+  template <class Value>
+  auto variable_covariance(Variable<Value> variable) {
+    const std::vector<double> entries = covariance_of_blocks(
+        variable.id, detail::VariableKind<d, Value>::unknowns.data(), detail::blocks_in<d, Value>);
+    if (entries.empty()) return batch_covariances().variable(variable);
+    return detail::covariance_from<detail::freedom_of<d, Value>>(entries);
+  }
 
   /// What add() with these arguments would add to chi2, to first order. A true closure stays below
   /// 16.3 in the plane and 22.5 in space, 999 times in 1000. It is 0 between separate maps.
@@ -98,12 +127,17 @@ class OnlineSolver : public detail::MeasurementCalls<d, OnlineSolver<d>, Handle>
   friend class detail::MeasurementCalls<d, OnlineSolver, Handle>;
   using Kind = detail::NodeKind;
 
-  std::size_t count() const { return state_->graph.store.size(); }
+  detail::FactorStore<d>& store() { return state_->graph.store; }
   std::uint64_t next_number(detail::FactorKind /*kind*/) const {
     return state_->graph.store.next_serial();
   }
   Handle keep(const Measurement<d>& measurement, const Information<d>* information, Kernel kernel);
   Handle keep(const Observation<d>& observation, Kernel kernel);
+  Handle keep(const std::shared_ptr<const detail::Residual<d>>& residual, Kernel kernel);
+
+  /// Empty if it depends on what is undetermined.
+  std::vector<double> covariance_of_blocks(Id first, const unsigned* unknowns, int count);
+  const Covariances<d>& batch_covariances();
 
   int solved(Kind kind, Id id) const {
     return state_->graph.require_node(kind, id, detail::Version::last);

@@ -18,7 +18,14 @@ namespace detail {
 template <int d>
 SPECSYNC_DETAIL_COLD FactorList<d> factors_of(const PoseGraph<d>& graph);
 
+/// For code that reads single factors.
+template <int d>
+const FactorStore<d>& store_of(const PoseGraph<d>& graph);
+
 }  // namespace detail
+
+template <int d>
+class OnlineSolver;
 
 /// Measurements of poses and landmarks that are named by ids. Reversed and repeated edges are
 /// ordinary, and so is information that leaves some axes open. measurement_calls.hpp has the calls
@@ -46,14 +53,18 @@ class PoseGraph : public detail::MeasurementCalls<d, PoseGraph<d>, void> {
   /// by its index here.
   const std::vector<Measurement<d>>& measurements() const { return store_.measurements(); }
   std::size_t size() const { return measurements().size(); }
-  bool empty() const { return count() == 0; }
+  bool empty() const { return store_.size() == 0; }
 
-  /// All the other measurements, in the order they were added.
+  /// The priors, the sightings and the other built-in measurements, in the order they were added.
   const std::vector<Observation<d>>& observations() const { return store_.observations(); }
   const PoseMap<d>& fixed_poses() const { return fixed_.poses; }
   const LandmarkMap<d>& fixed_landmarks() const { return fixed_.landmarks; }
 
-  /// Of a measurement or an observation, or of whatever was added last.
+  /// How many of the caller's own residuals it has. Results number them in the order they were
+  /// added.
+  std::size_t residual_count() const { return next_number(Kind::residual); }
+
+  /// Of a measurement, an observation or a residual, or of whatever was added last.
   Handle handle(std::size_t index) const {
     detail::require(index < size(), "the index", index, "below the graph's size");
     return handle_of(Kind::measurement, index);
@@ -65,9 +76,14 @@ class PoseGraph : public detail::MeasurementCalls<d, PoseGraph<d>, void> {
     return handle_of(Kind::observation, index);
   }
 
+  Handle residual_handle(std::size_t index) const {
+    detail::require(index < residual_count(), "the index", index, "below the number of residuals");
+    return handle_of(Kind::residual, index);
+  }
+
   Handle last_handle() const {
     if (empty()) throw InputError("the graph is empty, and so has no last measurement");
-    return store_.handle(static_cast<int>(count()) - 1);
+    return store_.handle(store_.slots() - 1);
   }
 
   /// A measurement's matrix: the one given, else the diagonal one of its weights. It is in the axes
@@ -90,13 +106,15 @@ class PoseGraph : public detail::MeasurementCalls<d, PoseGraph<d>, void> {
  private:
   friend class detail::MeasurementCalls<d, PoseGraph, void>;
   friend detail::FactorList<d> detail::factors_of<d>(const PoseGraph&);
+  friend const detail::FactorStore<d>& detail::store_of<d>(const PoseGraph&);
+  friend class OnlineSolver<d>;
   using Kind = detail::FactorKind;
 
   Handle handle_of(Kind kind, std::size_t index) const {
     return store_.handle(store_.slots_by_index()[kind][static_cast<Eigen::Index>(index)]);
   }
 
-  std::size_t count() const { return store_.size(); }
+  detail::FactorStore<d>& store() { return store_; }
   std::size_t next_number(Kind kind) const { return store_.slots_by_index()[kind].size(); }
 
   void keep(const Measurement<d>& measurement, const Information<d>* information, Kernel kernel) {
@@ -105,9 +123,18 @@ class PoseGraph : public detail::MeasurementCalls<d, PoseGraph<d>, void> {
 
   void keep(const Observation<d>& observation, Kernel kernel) { store_.add(observation, kernel); }
 
+  Handle keep(const std::shared_ptr<const detail::Residual<d>>& residual, Kernel kernel) {
+    return store_.add(residual, kernel);
+  }
+
   detail::FactorStore<d> store_;
   detail::FixedVertices<d> fixed_;
 };
+
+template <int d>
+const detail::FactorStore<d>& detail::store_of(const PoseGraph<d>& graph) {
+  return graph.store_;
+}
 
 template <int d>
 detail::FactorList<d> detail::factors_of(const PoseGraph<d>& graph) {

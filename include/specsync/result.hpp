@@ -99,7 +99,9 @@ struct MeasurementError {
   double degrees = 0;
 };
 
-/// Costs, bounds and the certificate refer to the measurements that were not rejected.
+/// Costs, bounds and the certificate refer to the measurements that were not rejected. `cost`
+/// and `initial_cost` leave the caller's residuals out. `chi2` has them, and there is then no bound
+/// and no certificate.
 template <int d>
 struct Result {
   Status status = Status::success;
@@ -155,6 +157,11 @@ struct Result {
   std::vector<double> kernel_weights = {};
   std::vector<double> observation_kernel_weights = {};
 
+  /// As the lists above, for the caller's residuals. They have no `rejected_errors`.
+  std::vector<std::size_t> rejected_residuals = {};
+  std::vector<double> residual_kernel_weights = {};
+  detail::VariableTable<d> variables = {};  ///< read them by value()
+
   /// Near 1 if the measurements are true and their information is right. Nothing without chi2, or
   /// if no measurement is redundant.
   std::optional<double> chi2_per_degree_of_freedom() const {
@@ -175,6 +182,13 @@ struct Result {
   /// Its position in the frame of the poses.
   Translation<d> landmark(Id id) const {
     return landmarks.col(detail::required_place(id, landmark_ids, "landmark"));
+  }
+
+  /// One that no residual uses has its initial value.
+  template <class Value>
+  Value value(Variable<Value> variable) const {
+    return variables.template join<Value>(variable.id,
+                                          [&](Id id) { return variables.blocks.at(id).value; });
   }
 
   LandmarkMap<d> landmark_positions() const {

@@ -10,5 +10,6 @@
 #include "specsync/odometry.hpp"
 #include "specsync/orbit_distance.hpp"
 #include "specsync/projection.hpp"
+#include "specsync/residual.hpp"
 #include "specsync/spectral_init.hpp"
 #include "specsync/version.hpp"

@@ -45,7 +45,7 @@ Result<d> solve(const FactorList<d>& input, const Options<d>& given,
         } else if (final_matrices(problem, options) != Matrices::scalar) {
           solution.take(minimize_chi2(problem, solution, options));
         }
-        if (wants_bounds(options.bounds)) {
+        if (wants_bounds(options.bounds) && !component.residuals) {
           solution.take(evaluate_bounds(problem, solution, options.bounds));
         }
       }
@@ -74,9 +74,9 @@ Result<d> solve(const FactorList<d>& input, const Options<d>& given,
 /// translations. Where those eigenvectors localize, the chordal estimate is returned if it costs
 /// less. Options add the other stages.
 ///
-/// Throws InputError for an empty graph or an invalid option. Numerical trouble is a status in the
-/// result. Calls share no state, so they may run concurrently. The graph must not change during
-/// one.
+/// Throws InputError for an empty graph or an invalid option, and ResidualError if one of the
+/// caller's residuals fails. Numerical trouble is a status in the result. Calls share no state, so
+/// they may run concurrently. The graph must not change during one.
 template <int d, class = detail::BuildFlags>
 Result<d> spectral_init(const PoseGraph<d>& graph, const Options<d>& options = {}) {
   return detail::solve(detail::factors_of(graph), options);

@@ -124,6 +124,12 @@ class Buffer {
     data()[size_++] = value;
   }
 
+  /// By that many elements, and returns the first of them.
+  T* extend(Index more) {
+    make_room(more);
+    return data() + std::exchange(size_, size_ + more);
+  }
+
   const T& back() const { return (*this)[size_ - 1]; }
   T pop_back() {
     assert(size_ > 0);

@@ -109,6 +109,9 @@ SPECSYNC_DETAIL_INLINE void prefetch([[maybe_unused]] const double* address) {
 #endif
 }
 
+/// The mask of `count` unknowns from `first` on.
+constexpr unsigned unknowns_from(int first, int count) { return ((1U << count) - 1) << first; }
+
 inline double square(double value) { return value * value; }
 
 }  // namespace specsync::detail

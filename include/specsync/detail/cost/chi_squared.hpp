@@ -23,6 +23,12 @@ bool uses_whole_matrix(const Edge<d>& edge, Matrices matrices) {
   return matrices == Matrices::whole;
 }
 
+/// Whether a cost under those matrices has the caller's residuals, and not their proxies.
+template <int d>
+bool uses_residuals(const IndexedGraph<d>& graph, Matrices matrices) {
+  return graph.residuals && (matrices == Matrices::whole || matrices == Matrices::where_partial);
+}
+
 /// The matrix under which chi2 agrees with the isotropic cost to second order.
 template <int d>
 SPECSYNC_DETAIL_APART PoseMatrix<d> scalar_information(const Edge<d>& edge) {
@@ -70,7 +76,8 @@ class ChiSquared final : public CostFunction<d> {
   SPECSYNC_DETAIL_COLD explicit ChiSquared(const IndexedGraph<d>& graph,
                                            Matrices matrices = Matrices::whole)
       : matrices_(Buffer<PoseMatrix<d>>::with_room(graph.edges.size() + graph.constants.size(),
-                                                   graph.arena())) {
+                                                   graph.arena())),
+        residuals_(uses_residuals(graph, matrices) ? graph.residuals.get() : nullptr) {
     first_ = std::numeric_limits<int>::max();
     int last = 0;
     for (const auto* edges : {&graph.edges, &graph.constants}) {
@@ -85,7 +92,8 @@ class ChiSquared final : public CostFunction<d> {
     PoseMatrix<d> previous{};
     for (const auto* edges : {&graph.edges, &graph.constants}) {
       for (const Edge<d>& edge : *edges) {
-        const PoseMatrix<d> given = information_under(matrices, graph, edge);
+        const PoseMatrix<d> given =
+            is_residual(edge) ? PoseMatrix<d>{} : information_under(matrices, graph, edge);
         if (matrices_.empty() ||
             !std::equal(given.values, given.values + size * size, previous.values)) {
           matrices_.push_back(whitening_of(given));
@@ -97,6 +105,7 @@ class ChiSquared final : public CostFunction<d> {
   }
 
   bool is_isotropic() const override { return false; }
+  bool has_residuals() const override { return residuals_ != nullptr; }
 
   double switch_of(const Edge<d>& edge) const {
     return entries_[edge.source - first_].switch_value;
@@ -113,6 +122,7 @@ class ChiSquared final : public CostFunction<d> {
 
   /// Without its kernel, its switch and its hold.
   double plain_chi2(const Edge<d>& edge, const Values<d>& at) const {
+    if (is_residual(edge)) return residuals_->evaluate(edge, at);
     return (whitening(edge) * error_of(edge, at)).squared_norm();
   }
 
@@ -162,14 +172,21 @@ class ChiSquared final : public CostFunction<d> {
   }
 
   void linearize(const Buffer<Edge<d>>& edges, const Values<d>& at,
-                 LinearizedEdge<d>* linearized) const override {
+                 Linearization<d>& linearization) const override {
+    if (has_residuals()) linearize_residuals(edges, at, linearization.residuals);
+    LinearizedEdge<d>* linearized = linearization.room_for(edges);
     for (const Edge<d>& edge : edges) {
       const Entry& entry = entries_[edge.source - first_];
       LinearizedEdge<d>& linear = *linearized++;
-      auto model = EdgeModel<d>::at(edge, matrices_[entry.matrix], at, entry.switch_value);
-      if (has_kernel(edge))
-        model.weight *= kernels_[edge.source].weight(model.residual.squared_norm());
-      vectorized_if<d == 3>([&] { linear = model.linearized(); });
+      if (is_residual(edge)) {
+        linear = {};
+        linear.attach(edge, at);
+      } else {
+        auto model = EdgeModel<d>::at(edge, matrices_[entry.matrix], at, entry.switch_value);
+        if (has_kernel(edge))
+          model.weight *= kernels_[edge.source].weight(model.residual.squared_norm());
+        vectorized_if<d == 3>([&] { linear = model.linearized(); });
+      }
       if (edge.weighting != Weighting::scalar || entry.hold != nullptr) add_holds(edge, at, linear);
     }
   }
@@ -201,6 +218,8 @@ class ChiSquared final : public CostFunction<d> {
     const Hold<d>* hold;
   };
 
+  bool is_residual(const Edge<d>& edge) const { return has_residuals() && edge.is_proxy(); }
+
   bool has_kernel(const Edge<d>& edge) const {
     return kernels_ != nullptr && kernels_[edge.source].loss != Loss::none;
   }
@@ -215,9 +234,18 @@ class ChiSquared final : public CostFunction<d> {
   }
 
   Edge<d> held(Edge<d> edge) const {
-    edge.measurement = entries_[edge.source - first_].hold->measurement;
-    edge.is_observation = true;
+    edge.point_to(*entries_[edge.source - first_].hold->measurement);
     return edge;
+  }
+
+  SPECSYNC_DETAIL_COLD void linearize_residuals(const Buffer<Edge<d>>& edges, const Values<d>& at,
+                                                ResidualModels<d>& models) const {
+    models.linearize(*residuals_, edges, at);
+    for (auto& model : models) {
+      const Edge<d>& edge = edges[model.edge];
+      model.weight =
+          switch_of(edge) * (has_kernel(edge) ? kernels_[edge.source].weight(model.chi2) : 1);
+    }
   }
 
   SPECSYNC_DETAIL_COLD void add_holds(const Edge<d>& edge, const Values<d>& at,
@@ -234,6 +262,7 @@ class ChiSquared final : public CostFunction<d> {
   }
 
   Buffer<PoseMatrix<d>> matrices_;  ///< that whiten
+  const ResidualTable<d>* residuals_;
   int first_;
   Buffer<Entry> entries_;  ///< by source, from first_ on
   const Kernel* kernels_ = nullptr;

@@ -15,13 +15,16 @@ class CostFunction {
   /// The sum over the edges. Each one's cost goes to `costs` too, if that is not null.
   virtual double cost(const Buffer<Edge<d>>& edges, const Values<d>& at, double* costs) const = 0;
   virtual void linearize(const Buffer<Edge<d>>& edges, const Values<d>& at,
-                         LinearizedEdge<d>* linearized) const = 0;
+                         Linearization<d>& linearization) const = 0;
 
   /// For each edge, the c in the term c g g^T that its linearized Hessian leaves out, where g is
   /// its gradient. Empty if there are no such terms.
   virtual Vector curvatures(const Buffer<Edge<d>>& /*edges*/, const Values<d>& /*at*/) const {
     return {};
   }
+
+  /// Whether it has the caller's residuals, and not their proxies.
+  virtual bool has_residuals() const { return false; }
 
   /// Whether the best translations follow from the rotations by one Laplacian solve.
   virtual bool is_isotropic() const = 0;
@@ -37,7 +40,8 @@ class IsotropicCost final : public CostFunction<d> {
   }
 
   void linearize(const Buffer<Edge<d>>& edges, const Values<d>& at,
-                 LinearizedEdge<d>* linearized) const override {
+                 Linearization<d>& linearization) const override {
+    LinearizedEdge<d>* linearized = linearization.room_for(edges);
     vectorized_if<d == 3>([&] {
       for (Index e = 0; e < edges.size(); ++e) linearize_edge(edges[e], at, linearized[e]);
     });

@@ -10,11 +10,31 @@
 
 namespace specsync::detail {
 
+template <int d>
+struct Linearization {
+  Buffer<LinearizedEdge<d>> edges;  ///< a residual's proxy has only its arms and its hold here
+  ResidualModels<d> residuals;
+
+  const LinearizedEdge<d>& operator[](Index e) const { return edges[e]; }
+
+  LinearizedEdge<d>* room_for(const Buffer<Edge<d>>& list) {
+    if (edges.size() != list.size()) edges = Buffer<LinearizedEdge<d>>(list.size(), list.arena());
+    return edges.data();
+  }
+};
+
+template <int d>
+SPECSYNC_DETAIL_COLD void add_gradient(const ResidualModels<d>& models, double* gradient) {
+  for (const ResidualModel<d>& model : models) {
+    for (int row = 0; row < model.rows(); ++row)
+      model.add_row(row, model.weight * model.errors()[row], gradient);
+  }
+}
+
 /// The gradient of the whole cost by each node's twist.
 template <int d>
 SPECSYNC_DETAIL_FLAT void gather_gradient(const Buffer<Edge<d>>& edges,
-                                          const Buffer<LinearizedEdge<d>>& linearized,
-                                          Vector& gradient) {
+                                          const Linearization<d>& linearized, Vector& gradient) {
   gradient.set_zero();
   for (Index e = 0; e < edges.size(); ++e) {
     const LinearizedEdge<d>& linear = linearized[e];
@@ -23,6 +43,7 @@ SPECSYNC_DETAIL_FLAT void gather_gradient(const Buffer<Edge<d>>& edges,
     adjoint_transport<d>(linear.gradient, linear.from_arm)
         .subtract_from(twist_at<d>(gradient.data(), edges[e].from));
   }
+  add_gradient(linearized.residuals, gradient.data());
 }
 
 /// Adds one edge's part of the Gauss-Newton matrix to the blocks of its link.
@@ -50,6 +71,19 @@ SPECSYNC_DETAIL_APART void assemble(const Buffer<Edge<d>>& edges,
     add_hessian(edges[e].shape, linearized[e], blocks);
   };
   vectorized_if<d == 3>([&] { matrix.assemble(edges, couples, add); });
+}
+
+/// The same for one residual, without the blocks between its nodes unless it `couples` them.
+template <int d, class Matrix>
+SPECSYNC_DETAIL_APART void assemble(const ResidualModel<d>& model, bool couples, Matrix& matrix) {
+  for (int a = 0; a < model.arguments(); ++a) {
+    if (model.nodes[a] < 0) continue;
+    matrix.diagonal(model.nodes[a]).add(model.hessian(a, a));
+    for (int b = 0; couples && b < a; ++b) {
+      if (model.nodes[b] >= 0)
+        matrix.between({model.nodes[a], model.nodes[b]}).add(model.hessian(a, b));
+    }
+  }
 }
 
 }  // namespace specsync::detail

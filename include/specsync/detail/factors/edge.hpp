@@ -35,6 +35,23 @@ enum class Weighting : std::uint8_t {
   left_out,   ///< the weights miss what it measures, as of GPS without height
 };
 
+/// What an edge points to.
+enum class Origin : std::uint8_t {
+  measurement,
+  observation,
+  /// An observation that stands for one of the caller's residuals wherever a cost must be
+  /// quadratic. It may have no weight.
+  proxy,
+};
+
+/// Each kind of observation, and then all residuals.
+inline constexpr std::size_t sensors = observation_kinds + 1;
+
+inline const char* plural_name_of(std::size_t sensor) {
+  return sensor < observation_kinds ? plural_name(static_cast<ObservationKind>(sensor))
+                                    : "residuals";
+}
+
 /// The measured values are most of a graph's memory, so an edge only points to them. IndexedGraph
 /// says where they lie.
 template <int d>
@@ -47,10 +64,18 @@ struct Edge {
   Shape shape = Shape::rigid;
   bool odometry = false;
   Weighting weighting = Weighting::scalar;
-  bool is_observation = false;  ///< whether the measurement is one; true unless the shape is rigid
+  Origin origin = Origin::measurement;  ///< `measurement` only if the shape is rigid
+
+  bool is_observation() const { return origin != Origin::measurement; }
+  bool is_proxy() const { return origin == Origin::proxy; }
+
+  void point_to(const Observation<d>& copy) {
+    measurement = &copy;
+    origin = std::max(origin, Origin::observation);
+  }
 
   const Observation<d>& observation() const {
-    assert(is_observation);
+    assert(is_observation());
     return static_cast<const Observation<d>&>(*measurement);
   }
 
@@ -67,6 +92,9 @@ struct Edge {
   }
   ObservationKind kind() const {
     return shape == Shape::rigid ? ObservationKind::relative_pose : observation().kind;
+  }
+  std::size_t sensor() const {
+    return is_proxy() ? observation_kinds : static_cast<std::size_t>(kind());
   }
   bool is_relative_pose() const { return kind() == ObservationKind::relative_pose; }
 
@@ -170,7 +198,7 @@ template <int d>
 Edge<d> edge_of(const Observation<d>& observation, int source) {
   Edge<d> edge{absent,       absent, observation.weights,
                &observation, source, shape_of(observation.kind, is_of_landmark(observation.kind))};
-  edge.is_observation = true;
+  edge.origin = Origin::observation;
   return edge;
 }
 

@@ -64,11 +64,22 @@ SPECSYNC_DETAIL_APART Small<size, size> whitening_of(const Small<size, size>& in
     for (int col = row; col < size; ++col) whitening(row, col) = lower(col, row);
   }
   if (is_sound) return whitening;
-  whitening = {};
-  int rank = 0;
-  for_each_square<size>(semidefinite(information), [&](double weight, const Small<size>& row) {
-    whitening.set_part(rank++, 0, std::sqrt(weight) * row.transposed());
-  });
+  for (const bool is_indefinite : {false, true}) {
+    whitening = {};
+    int rank = 0;
+    for_each_square<size>(is_indefinite ? semidefinite(information) : information,
+                          [&](double weight, const Small<size>& row) {
+                            whitening.set_part(rank++, 0, std::sqrt(weight) * row.transposed());
+                          });
+    constexpr double roundoff = 1e-26;  // of a squared entry, beside those of the diagonal
+    const Small<size, size> rest = information - whitening.transposed() * whitening;
+    bool is_whole = true;
+    for (int k = 0; k < size * size; ++k) {
+      is_whole = is_whole && square(rest[k]) <= roundoff * information(k % size, k % size) *
+                                                    information(k / size, k / size);
+    }
+    if (is_whole) break;
+  }
   return whitening;
 }
 
@@ -104,6 +115,22 @@ SPECSYNC_DETAIL_APART double mean_of_informed(const Small<size, size>& matrix, i
     variance += matrix(k, k) > 0 ? 1 / matrix(k, k) : 0;
   }
   return count > 0 ? count / variance : 0;
+}
+
+/// matrix^-1 x. The damping is a share of the trace of each block, since their units differ.
+template <int d>
+SPECSYNC_DETAIL_APART Twist<d> damped_solution(PoseMatrix<d> matrix, Twist<d> x, double damping) {
+  constexpr int size = pose_freedom<d>;
+  const double of_shifts = matrix.template part<d, d>(0, 0).trace();
+  const double of_turns = matrix.template part<size - d, size - d>(d, d).trace();
+  for (int k = 0; k < size; ++k) matrix(k, k) += damping * (k < d ? of_shifts : of_turns) + tiny;
+  if (!factor_in_place(matrix.values, size)) return {};
+  substitute_forward(matrix.values, size, x.values);
+  for (int row = size - 1; row >= 0; --row) {
+    for (int k = row + 1; k < size; ++k) x[row] -= matrix(k, row) * x[k];
+    x[row] /= matrix(row, row);
+  }
+  return x;
 }
 
 }  // namespace specsync::detail

@@ -10,6 +10,8 @@ template <int d>
 struct Values {
   Vector rotations;     ///< d x d for each frame
   Vector translations;  ///< d for each node
+  /// For the last nodes, which are the caller's variables. Their translations are unused.
+  Buffer<Frame<d>> variables = {};
 
   bool empty() const { return rotations.empty() && translations.empty(); }
   bool is_finite() const {
@@ -17,15 +19,17 @@ struct Values {
            all_finite(translations.data(), translations.size());
   }
 
-  /// All at the identity.
+  /// All at the identity, but for the variables, which are as they start.
   template <class Graph>
   SPECSYNC_DETAIL_COLD static Values identity(const Graph& graph) {
     Values values{Vector::zeros(Index{graph.frames()} * d * d, graph.arena()),
                   Vector::zeros(Index{graph.nodes()} * d, graph.arena())};
     for (Index k = 0; k < Index{graph.frames()} * d; ++k) values.rotations[k * d + k % d] = 1;
+    if (graph.residuals) values.variables = graph.residuals->initial_values;
     return values;
   }
 
+  Index variable_of(int node) const { return node - translations.size() / d + variables.size(); }
   bool has_rotation(int node) const { return Index{node} * d * d < rotations.size(); }
   Small<d, d> rotation(int node) const { return Small<d, d>::at(&rotations[Index{node} * d * d]); }
   Small<d> translation(int node) const { return Small<d>::at(&translations[Index{node} * d]); }
@@ -44,9 +48,14 @@ struct Values {
 
   /// These two take a node of any kind. A landmark is a frame that does not turn.
   Frame<d> value(int node) const {
+    if (const Index k = variable_of(node); k >= 0) return variables[k];
     return has_rotation(node) ? frame(node) : Frame<d>{Small<d, d>::identity(), translation(node)};
   }
   void set_value(int node, const Frame<d>& value) {
+    if (const Index k = variable_of(node); k >= 0) {
+      variables[k] = value;
+      return;
+    }
     if (has_rotation(node)) set_rotation(node, value.rotation);
     set_translation(node, value.translation);
   }
@@ -57,9 +66,9 @@ struct Values {
     for (const double entry : value.translation.values) translations.push_back(entry);
   }
 
-  /// Moves one node rigidly.
+  /// Moves one node rigidly. How a variable would move is not known, so it stays.
   SPECSYNC_DETAIL_APART void move(int node, const Frame<d>& motion) {
-    set_value(node, motion * value(node));
+    if (variable_of(node) < 0) set_value(node, motion * value(node));
   }
 
   /// Where an edge with a whole rotation puts one of its ends, given the other.
@@ -91,6 +100,16 @@ SPECSYNC_DETAIL_FLAT double total_cost(const Buffer<Edge<d>>& edges, const doubl
 template <int d>
 double total_cost(const Buffer<Edge<d>>& edges, const Values<d>& values, double* costs = nullptr) {
   return total_cost(edges, values.rotations.data(), values.translations.data(), costs);
+}
+
+/// The same without the proxies, whose cost means nothing to the caller.
+template <int d>
+SPECSYNC_DETAIL_COLD double isotropic_cost(const Buffer<Edge<d>>& edges, const Values<d>& values,
+                                           double* costs = nullptr) {
+  if (edges.empty() || !edges.back().is_proxy()) return total_cost(edges, values, costs);
+  Buffer<Edge<d>> own = edges;
+  while (!own.empty() && own.back().is_proxy()) own.pop_back();
+  return total_cost(own, values, costs);
 }
 
 }  // namespace specsync::detail

@@ -27,13 +27,45 @@ SPECSYNC_DETAIL_APART void require_finite(const Values<d>& values) {
   if (!values.is_finite()) throw NumericalError("the arithmetic overflowed");
 }
 
+/// A motion that seems free may yet change a residual: a proxy can miss that, and a variable that
+/// lies in the world is left behind. This takes the moved values only if it has not.
+template <int d>
+SPECSYNC_DETAIL_COLD void move_if_harmless(const IndexedGraph<d>& graph, Values<d>& values,
+                                           Callback<void(Values<d>&)> move) {
+  if (!graph.residuals) return move(values);
+  Values<d> moved = values;
+  move(moved);
+  if (std::equal(values.translations.begin(), values.translations.end(),
+                 moved.translations.begin()) &&
+      std::equal(values.rotations.begin(), values.rotations.end(), moved.rotations.begin())) {
+    return;
+  }
+  double before = 0;
+  double change = 0;
+  try {
+    for (const Edge<d>& edge : graph.edges) {
+      if (!edge.is_proxy()) continue;
+      const double chi2 = graph.residuals->evaluate(edge, values);
+      before += chi2;
+      change += std::abs(graph.residuals->evaluate(edge, moved) - chi2);
+    }
+  } catch (const UndefinedResidual&) {
+    return;
+  }
+  constexpr double roundoff = 1e-7;  // of a chi2 in UTM; or a chi2 itself, on exact data
+  if (change <= roundoff * (before + 1)) values = std::move(moved);
+}
+
 /// Puts the world at the identity, and what the priors leave free where the convention has it.
 template <int d>
 SPECSYNC_DETAIL_COLD void follow_convention(const IndexedGraph<d>& graph, Values<d>& values) {
   require_finite(values);
   if (!graph.has_world() || values.empty()) return;
   move_to_reference(graph, values);
-  FreeMotions<d>(graph, values).apply_convention(values);
+  if (graph.residuals && values.variables.empty())
+    values.variables = graph.residuals->initial_values;
+  move_if_harmless<d>(graph, values,
+                      [&](Values<d>& at) { FreeMotions<d>(graph, at).apply_convention(at); });
 }
 
 /// The free motion that takes a pose from the one value towards the other.
@@ -55,7 +87,7 @@ SPECSYNC_DETAIL_COLD Frame<d> motion_back(const Freedom<d>& free, const Frame<d>
 template <int d>
 SPECSYNC_DETAIL_COLD void keep_frames(const IndexedGraph<d>& graph, const PoseMap<d>& before,
                                       Values<d>& values) {
-  const FreeMotions<d> free(graph, values);
+  const FreeMotions<d> free(graph, values, gauge_matrices(graph));
   auto motions = Buffer<Frame<d>>::filled(free.pieces.count(), {});
   auto is_known = Buffer<bool>::zeros(motions.size());
   for (int i = 0; i < graph.poses(); ++i) {
@@ -73,7 +105,7 @@ SPECSYNC_DETAIL_COLD void keep_frames(const IndexedGraph<d>& graph, const PoseMa
     motions[piece] = motion_back(free[piece], values.frame(i), then);
     is_known[piece] = true;
   }
-  free.pieces.move(values, motions);
+  move_if_harmless<d>(graph, values, [&](Values<d>& at) { free.pieces.move(at, motions); });
 }
 
 }  // namespace specsync::detail

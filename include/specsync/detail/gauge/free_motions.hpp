@@ -4,7 +4,7 @@
 #include <cmath>
 
 #include "specsync/detail/cost/informed_axes.hpp"
-#include "specsync/detail/gauge/world_pieces.hpp"
+#include "specsync/detail/gauge/residual_motions.hpp"
 
 namespace specsync::detail {
 
@@ -106,13 +106,17 @@ struct Freedom {
 
 /// Some of a piece's edges to the world. They mostly leave nothing free, and then neither do all.
 template <int d>
-SPECSYNC_DETAIL_COLD IndexedGraph<d> few_of(IndexedGraph<d> links) {
+SPECSYNC_DETAIL_COLD Buffer<Edge<d>> few_of(const Buffer<Edge<d>>& edges) {
   constexpr Index few = 16;
-  const Index stride = links.edges.size() / few + 1;
-  Index kept = 0;
-  for (Index e = 0; e < links.edges.size(); e += stride) links.edges[kept++] = links.edges[e];
-  links.edges.shrink_to(kept);
-  return links;
+  Buffer<Edge<d>> some;
+  for (Index e = 0; e < edges.size(); e += edges.size() / few + 1) some.push_back(edges[e]);
+  return some;
+}
+
+/// The matrices under which a graph's gauge is found.
+template <int d>
+Matrices gauge_matrices(const IndexedGraph<d>& graph) {
+  return graph.residuals ? Matrices::where_partial : Matrices::where_left_out;
 }
 
 /// A prior on a step of one node that nothing else constrains. It is no part of any cost.
@@ -130,11 +134,18 @@ class FreeMotions {
   /// Only apply_convention() needs the graph to be still there.
   SPECSYNC_DETAIL_COLD FreeMotions(const IndexedGraph<d>& graph, const Values<d>& at,
                                    Matrices matrices = Matrices::where_left_out)
-      : pieces(graph), graph_(graph), matrices_(matrices), freedoms_(pieces.count()) {
+      : pieces(graph),
+        graph_(graph),
+        matrices_(matrices),
+        has_residuals_(uses_residuals(graph, matrices)),
+        freedoms_(pieces.count()) {
     for (int piece = 0; piece < pieces.count(); ++piece) {
-      const IndexedGraph<d> links = pieces.links(piece);
-      freedoms_[piece] = freedom_under(few_of(links), at);
-      if (freedoms_[piece].dimension() > 0) freedoms_[piece] = freedom_under(links, at);
+      const Buffer<Edge<d>> links = pieces.links(piece).edges;
+      const Buffer<Edge<d>> residuals =
+          has_residuals_ ? pieces.residuals(piece) : Buffer<Edge<d>>();
+      freedoms_[piece] = freedom_under(few_of(links), few_of(residuals), piece, at);
+      if (freedoms_[piece].dimension() > 0)
+        freedoms_[piece] = freedom_under(links, residuals, piece, at);
     }
   }
   SPECSYNC_DETAIL_COLD ~FreeMotions() = default;
@@ -142,14 +153,22 @@ class FreeMotions {
   WorldPieces<d> pieces;
   const Freedom<d>& operator[](int piece) const { return freedoms_[piece]; }
 
+  /// Of all pieces together.
+  int dimension() const {
+    int sum = 0;
+    for (const Freedom<d>& free : freedoms_) sum += free.dimension();
+    return sum;
+  }
+
   /// They keep the pieces from moving freely. One that is adrift needs none on its position, since
-  /// the gauge fixes that.
+  /// the gauge fixes that, unless there are residuals.
   SPECSYNC_DETAIL_COLD Buffer<GaugePrior<d>> priors(Weights weights) const {
     Buffer<GaugePrior<d>> priors;
     for (int piece = 0; piece < pieces.count(); ++piece) {
       const Freedom<d>& free = freedoms_[piece];
       PoseMatrix<d> hessian{};
-      if (!free.is_adrift()) hessian.set_part(0, 0, weights.tau * free.shifts.projector);
+      if (!free.is_adrift() || has_residuals_)
+        hessian.set_part(0, 0, weights.tau * free.shifts.projector);
       hessian.set_part(d, d, weights.kappa * free.turns.projector);
       if (hessian.trace() > 0) priors.push_back({pieces.lowest_pose(piece), hessian});
     }
@@ -174,11 +193,17 @@ class FreeMotions {
   }
 
  private:
-  SPECSYNC_DETAIL_COLD Freedom<d> freedom_under(const IndexedGraph<d>& links,
+  SPECSYNC_DETAIL_COLD Freedom<d> freedom_under(const Buffer<Edge<d>>& links,
+                                                const Buffer<Edge<d>>& residuals, int piece,
                                                 const Values<d>& at) const {
-    RigidInformation<d> model(links.edges, at);
-    for (const Edge<d>& edge : links.edges) {
-      model.add(informed_twists(links, edge, matrices_, at), at.to_point(edge));
+    RigidInformation<d> model(links, at);
+    if (!residuals.empty()) {
+      model.centre = at.translation(pieces.lowest_pose(piece));
+      ResidualMotions<d>(graph_, residuals, at).add_to(model);
+    }
+    for (const Edge<d>& edge : links) {
+      if (has_residuals_ && edge.is_proxy()) continue;
+      model.add(informed_twists(graph_, edge, matrices_, at), at.to_point(edge));
     }
     constexpr double same_point = 1e-20;  // the square of a distance that is roundoff, in metres
     const double of_shifts = model.hessian.template part<d, d>(0, 0).trace();
@@ -217,6 +242,7 @@ class FreeMotions {
 
   const IndexedGraph<d>& graph_;
   Matrices matrices_;
+  bool has_residuals_;
   Buffer<Freedom<d>> freedoms_;
 };
 
@@ -243,10 +269,10 @@ SPECSYNC_DETAIL_COLD Freedom<d> loose_motions(const IndexedGraph<d>& links, cons
   // A map that has bent towards the noise of its fixes, or drifted from them, seems to be held by
   // them. It can feign as much information as that has changed their chi2, give or take two
   // standard deviations.
-  const auto under = [&](const IndexedGraph<d>& some, bool are_all) {
-    RigidInformation<d> model(some.edges, at);
+  const auto under = [&](const Buffer<Edge<d>>& some, bool are_all) {
+    RigidInformation<d> model(some, at);
     double chi2 = 0;
-    for (const Edge<d>& edge : some.edges) {
+    for (const Edge<d>& edge : some) {
       const PoseMatrix<d> information = information_under(matrices, links, edge);
       model.add(over_twists(information, edge, at), at.to_point(edge));
       if (are_all) chi2 += chi2_of(edge, information, at);
@@ -254,8 +280,8 @@ SPECSYNC_DETAIL_COLD Freedom<d> loose_motions(const IndexedGraph<d>& links, cons
     return Freedom<d>(model, least_of_points + std::abs(axes - chi2) + 2 * std::sqrt(2 * axes),
                       least_turn_information);
   };
-  const Freedom<d> loose = under(few_of(links), false);
-  return loose.turns.dimension == 0 ? loose : under(links, true);
+  const Freedom<d> loose = under(few_of(links.edges), false);
+  return loose.turns.dimension == 0 ? loose : under(links.edges, true);
 }
 
 }  // namespace specsync::detail

@@ -13,30 +13,41 @@ struct Gauge {
   double damping = 0;  ///< added to the diagonal, as a share of it
 };
 
-/// Fixes the twists that are no unknowns: a landmark's rotation, and all translations if none is
-/// measured.
+/// Fixes the twists that are no unknowns: a landmark's rotation, all translations if none is
+/// measured, and the variables unless the cost has the residuals.
 template <int d>
 SPECSYNC_DETAIL_COLD FixedUnknowns absent_unknowns(const IndexedGraph<d>& graph,
-                                                   bool has_translations) {
+                                                   bool has_translations, bool has_residuals) {
   FixedUnknowns fixed{Buffer<std::uint8_t>::zeros(graph.nodes(), graph.arena()),
-                      has_translations ? unknowns_from(0, d) : 0};
+                      has_translations && !has_residuals ? unknowns_from(0, d) : 0};
   for (int node = 0; node < graph.nodes(); ++node) {
-    if (!has_translations) fixed.fix(node, unknowns_from(0, d));
-    if (graph.is_landmark(node)) fixed.fix(node, unknowns_from(d, rotation_freedom<d>));
+    unsigned unknowns = graph.is_landmark(node) ? shift_unknowns<d> : pose_unknowns<d>;
+    if (!has_translations) unknowns &= turn_unknowns<d>;
+    if (const int k = node - graph.first_variable(); k >= 0)
+      unknowns = has_residuals ? graph.residuals->unknowns[k] : 0;
+    fixed.fix(node, pose_unknowns<d> & ~unknowns);
   }
   return fixed;
 }
 
-/// Priors on what is free under those matrices, for a descent from the values.
+/// Priors on what is free, for a descent on a cost under those matrices.
 template <int d>
 SPECSYNC_DETAIL_COLD Buffer<GaugePrior<d>> gauge_priors(const SchurComplement<d>& form,
-                                                        const Values<d>& at, Matrices matrices) {
-  if (!form.graph().has_world()) return {};
+                                                        const FreeMotions<d>& free,
+                                                        Matrices matrices) {
+  if (free.dimension() == 0) return {};
   // Under whole matrices a turn may be free to first order only. A soft prior would let it creep.
   constexpr double firm = 1e9;
-  return FreeMotions<d>(form.graph(), at, matrices)
-      .priors({(matrices == Matrices::scalar ? 1 : firm) * form.unit(),
-               typical_weight(form.graph(), &Weights::tau)});
+  // A residual may begin to pull at a shift, which would then creep too.
+  return free.priors({(matrices == Matrices::scalar ? 1 : firm) * form.unit(),
+                      (uses_residuals(form.graph(), matrices) ? firm : 1) *
+                          typical_weight(form.graph(), &Weights::tau)});
+}
+
+template <int d>
+Buffer<GaugePrior<d>> gauge_priors(const SchurComplement<d>& form, const Values<d>& at,
+                                   Matrices matrices) {
+  return gauge_priors(form, FreeMotions<d>(form.graph(), at, matrices), matrices);
 }
 
 /// Fixes the rigid motion of the whole at the nodes that are eliminated last. To those priors it
@@ -46,7 +57,7 @@ SPECSYNC_DETAIL_COLD Gauge<d> descent_gauge(const SchurComplement<d>& form,
                                             const Buffer<GaugePrior<d>>& priors) {
   const IndexedGraph<d>& graph = form.graph();
   const Buffer<int>& order = form.pattern()->order();
-  Gauge<d> gauge{absent_unknowns(graph, form.has_translations()), priors};
+  Gauge<d> gauge{absent_unknowns(graph, form.has_translations(), false), priors};
   for (const int node : form.anchors()) gauge.fixed.fix(node, unknowns_from(0, d));
   int last = graph.nodes() - 1;
   while (order[last] >= graph.frames()) --last;
@@ -66,6 +77,17 @@ SPECSYNC_DETAIL_COLD Gauge<d> descent_gauge(const SchurComplement<d>& form,
   return gauge;
 }
 
+/// The same for a cost that has residuals. They may leave anything open, so all is damped by a
+/// little more than its roundoff. No step has a reason to go far in such a direction.
+template <int d>
+SPECSYNC_DETAIL_COLD Gauge<d> residual_gauge(const IndexedGraph<d>& graph,
+                                             const Buffer<GaugePrior<d>>& priors) {
+  constexpr double damping = 1e-14;
+  Gauge<d> gauge{absent_unknowns(graph, true, true), priors, damping};
+  gauge.fixed.fix(graph.world(), pose_unknowns<d>);
+  return gauge;
+}
+
 /// Covariances are relative to the node `reference`, and in a piece that is adrift to its lowest
 /// pose. `most` is the greatest information that a measurement has.
 template <int d>
@@ -73,7 +95,7 @@ SPECSYNC_DETAIL_COLD Gauge<d> covariance_gauge(const IndexedGraph<d>& graph,
                                                const FreeMotions<d>& motions, int reference,
                                                Weights most) {
   constexpr double firm = 1e6;  // so that the priors add next to no variance of their own
-  Gauge<d> gauge{absent_unknowns(graph, most.tau > 0),
+  Gauge<d> gauge{absent_unknowns(graph, most.tau > 0, graph.residuals != nullptr),
                  motions.priors({firm * (most.kappa > 0 ? most.kappa : most.tau), most.tau})};
   gauge.fixed.fix(reference, unknowns_from(0, pose_freedom<d>));
   for (int piece = 0; piece < motions.pieces.count(); ++piece) {

@@ -33,6 +33,9 @@ class HeldAxes {
     Buffer<PoseMatrix<d>> informed(graph.edges.size());
     for (Index e = 0; e < informed.size(); ++e) {
       informed[e] = informed_twists(graph, graph.edges[e], Matrices::whole, start);
+      // A residual that no edge is like may measure any axis.
+      if (graph.edges[e].is_proxy() && informed[e].trace() == 0)
+        informed[e] = PoseMatrix<d>::identity();
     }
     auto weights = Buffer<PoseMatrix<d>>::zeros(graph.edges.size());
     masks_ = Buffer<std::uint8_t>::zeros(graph.nodes());

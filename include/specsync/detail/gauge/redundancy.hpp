@@ -11,25 +11,34 @@
 
 namespace specsync::detail {
 
-/// The measured numbers, less the unknowns that they determine.
+/// The measured numbers, less the unknowns that they determine. `free` is under the same matrices,
+/// as far as the gauge goes.
 template <int d>
 SPECSYNC_DETAIL_APART Index redundancy(const SchurComplement<d>& form, const Values<d>& at,
-                                       Matrices matrices) {
+                                       Matrices matrices, const FreeMotions<d>& free) {
   const IndexedGraph<d>& graph = form.graph();
-  Index count = -Index{rotation_freedom<d>} * (graph.frames() - 1);
+  Index count = free.dimension() - Index{rotation_freedom<d>} * (graph.frames() - 1);
   for (const Edge<d>& edge : graph.edges) count += measured_axes(graph, edge, matrices);
+  if (matrices != Matrices::scalar) count += HeldAxes<d>(graph, at).count();
+  if (uses_residuals(graph, matrices)) {
+    for (const unsigned unknowns : graph.residuals->unknowns) count -= count_unknowns(unknowns);
+    return std::max<Index>(count - Index{d} * (graph.first_variable() - 1), 0);
+  }
   if (form.has_translations()) {
     const bool is_joined = form.scales().all_positive;
     count -= Index{d} * (graph.nodes() -
                          (is_joined ? 1 : connected_sets(graph, JoinedBy::translation).count()));
   }
-  const bool is_scalar = matrices == Matrices::scalar;
-  if (!is_scalar) count += HeldAxes<d>(graph, at).count();
-  const FreeMotions<d> free(graph, at, is_scalar ? matrices : Matrices::where_left_out);
-  for (int piece = 0; piece < free.pieces.count(); ++piece) {
-    count += free[piece].is_adrift() ? free[piece].turns.dimension : free[piece].dimension();
-  }
+  // The positions of a piece that is adrift are such a group.
+  for (int piece = 0; piece < free.pieces.count(); ++piece)
+    count -= free[piece].is_adrift() ? d : 0;
   return std::max<Index>(count, 0);
+}
+
+template <int d>
+Index redundancy(const SchurComplement<d>& form, const Values<d>& at, Matrices matrices) {
+  const Matrices of_gauge = matrices == Matrices::scalar ? matrices : gauge_matrices(form.graph());
+  return redundancy(form, at, matrices, FreeMotions<d>(form.graph(), at, of_gauge));
 }
 
 /// What chi2 exceeds as seldom as a normal variable exceeds `deviations` (Wilson and Hilferty).
@@ -58,7 +67,8 @@ template <int d>
 SPECSYNC_DETAIL_APART bool is_grossly_turned(const Edge<d>& edge, const Values<d>& at) {
   // An error of 60 degrees costs 2 kappa. A loose prior may say itself that it is so unsure.
   const bool is_loose = is_prior(edge.kind()) && 2 * edge.weights.kappa < least_turn_information;
-  return edge.weighting == Weighting::scalar && !is_loose && edge.constrains_rotation() &&
+  return edge.weighting == Weighting::scalar && !is_loose && !edge.is_proxy() &&
+         edge.constrains_rotation() &&
          edge.cost(at.rotations.data(), nullptr) > 2 * edge.weights.kappa;
 }
 

@@ -2,7 +2,9 @@
 
 #include <algorithm>
 
-#include "specsync/detail/factors/edge_model.hpp"
+#include "specsync/detail/base/dense.hpp"
+#include "specsync/detail/geometry/variable_kinds.hpp"
+#include "specsync/weights.hpp"
 
 // Priors on a node's step keep the Gauss-Newton system definite. They are no part of the cost. The
 // system is definite if the older nodes determine each node, so only the others need one.
@@ -15,9 +17,7 @@ class NodeInformation {
  public:
   static constexpr int size = pose_freedom<d>;
 
-  void add(const EdgeModel<d>& model, bool is_to, bool is_younger) {
-    const PoseMatrix<d> jacobian = model.jacobian_at(is_to);
-    const PoseMatrix<d> hessian = model.weight * jacobian.transposed() * jacobian;
+  void add(const PoseMatrix<d>& hessian, bool is_younger) {
     if (is_younger) from_older_ += hessian;
     all_ += hessian;
   }
@@ -29,14 +29,15 @@ class NodeInformation {
   }
 
   /// Zero if the older nodes determine it.
-  Weights weak_prior(bool has_rotation) const {
+  Weights weak_prior(unsigned unknowns) const {
+    const bool has_rotation = (unknowns & turn_unknowns<d>) != 0;
     // Far above the roundoff of the factor, which is least for positions, and too little to slow
     // it.
     constexpr Weights slight{1e-9, 1e-12};
     constexpr double most_on_a_turn = 1e-3;  // however stiff its own edges, others may be loose
     PoseMatrix<d> trial = from_older_;
     for (int k = 0; k < size; ++k) {
-      trial(k, k) = k < d || has_rotation ? (1 - slight.kappa) * trial(k, k) : 1;
+      trial(k, k) = (unknowns >> k & 1U) != 0 ? (1 - slight.kappa) * trial(k, k) : 1;
     }
     if (factor_in_place(trial.values, size)) return {0, 0};
     return {has_rotation ? std::min(slight.kappa * scale().kappa, most_on_a_turn) : 0,

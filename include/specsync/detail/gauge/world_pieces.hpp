@@ -5,8 +5,8 @@
 #include "specsync/detail/cost/linearization.hpp"
 #include "specsync/detail/graph/components.hpp"
 
-// Without its edges to the world, a graph falls into pieces. Only those edges resist a rigid motion
-// of a piece.
+// Without its edges to the world, a graph falls into pieces. Only those edges, and the caller's
+// residuals, resist a rigid motion of a piece.
 
 namespace specsync::detail {
 
@@ -17,18 +17,23 @@ class WorldPieces {
   SPECSYNC_DETAIL_COLD explicit WorldPieces(const IndexedGraph<d>& graph) : graph_(&graph) {
     if (!graph.has_world()) return;
     DisjointSets sets = connected_sets(graph, JoinedBy::relative);
+    join_by_residuals(graph, sets);
     piece_of_ = Buffer<int>(graph.nodes());
     for (int node = 0; node < graph.nodes(); ++node) {
       const int root = sets.find(node);
       piece_of_[node] = root >= graph.poses() ? absent : (root == node ? count() : piece_of_[root]);
-      if (root == node && root < graph.poses()) pieces_.push_back({node, absent});
+      if (root == node && root < graph.poses()) pieces_.push_back({node, absent, absent});
     }
     next_link_ = Buffer<int>(graph.edges.size());
+    if (graph.residuals) next_residual_ = next_link_;
     for (auto e = static_cast<int>(graph.edges.size()) - 1; e >= 0; --e) {
       const Edge<d>& edge = graph.edges[e];
       const int piece = std::max(piece_of_[edge.from], piece_of_[edge.to]);
       if (graph.touches_world(edge) && piece != absent) {
         next_link_[e] = std::exchange(pieces_[piece].first_link, e);
+      }
+      if (edge.is_proxy() && graph.residuals && piece != absent) {
+        next_residual_[e] = std::exchange(pieces_[piece].first_residual, e);
       }
     }
   }
@@ -49,6 +54,14 @@ class WorldPieces {
     return links;
   }
 
+  /// The proxies of all residuals on it.
+  SPECSYNC_DETAIL_COLD Buffer<Edge<d>> residuals(int piece) const {
+    Buffer<Edge<d>> proxies;
+    for (int e = pieces_[piece].first_residual; e != absent; e = next_residual_[e])
+      proxies.push_back(graph_->edges[e]);
+    return proxies;
+  }
+
   /// Each piece by its own motion.
   SPECSYNC_DETAIL_COLD void move(Values<d>& values, const Buffer<Frame<d>>& motions) const {
     for (int node = 0; node < piece_of_.size(); ++node) {
@@ -60,12 +73,14 @@ class WorldPieces {
   struct Piece {
     int lowest_pose;
     int first_link;
+    int first_residual;
   };
 
   const IndexedGraph<d>* graph_;
   Buffer<int> piece_of_;
   Buffer<Piece> pieces_;
   Buffer<int> next_link_;  ///< by edge: the next of the same piece
+  Buffer<int> next_residual_;
 };
 
 /// The information that a piece's edges to the world have on its twist about `centre`.
@@ -85,6 +100,14 @@ struct RigidInformation {
     const Small<d> arm = point - centre;
     hessian += times_transport<d>(times_transport<d>(of_edge, arm).transposed(), arm);
     direct += of_edge.template part<angles, angles>(d, d);
+  }
+
+  /// Of one measured number, by its gradient at that point.
+  void add_row(const Twist<d>& gradient, const Small<d>& point) {
+    const Twist<d> at_centre = adjoint_transport<d>(gradient, point - centre);
+    hessian += times_transposed(at_centre, at_centre);
+    const RotationVector<d> of_turn = angular_part<d>(gradient);
+    if (linear_part<d>(gradient).squared_norm() == 0) direct += times_transposed(of_turn, of_turn);
   }
 
   static constexpr int angles = rotation_freedom<d>;

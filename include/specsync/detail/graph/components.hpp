@@ -29,6 +29,26 @@ SPECSYNC_DETAIL_FLAT DisjointSets connected_sets(const IndexedGraph<d>& graph, J
   return sets;
 }
 
+/// A residual may say anything of the nodes that it joins.
+template <int d>
+SPECSYNC_DETAIL_COLD void join_by_residuals(const IndexedGraph<d>& graph, DisjointSets& sets) {
+  Buffer<Link> links;
+  add_residual_links(graph, links);
+  for (const Link& link : links) sets.join(link.from, link.to);
+}
+
+/// All residuals and variables belong to the world's component.
+template <int d>
+SPECSYNC_DETAIL_COLD void join_residuals_to_world(const IndexedGraph<d>& graph,
+                                                  DisjointSets& sets) {
+  join_by_residuals(graph, sets);
+  for (const Edge<d>& edge : graph.edges) {
+    if (edge.is_proxy()) sets.join(edge.to, graph.world());
+  }
+  for (int node = graph.first_variable(); node < graph.nodes(); ++node)
+    sets.join(node, graph.world());
+}
+
 /// Whether edges with a positive kappa connect all frames.
 template <int d>
 bool rotations_are_connected(const IndexedGraph<d>& graph) {
@@ -39,6 +59,7 @@ bool rotations_are_connected(const IndexedGraph<d>& graph) {
 template <int d>
 SPECSYNC_DETAIL_COLD std::vector<IndexedGraph<d>> split_components(IndexedGraph<d> whole) {
   DisjointSets sets = connected_sets(whole, JoinedBy::any);
+  if (whole.residuals) join_residuals_to_world(whole, sets);
   std::vector<IndexedGraph<d>> parts;
   if (sets.count() == 1) {
     parts.push_back(std::move(whole));
@@ -80,6 +101,11 @@ SPECSYNC_DETAIL_COLD std::vector<IndexedGraph<d>> split_components(IndexedGraph<
     part.origin = whole.origin;
     part.constants = whole.constants;
     for (Edge<d>& edge : part.constants) edge.from = edge.to = part.world();
+  }
+  if (whole.residuals) {
+    auto table = std::make_shared<ResidualTable<d>>(*whole.residuals);
+    for (int& node : table->nodes) node = node < 0 ? node : renumbered[node];
+    part_at(whole.world()).residuals = std::move(table);
   }
   return parts;
 }

@@ -38,8 +38,10 @@ class FactorList {
 
   const FactorStore<d>& store;
   const FixedVertices<d> fixed;
+  const VariableTable<d>* variables = &store.variables;  ///< where they start
 
   int size() const { return static_cast<int>(slots_.size()); }
+  int edges() const { return first_[FactorKind::residual]; }  ///< the sources before the residuals
   int count(FactorKind kind) const { return count_[kind]; }
   int slot(int source) const { return slots_[source]; }
   FactorKind kind(int source) const { return store.kind(slots_[source]); }
@@ -50,17 +52,26 @@ class FactorList {
     return first_[kind] + static_cast<int>(index);
   }
 
+  const Residual<d>& residual(int source) const { return *store.residual(slots_[source]); }
+
   Edge<d> edge(int source) const {
     Edge<d> edge = store.edge(slots_[source]);
     edge.source = source;
     return edge;
   }
 
-  /// By source: whether it is in those lists of indices.
+  /// For what has a meaning only under a quadratic cost.
+  void drop_residuals() {
+    slots_.shrink_to(edges());
+    count_[FactorKind::residual] = 0;
+  }
+
+  /// By source: whether it is in those lists of indices, which may be null.
   SPECSYNC_DETAIL_COLD Buffer<bool> marks(
       const ByFactorKind<const std::vector<std::size_t>*>& indices) const {
     auto is_listed = Buffer<bool>::zeros(size());
     for (const FactorKind kind : factor_kinds) {
+      if (indices[kind] == nullptr) continue;
       for (const std::size_t index : *indices[kind]) is_listed[source(kind, index)] = true;
     }
     return is_listed;

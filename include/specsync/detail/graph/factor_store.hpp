@@ -2,12 +2,15 @@
 
 #include <array>
 #include <cstdint>
+#include <memory>
 #include <utility>
 #include <vector>
 
 #include "specsync/detail/base/huge_pages.hpp"
 #include "specsync/detail/factors/edge.hpp"
+#include "specsync/detail/factors/residual.hpp"
 #include "specsync/detail/graph/information_table.hpp"
+#include "specsync/detail/graph/variable_table.hpp"
 #include "specsync/diagnostics.hpp"
 #include "specsync/handle.hpp"
 #include "specsync/kernel.hpp"
@@ -15,8 +18,9 @@
 namespace specsync::detail {
 
 /// Each kind has a list of its own, and options and results name a factor by its index in that.
-enum class FactorKind : std::uint8_t { measurement, observation };
-inline constexpr std::array factor_kinds{FactorKind::measurement, FactorKind::observation};
+enum class FactorKind : std::uint8_t { measurement, observation, residual };
+inline constexpr std::array factor_kinds{FactorKind::measurement, FactorKind::observation,
+                                         FactorKind::residual};
 
 template <class T>
 struct ByFactorKind : std::array<T, factor_kinds.size()> {
@@ -30,6 +34,8 @@ struct ByFactorKind : std::array<T, factor_kinds.size()> {
 template <int d>
 class FactorStore {
  public:
+  VariableTable<d> variables;  ///< with their initial values
+
   std::size_t size() const { return entries_.size() - unused_slots_.size(); }
   int slots() const { return static_cast<int>(entries_.size()); }
   std::uint64_t next_serial() const { return serials_ + 1; }
@@ -47,7 +53,12 @@ class FactorStore {
   bool has_had_kernels() const { return !kernels_.empty(); }
   std::size_t unweighted_count() const { return unweighted_count_; }
 
-  /// Its ends are yet to be numbered. It points into this, until a list grows.
+  const std::shared_ptr<const Residual<d>>& residual(int slot) const {
+    return residuals_[index(slot)];
+  }
+
+  /// Of a factor that is no residual. Its ends are yet to be numbered. It points into this, until a
+  /// list grows.
   Edge<d> edge(int slot) const {
     const int k = index(slot);
     if (kind(slot) == FactorKind::measurement) {
@@ -82,7 +93,7 @@ class FactorStore {
   void reserve(std::size_t count) { reserve_large(measurements_, count); }
   void trust(int slot) { entries_[slot].is_trusted = true; }
 
-  /// Without a matrix, the weights say all. If this or the next call throws, nothing was added.
+  /// Without a matrix, the weights say all. If one of these calls throws, nothing was added.
   SPECSYNC_DETAIL_APART Handle add(const Measurement<d>& measurement,
                                    const Information<d>* information, Kernel kernel) {
     const int k = prepare(FactorKind::measurement, kernel);
@@ -101,6 +112,12 @@ class FactorStore {
     return put(FactorKind::observation, observation, observations_);
   }
 
+  SPECSYNC_DETAIL_APART Handle add(const std::shared_ptr<const Residual<d>>& residual,
+                                   Kernel kernel) {
+    prepare(FactorKind::residual, kernel);
+    return put(FactorKind::residual, residual, residuals_);
+  }
+
   /// So that remove() cannot throw.
   void make_room_to_remove(Index count) {
     unused_slots_.make_room(count);
@@ -111,6 +128,7 @@ class FactorStore {
     Entry& entry = entries_[slot];
     unused_indices_[entry.kind].push_back(entry.index);
     unweighted_count_ -= entry.is_unweighted ? 1 : 0;
+    if (entry.kind == FactorKind::residual) residuals_[entry.index].reset();
     unused_slots_.push_back(slot);
     entry = {};
   }
@@ -162,6 +180,7 @@ class FactorStore {
   std::vector<Measurement<d>> measurements_;
   InformationTable<d> information_;
   std::vector<Observation<d>> observations_;
+  std::vector<std::shared_ptr<const Residual<d>>> residuals_;
   ByFactorKind<Buffer<int>> slots_;  ///< by index
   ByFactorKind<Buffer<int>> unused_indices_;
   Buffer<Entry> entries_;   ///< by slot

@@ -15,7 +15,7 @@ SPECSYNC_DETAIL_COLD Values<d> values_by(const IndexedGraph<d>& graph,
   for (int node = 0; node < graph.nodes(); ++node) {
     if (graph.is_world(node)) continue;
     Frame<d> value = value_of(graph.kind(node), graph.ids()[node]);
-    value.translation -= graph.origin;
+    if (node < graph.first_variable()) value.translation -= graph.origin;
     values.set_value(node, value);
   }
   return values;

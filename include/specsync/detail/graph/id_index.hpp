@@ -94,15 +94,27 @@ class OdometryRule {
   double stride_ = 1;
 };
 
+/// Those of that kind, of all residuals.
+template <int d>
+SPECSYNC_DETAIL_COLD void add_arguments(const FactorList<d>& input, NodeKind kind,
+                                        Buffer<Id>& ids) {
+  for (int source = input.edges(); source < input.size(); ++source) {
+    for (const Argument& argument : input.residual(source)) {
+      if (argument.kind == kind) ids.push_back(argument.id);
+    }
+  }
+}
+
 /// The poses that are measured or fixed.
 template <int d>
 SPECSYNC_DETAIL_APART IdIndex index_poses(const FactorList<d>& input, Arena* arena = nullptr) {
   auto mentioned = Buffer<Id>::with_room(2 * input.size() + input.fixed.poses.size(), arena);
-  for (int source = 0; source < input.size(); ++source) {
+  for (int source = 0; source < input.edges(); ++source) {
     const Edge<d> edge = input.edge(source);
     if (!is_prior(edge.kind())) mentioned.push_back(edge.measurement->from);
     if (!is_of_landmark(edge.kind())) mentioned.push_back(edge.measurement->to);
   }
+  add_arguments(input, NodeKind::pose, mentioned);
   for (const auto& fixed : input.fixed.poses) mentioned.push_back(fixed.first);
   return IdIndex(mentioned);
 }
@@ -111,10 +123,11 @@ SPECSYNC_DETAIL_APART IdIndex index_poses(const FactorList<d>& input, Arena* are
 template <int d>
 SPECSYNC_DETAIL_COLD IdIndex index_landmarks(const FactorList<d>& input) {
   Buffer<Id> mentioned;
-  for (int source = input.count(FactorKind::measurement); source < input.size(); ++source) {
+  for (int source = input.count(FactorKind::measurement); source < input.edges(); ++source) {
     const Edge<d> edge = input.edge(source);
     if (is_of_landmark(edge.kind())) mentioned.push_back(edge.measurement->to);
   }
+  add_arguments(input, NodeKind::landmark, mentioned);
   for (const auto& fixed : input.fixed.landmarks) mentioned.push_back(fixed.first);
   return IdIndex(mentioned);
 }

@@ -6,9 +6,8 @@
 #include <utility>
 #include <vector>
 
-#include "specsync/detail/factors/values.hpp"
 #include "specsync/detail/graph/id_index.hpp"
-#include "specsync/detail/linalg/adjacency.hpp"
+#include "specsync/detail/graph/residual_table.hpp"
 
 namespace specsync::detail {
 
@@ -39,13 +38,10 @@ class MeasurementCopies {
   std::shared_ptr<Block> last_;
 };
 
-/// The world is one more frame. Priors are edges from it, and fixed vertices are mounted on it.
-enum class NodeKind : std::uint8_t { pose, world, landmark };
-
 /// A graph as the solvers see it: numbered nodes, and edges between the numbers. The data matrix Q
 /// has columns for the frames alone, so the nodes are in this order:
 ///
-///     [ the poses, by id | the world, if any | the landmarks, by id ]
+///     [ the poses, by id | the world, if any | the landmarks | the caller's variables ]
 ///     [ the frames, which have a rotation    ]
 template <int d>
 class IndexedGraph {
@@ -60,6 +56,9 @@ class IndexedGraph {
   MeasurementCopies<d> copies;
   /// By Edge::source, if any edge has one. The graph does not own them.
   const Kernel* kernels = nullptr;
+  /// What the proxies stand for. A graph with residuals has a world, since any may measure against
+  /// it.
+  std::shared_ptr<const ResidualTable<d>> residuals;
 
   // Compiled once, instead of at each use.
   IndexedGraph() = default;
@@ -76,7 +75,8 @@ class IndexedGraph {
     kinds_.push_back(kind);
     if (kind == NodeKind::pose) ++poses_;
     if (kind == NodeKind::world) world_ = node;
-    if (kind != NodeKind::landmark) frames_ = node + 1;
+    if (kind == NodeKind::landmark) ++landmarks_;
+    if (kind <= NodeKind::world) frames_ = node + 1;
     return node;
   }
 
@@ -93,14 +93,14 @@ class IndexedGraph {
       if (is_world(edge.from)) origin.subtract_from(copy.translation.data());
       if (is_world(edge.to)) origin.subtract_from(copy.lever.data());
     }
-    edge.measurement = &copy;
-    edge.is_observation = true;
+    edge.point_to(copy);
     (edge.from == edge.to ? constants : edges).push_back(edge);
   }
 
   int nodes() const { return static_cast<int>(ids_.size()); }
   int poses() const { return poses_; }
-  int landmarks() const { return nodes() - poses_ - (has_world() ? 1 : 0); }
+  int landmarks() const { return landmarks_; }
+  int first_variable() const { return frames_ + landmarks_; }
   int frames() const { return frames_; }
   int points() const { return nodes() - frames_; }  ///< the nodes that Q has no rotation for
   int world() const { return world_; }              ///< or `absent`
@@ -124,8 +124,8 @@ class IndexedGraph {
   }
 
   SPECSYNC_DETAIL_APART PoseMatrix<d> given_information(const Edge<d>& edge) const {
-    return from_eigen(edge.is_observation ? edge.observation().information
-                                          : input->information(*edge.measurement));
+    return from_eigen(edge.is_observation() ? edge.observation().information
+                                            : input->information(*edge.measurement));
   }
 
   /// In rotation averaging, without the translations' part.
@@ -142,6 +142,7 @@ class IndexedGraph {
   Buffer<NodeKind> kinds_;
   int poses_ = 0;
   int frames_ = 0;
+  int landmarks_ = 0;
   int world_ = absent;
 };
 
@@ -150,6 +151,14 @@ SPECSYNC_DETAIL_APART Buffer<Link> links_of(const IndexedGraph<d>& graph) {
   auto links = Buffer<Link>::with_room(graph.edges.size(), graph.arena());
   for (const Edge<d>& edge : graph.edges) links.push_back({edge.from, edge.to});
   return links;
+}
+
+/// The links that the residuals have beside their proxies'.
+template <int d>
+SPECSYNC_DETAIL_COLD void add_residual_links(const IndexedGraph<d>& graph, Buffer<Link>& links) {
+  for (Index e = 0; graph.residuals && e < graph.edges.size(); ++e) {
+    if (graph.edges[e].is_proxy()) link_all(graph.residuals->nodes_of(graph.edges[e]), links);
+  }
 }
 
 }  // namespace specsync::detail

@@ -3,6 +3,7 @@
 #include <array>
 
 #include "specsync/detail/base/callback.hpp"
+#include "specsync/detail/graph/proxies.hpp"
 #include "specsync/detail/graph/surrogate_weights.hpp"
 
 // From a caller's ids and kinds of measurement to the solvers' nodes and their one kind of edge.
@@ -13,7 +14,7 @@ namespace specsync::detail {
 template <int d>
 SPECSYNC_DETAIL_COLD Observation<d> observation_of(const Edge<d>& edge,
                                                    const FactorStore<d>* input) {
-  if (edge.is_observation) return edge.observation();
+  if (edge.is_observation()) return edge.observation();
   return {*edge.measurement, ObservationKind::relative_pose, to_eigen(Small<d>{}),
           input->information(*edge.measurement)};
 }
@@ -30,8 +31,7 @@ SPECSYNC_DETAIL_COLD IndexedGraph<d> with_own_measurements(
       copy.weights = edge.weights;
       change(edge, copy);
       edge.weights = copy.weights;
-      edge.measurement = &copy;
-      edge.is_observation = true;
+      edge.point_to(copy);
     }
   }
   graph.copies = copies;
@@ -39,7 +39,7 @@ SPECSYNC_DETAIL_COLD IndexedGraph<d> with_own_measurements(
   return graph;
 }
 
-/// Fills an empty graph from an input that has landmarks, priors or fixed vertices.
+/// Fills an empty graph from an input that has landmarks, priors, fixed vertices or residuals.
 template <int d>
 class WholeGraphIndexer {
  public:
@@ -54,10 +54,26 @@ class WholeGraphIndexer {
 
   SPECSYNC_DETAIL_COLD void run() {
     add_nodes();
-    const Buffer<Edge<d>> edges = list_edges();
+    Buffer<Edge<d>> edges = list_edges();
+    if (input_.edges() == input_.size()) return add_edges(edges);
+    const std::shared_ptr<ResidualTable<d>> table = list_residuals();
+    const Proxies<d> proxies(graph_, *table, edges);
+    const OdometryRule rule(poses_);
+    for (Edge<d>& edge : edges) {
+      const auto ids = edge.is_proxy() ? (*table)[edge].residual->pose_pair() : std::nullopt;
+      if (ids)
+        edge.odometry = rule.joins((*ids)[0], poses_[(*ids)[0]], (*ids)[1], poses_[(*ids)[1]]);
+    }
+    add_edges(edges);
+    table->origin = graph_.origin;
+    graph_.residuals = table;
+  }
+
+ private:
+  SPECSYNC_DETAIL_COLD void add_edges(const Buffer<Edge<d>>& edges) {
     graph_.origin = median_world_point(edges);
     for (const Edge<d>& edge : edges) {
-      if (graph_.touches_world(edge)) {
+      if (graph_.touches_world(edge) || edge.is_proxy()) {
         graph_.add_edge(edge, mounted_on_world(edge));
       } else {
         graph_.edges.push_back(edge);
@@ -65,7 +81,6 @@ class WholeGraphIndexer {
     }
   }
 
- private:
   /// Stands for the world's node, until that is numbered.
   static constexpr int fixed = absent;
 
@@ -82,9 +97,9 @@ class WholeGraphIndexer {
       pose_nodes_[k] =
           input_.fixed.poses.count(id) > 0 ? fixed : graph_.add_node(NodeKind::pose, id);
     }
-    bool has_world =
-        !input_.fixed.poses.empty() || (has_positions && !input_.fixed.landmarks.empty());
-    for (int source = 0; source < input_.size() && !has_world; ++source) {
+    bool has_world = input_.edges() < input_.size() || !input_.fixed.poses.empty() ||
+                     (has_positions && !input_.fixed.landmarks.empty());
+    for (int source = 0; source < input_.edges() && !has_world; ++source) {
       const ObservationKind kind = input_.edge(source).kind();
       has_world = is_prior(kind) && is_used(kind);
     }
@@ -100,7 +115,7 @@ class WholeGraphIndexer {
   SPECSYNC_DETAIL_COLD Buffer<Edge<d>> list_edges() const {
     const OdometryRule rule(poses_);
     auto edges = Buffer<Edge<d>>::with_room(input_.size(), graph_.arena());
-    for (int source = 0; source < input_.size(); ++source) {
+    for (int source = 0; source < input_.edges(); ++source) {
       Edge<d> edge = input_.edge(source);
       const Measurement<d>& given = *edge.measurement;
       const ObservationKind kind = edge.kind();
@@ -118,9 +133,40 @@ class WholeGraphIndexer {
     return edges;
   }
 
+  /// It adds the variables' nodes.
+  SPECSYNC_DETAIL_COLD std::shared_ptr<ResidualTable<d>> list_residuals() {
+    auto table = std::make_shared<ResidualTable<d>>();
+    Buffer<Id> mentioned;
+    add_arguments(input_, NodeKind::variable, mentioned);
+    const IdIndex variables(mentioned);
+    for (const Id id : variables.ids()) {
+      graph_.add_node(NodeKind::variable, id);
+      table->initial_values.push_back(input_.variables->blocks.at(id).value);
+      table->unknowns.push_back(input_.variables->blocks.at(id).unknowns);
+    }
+    table->first_source = input_.edges();
+    for (int source = input_.edges(); source < input_.size(); ++source) {
+      table->entries.push_back({&input_.residual(source), input_.store.handle(input_.slot(source)),
+                                static_cast<int>(table->nodes.size())});
+      for (const auto& [kind, id, unknowns] : input_.residual(source)) {
+        int node = graph_.first_variable() + variables[id];
+        if (kind == NodeKind::pose) node = pose_nodes_[poses_[id]];
+        if (kind == NodeKind::landmark) node = landmark_nodes_[landmarks_[id]];
+        table->nodes.push_back(node == fixed ? ~static_cast<int>(table->constants.size()) : node);
+        if (node != fixed) continue;
+        table->constants.push_back(
+            kind == NodeKind::pose
+                ? Frame<d>::of(input_.fixed.poses.at(id))
+                : Frame<d>{Small<d, d>::identity(), from_eigen(input_.fixed.landmarks.at(id))});
+      }
+    }
+    return table;
+  }
+
   /// The edge's measurement, with a fixed vertex as a sensor that is mounted on the world.
   SPECSYNC_DETAIL_COLD Observation<d> mounted_on_world(const Edge<d>& edge) const {
     Observation<d> copy = observation_of(edge, graph_.input);
+    if (edge.is_proxy()) return copy;
     if (graph_.is_world(edge.from) && !is_prior(copy.kind)) {
       mount_from(copy, Frame<d>::of(input_.fixed.poses.at(copy.from)));
     }
@@ -137,6 +183,7 @@ class WholeGraphIndexer {
     std::array<Vector, d> coordinates;
     for (const Edge<d>& edge : edges) {
       if (!graph_.touches_world(edge) || edge.shape == Shape::direction) continue;
+      if (edge.is_proxy() && edge.weights.tau == 0) continue;
       const Observation<d> mounted = mounted_on_world(edge);
       for (int axis = 0; axis < d; ++axis) {
         if (mounted.information(axis, axis) <= 0) continue;
@@ -197,9 +244,11 @@ SPECSYNC_DETAIL_APART IndexedGraph<d> index_graph(const FactorList<d>& input, co
   return graph;
 }
 
+/// All of a graph but the caller's residuals.
 template <int d>
 IndexedGraph<d> index_graph(const PoseGraph<d>& graph, Terms terms = Terms::all) {
-  const FactorList<d> input = factors_of(graph);
+  FactorList<d> input = factors_of(graph);
+  input.drop_residuals();
   return index_graph(input, index_poses(input), terms);
 }
 

@@ -101,7 +101,8 @@ SPECSYNC_DETAIL_COLD void mark_left_out(IndexedGraph<d>& graph) {
     Index kept = 0;
     for (Edge<d>& edge : *edges) {
       if (is_left_out(graph, edge)) edge.weighting = Weighting::left_out;
-      if (edge.weights.kappa > 0 || edge.weights.tau > 0 || edge.weighting == Weighting::left_out) {
+      if (edge.weights.kappa > 0 || edge.weights.tau > 0 || edge.weighting == Weighting::left_out ||
+          edge.is_proxy()) {
         (*edges)[kept++] = edge;
       }
     }

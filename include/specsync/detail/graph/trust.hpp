@@ -29,7 +29,8 @@ struct Credence {
     }
     if (has_kernels) kernels = Buffer<Kernel>::filled(input.size(), {});
     if (!has_kernels && !options.robust.enabled) return;
-    trusted = input.marks({{&options.robust.trusted, &options.robust.trusted_observations}});
+    trusted =
+        input.marks({{&options.robust.trusted, &options.robust.trusted_observations, nullptr}});
   }
 
   /// Fills in the edges of one connected component.
@@ -39,7 +40,8 @@ struct Credence {
     if (trusted.empty()) return;
     bool has_translations = false;
     for (const auto* edges : {&component.edges, &component.constants}) {
-      for (const Edge<d>& edge : *edges) has_translations |= edge.weights.tau > 0;
+      for (const Edge<d>& edge : *edges)
+        has_translations |= edge.weights.tau > 0 || edge.is_proxy();
       for (const Edge<d>& edge : *edges) {
         const int slot = input.slot(edge.source);
         bool& is_trusted = trusted[edge.source];

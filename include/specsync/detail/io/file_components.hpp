@@ -46,6 +46,10 @@ class FileComponents {
     for (const auto& fixed : graph.fixed_landmarks()) {
       sets_.join(world(), poses.size() + landmarks[fixed.first]);
     }
+    // The caller's residuals may measure against the world, so what they join must not be moved.
+    Buffer<Id> ids;
+    add_arguments(factors_of(graph), NodeKind::pose, ids);
+    for (const Id id : ids) sets_.join(world(), poses[id]);
   }
 
   int of_pose(Id id) { return sets_.find(poses[id]); }

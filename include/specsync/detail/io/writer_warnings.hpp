@@ -24,6 +24,32 @@ Warning renumbering_in(const GraphFile<d>& file) {
                renumbered.begin()->second, "); comments at its end list them")};
 }
 
+/// Of what g2o has no record for.
+template <int d>
+Warning losses_of(const PoseGraph<d>& graph) {
+  const FactorStore<d>& store = store_of(graph);
+  std::size_t variables = 0;
+  std::size_t kernels = 0;
+  std::size_t trusted = 0;
+  for (const auto& entry : store.variables.blocks) variables += entry.second.blocks > 0 ? 1 : 0;
+  for (int slot = 0; slot < store.slots(); ++slot) {
+    kernels += store.kernel(slot).loss != Loss::none ? 1 : 0;
+    trusted += store.is_trusted(slot) ? 1 : 0;
+  }
+  Warning lost{WarningKind::lost_in_file, 0, 0, "the file cannot hold"};
+  const auto add = [&](std::size_t count, const char* before, const char* noun) {
+    if (count > 0)
+      lost.message += text(lost.count > 0 ? ", nor " : " ", before, counted(count, noun));
+    lost.count += count;
+  };
+  add(graph.residual_count(), "the caller's ", "residual");
+  add(variables, "the caller's ", "variable");
+  add(kernels, "", "kernel");
+  add(trusted, "the trust in ", "measurement");
+  lost.message += "; solving it may give another map";
+  return lost;
+}
+
 template <int d>
 std::vector<Warning> warnings_on_writing(const GraphFile<d>& file) {
   Warning euler{
@@ -50,7 +76,7 @@ std::vector<Warning> warnings_on_writing(const GraphFile<d>& file) {
       "GTSAM skips EDGE_SE2_XY (and EDGE_SE3_TRACKXYZ, if it is from before August 2026), and "
       "Vertigo's switches are gone";
   std::vector<Warning> warnings;
-  for (const Warning& warning : {renumbering_in(file), euler, converted}) {
+  for (const Warning& warning : {renumbering_in(file), euler, converted, losses_of(file.graph)}) {
     if (warning.count > 0) warnings.push_back(warning);
   }
   return warnings;

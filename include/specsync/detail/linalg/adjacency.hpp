@@ -86,4 +86,13 @@ class Incidence {
   Buffer<int> links_;
 };
 
+/// Joins each two of those nodes. Negative ones are none.
+inline void link_all(Adjacency::Neighbours nodes, Buffer<Link>& links) {
+  for (const int* a = nodes.first; a != nodes.last; ++a) {
+    for (const int* b = a + 1; b != nodes.last && *a >= 0; ++b) {
+      if (*b >= 0) links.push_back({*a, *b});
+    }
+  }
+}
+
 }  // namespace specsync::detail

@@ -66,6 +66,9 @@ class BlockCholesky {
     return {block(pattern_.starts()[pattern_.position_of(node)]), 1, height};
   }
 
+  /// The block of two nodes that the pattern links.
+  View between(Link link) { return fetch(link, true).between; }
+
   /// Calls `add(k, blocks)` for each of `links`. Those that `couples`, if given, does not mark need
   /// not be in the pattern, and what they add between their ends is dropped. The blocks lie all
   /// over the factor, so they are fetched a batch ahead.

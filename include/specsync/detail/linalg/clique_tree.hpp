@@ -46,10 +46,12 @@ struct Clique {
   int count() const { return static_cast<int>(nodes.size()); }
 };
 
-/// An edge, and its ends as nodes of the tree or the ground.
+/// An edge, by those of its ends that are nodes of the tree.
 struct TreeEdge {
   int edge;
-  Link ends;
+  int first;  ///< in Top::ends
+  int count;
+  bool is_grounded;
 };
 
 /// What is to be eliminated anew.
@@ -57,6 +59,11 @@ struct Top {
   Buffer<int> nodes;  ///< from the oldest on
   Buffer<TreeEdge> edges;
   Buffer<int> orphans;  ///< the roots of the subtrees that hang from it
+  Buffer<int> ends = {};
+
+  Adjacency::Neighbours ends_of(const TreeEdge& edge) const {
+    return {ends.data() + edge.first, ends.data() + edge.first + edge.count};
+  }
 };
 
 /// A Cholesky factor as a forest of cliques, one tree for each connected set of nodes. A change
@@ -129,12 +136,10 @@ class CliqueTree {
     const auto count = static_cast<int>(top.nodes.size());
     for (int k = 0; k < count; ++k) place_[top.nodes[k]] = k;
     DisjointSets sets(count);
-    for (const auto& [edge, ends] : top.edges) {
-      if (ends.from != ground && ends.to != ground) {
-        sets.join(place_[ends.from], place_[ends.to]);
-      } else {
-        anchorings[place_[std::max(ends.from, ends.to)]].is_grounded = true;
-      }
+    for (const TreeEdge& edge : top.edges) {
+      const int first = place_[top.ends[edge.first]];
+      anchorings[first].is_grounded |= edge.is_grounded;
+      for (const int end : top.ends_of(edge)) sets.join(first, place_[end]);
     }
     for (const int c : top.orphans) {
       const Clique<d>& orphan = cliques_[c];
@@ -156,16 +161,13 @@ class CliqueTree {
     if (nodes.empty()) return {};
     const auto count = static_cast<int>(nodes.size());
     for (int k = 0; k < count; ++k) place_[nodes[k]] = k;
-    const Buffer<Link> links = links_in_top(top.edges, top.orphans);
+    const Buffer<Link> links = links_in_top(top);
     const Pattern pattern(count, links, AgeDissection(count, links).late);
     for (int k = 0; k < count; ++k) place_[nodes[k]] = pattern.position_of(k);
     const Buffer<int> created = add_cliques(pattern, nodes);
-    share_out(top.edges);
+    distribute_edges(top);
     for (const int orphan : top.orphans) {
-      const std::vector<int>& joined = cliques_[orphan].nodes;
-      attach(orphan,
-             clique_of_[*std::min_element(joined.begin() + cliques_[orphan].own, joined.end(),
-                                          [&](int a, int b) { return place_[a] < place_[b]; })]);
+      attach(orphan, home_of(separator_of(orphan)));
     }
     Buffer<int> roots;
     for (Index k = created.size() - 1; k >= 0; --k) {
@@ -222,22 +224,24 @@ class CliqueTree {
     cliques_[child].next_sibling = std::exchange(cliques_[parent].first_child, child);
   }
 
+  /// The nodes of its ancestors that a clique is joined to.
+  Adjacency::Neighbours separator_of(int c) const {
+    const std::vector<int>& nodes = cliques_[c].nodes;
+    return {nodes.data() + cliques_[c].own, nodes.data() + nodes.size()};
+  }
+
+  /// The clique of the first of them to be eliminated.
+  int home_of(Adjacency::Neighbours nodes) const {
+    return clique_of_[*std::min_element(nodes.begin(), nodes.end(),
+                                        [&](int a, int b) { return place_[a] < place_[b]; })];
+  }
+
   /// An orphan's Schur complement joins all the nodes that it has in the top.
-  Buffer<Link> links_in_top(const Buffer<TreeEdge>& edges, const Buffer<int>& orphans) const {
-    auto links = Buffer<Link>::with_room(2 * edges.size());
-    for (const auto& [edge, ends] : edges) {
-      if (ends.from != ground && ends.to != ground) {
-        links.push_back({place_[ends.from], place_[ends.to]});
-      }
-    }
-    for (const int orphan : orphans) {
-      const std::vector<int>& nodes = cliques_[orphan].nodes;
-      for (std::size_t j = cliques_[orphan].own; j < nodes.size(); ++j) {
-        for (std::size_t i = j + 1; i < nodes.size(); ++i) {
-          links.push_back({place_[nodes[i]], place_[nodes[j]]});
-        }
-      }
-    }
+  Buffer<Link> links_in_top(const Top& top) const {
+    auto links = Buffer<Link>::with_room(2 * top.edges.size());
+    for (const TreeEdge& edge : top.edges) link_all(top.ends_of(edge), links);
+    for (const int orphan : top.orphans) link_all(separator_of(orphan), links);
+    for (Link& link : links) link = {place_[link.from], place_[link.to]};
     return links;
   }
 
@@ -269,14 +273,9 @@ class CliqueTree {
     return created;
   }
 
-  void share_out(const Buffer<TreeEdge>& edges) {
-    const auto home_of = [&](Link ends) {
-      const bool is_to =
-          ends.from == ground || (ends.to != ground && place_[ends.to] < place_[ends.from]);
-      return clique_of_[is_to ? ends.to : ends.from];
-    };
-
-    for (const auto& [edge, ends] : edges) cliques_[home_of(ends)].edges.push_back(edge);
+  void distribute_edges(const Top& top) {
+    for (const TreeEdge& edge : top.edges)
+      cliques_[home_of(top.ends_of(edge))].edges.push_back(edge.edge);
   }
 
   SPECSYNC_DETAIL_APART void eliminate(Clique<d>& clique, Assemble assemble) {

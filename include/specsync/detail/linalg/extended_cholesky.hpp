@@ -37,26 +37,32 @@ class ExtendedCholesky {
     entry = entry.plus_product({value, 0}, {1, 0});
   }
 
-  /// Adds weight v v^T, where v is `a` at one node and `b` at another.
-  SPECSYNC_DETAIL_COLD void add_square(double weight, int a_node, const double* a, int b_node,
-                                       const double* b) {
-    const int a_column = pattern_.position_of(a_node);
-    const int b_column = pattern_.position_of(b_node);
-    const auto add = [&](Index first_row, const double* left, const double* right) {
-      for (int row = 0; row < size_; ++row) {
-        if (left[row] == 0) continue;
-        const DoubleDouble scaled = DoubleDouble{weight, 0} * DoubleDouble{left[row], 0};
-        for (int col = 0; col < size_; ++col) {
-          DoubleDouble& entry = at(first_row + row, col);
-          if (right[col] != 0) entry = entry.plus_product(scaled, {right[col], 0});
-        }
+  /// Adds weight a b^T to the block of two nodes, or of one with itself.
+  SPECSYNC_DETAIL_COLD void add_product(double weight, int a_node, const double* a, int b_node,
+                                        const double* b) {
+    int row_block = pattern_.position_of(a_node);
+    int column = pattern_.position_of(b_node);
+    if (row_block < column) {
+      std::swap(row_block, column);
+      std::swap(a, b);
+    }
+    const Index first_row = row_block == column ? diagonal_row(column)
+                                                : size_ * pattern_.block_index(row_block, column);
+    for (int row = 0; row < size_; ++row) {
+      if (a[row] == 0) continue;
+      const DoubleDouble scaled = DoubleDouble{weight, 0} * DoubleDouble{a[row], 0};
+      for (int col = 0; col < size_; ++col) {
+        DoubleDouble& entry = at(first_row + row, col);
+        if (b[col] != 0) entry = entry.plus_product(scaled, {b[col], 0});
       }
-    };
-    add(diagonal_row(a_column), a, a);
-    add(diagonal_row(b_column), b, b);
-    const Index between =
-        size_ * pattern_.block_index(std::max(a_column, b_column), std::min(a_column, b_column));
-    add(between, a_column > b_column ? a : b, a_column > b_column ? b : a);
+    }
+  }
+
+  /// Adds weight v v^T, where v is `a` at one node and `b` at another.
+  void add_square(double weight, int a_node, const double* a, int b_node, const double* b) {
+    add_product(weight, a_node, a, a_node, a);
+    add_product(weight, b_node, b, b_node, b);
+    add_product(weight, a_node, a, b_node, b);
   }
 
   /// False if the matrix is not positive definite, unless it may be singular.

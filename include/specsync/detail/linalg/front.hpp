@@ -85,14 +85,16 @@ class Front {
   }
 
   /// Pulls a node towards that step, with those weights on its turn and its shift.
-  void add_prior(int place, Weights weights, Twist<d> step) {
+  void add_prior(int place, Weights weights, Twist<d> step, unsigned unknowns = ~0U) {
     double* own = block(place, place);
+    Small<d, size> coupling{};
     for (int k = 0; k < size; ++k) {
-      const double weight = k < d ? weights.tau : weights.kappa;
+      const double weight = (unknowns >> k & 1U) == 0 ? 0 : (k < d ? weights.tau : weights.kappa);
+      if (k < d) coupling(k, k) = -weight;
       own[k * (height + 1)] += weight;
       step[k] *= weight;
     }
-    add_to_ground(place, Small<d, size>::identity(-weights.tau));
+    add_to_ground(place, coupling);
     add_load(place, step);
   }
 

@@ -17,16 +17,6 @@
 
 namespace specsync::detail {
 
-/// A linear function of the steps of two nodes, with as many rows as a pose has unknowns.
-template <int d>
-struct LinearMap {
-  struct Term {
-    int node = ground;
-    PoseMatrix<d> jacobian{};
-  };
-  std::array<Term, 2> terms;
-};
-
 template <int d>
 class LowRankUpdates {
  public:
@@ -35,7 +25,8 @@ class LowRankUpdates {
   using Block = Small<height, size>;
   using Steps = ColumnSteps<size>;
 
-  /// What the factor and the measurements here say of a linear map.
+  /// What the factor and the measurements here say of a linear map of the steps, which is given by
+  /// its transpose.
   struct Prediction {
     Buffer<int> nodes;
     Buffer<Block> blocks;     ///< its row of V, for those nodes
@@ -57,14 +48,15 @@ class LowRankUpdates {
   double work() const { return work_; }  ///< products of blocks that a new factor would have spared
   const Twist<d>& shift(int node) const { return shifts_[node]; }  ///< z - y
 
-  SPECSYNC_DETAIL_APART Prediction predict(const CliqueTree<d>& tree, const LinearMap<d>& map) {
+  SPECSYNC_DETAIL_APART Prediction predict(const CliqueTree<d>& tree, const SparseColumns& map) {
     const Buffer<int> path = path_of(tree, map);
     Index length = 0;
     for (const int c : path) length += tree[c].own;
     Prediction row{Buffer<int>::with_room(length), Buffer<Block>::with_room(length),
                    Buffer<Block>::with_room(count())};
-    for (const auto& [node, jacobian] : map.terms) {
-      if (node != ground) scratch_[node].set_part(0, 0, jacobian);
+    for (Index k = 0; k < map.nodes.size(); ++k) {
+      scratch_[map.nodes[k]].set_part(0, 0,
+                                      PoseMatrix<d>::at(&map.blocks[k * size * size]).transposed());
     }
     vectorized([&] {
       auto negated = Block::zero();
@@ -141,23 +133,20 @@ class LowRankUpdates {
   }
 
   /// The cliques from the map's nodes up, each before its parent.
-  static Buffer<int> path_of(const CliqueTree<d>& tree, const LinearMap<d>& map) {
-    std::array<Buffer<int>, 2> paths;
-    for (const int end : {0, 1}) {
-      const int node = map.terms[end].node;
-      for (int c = node == ground ? absent : tree.clique_of(node); c != absent;
+  Buffer<int> path_of(const CliqueTree<d>& tree, const SparseColumns& map) {
+    Buffer<int> path;  // backwards, with a mark on the first node of each
+    for (Index k = map.nodes.size() - 1; k >= 0; --k) {
+      const Index known = path.size();
+      for (int c = tree.clique_of(map.nodes[k]); c != absent && slot_[tree[c].nodes[0]] == absent;
            c = tree[c].parent) {
-        paths[end].push_back(c);
+        path.push_back(c);
+        slot_[tree[c].nodes[0]] = 0;
       }
+      std::reverse(path.begin() + known, path.end());
     }
-    Index apart = paths[0].size();
-    for (Index k = paths[1].size(); apart > 0 && k > 0 && paths[0][apart - 1] == paths[1][k - 1];
-         --k) {
-      --apart;
-    }
-    paths[0].shrink_to(apart);
-    for (const int c : paths[1]) paths[0].push_back(c);
-    return std::move(paths[0]);
+    for (const int c : path) slot_[tree[c].nodes[0]] = absent;
+    std::reverse(path.begin(), path.end());
+    return path;
   }
 
   /// Leaves zeros in the scratch of the clique's own nodes.

@@ -201,7 +201,4 @@ struct FixedUnknowns {
   }
 };
 
-/// The mask of `count` unknowns from `first` on.
-constexpr unsigned unknowns_from(int first, int count) { return ((1U << count) - 1) << first; }
-
 }  // namespace specsync::detail

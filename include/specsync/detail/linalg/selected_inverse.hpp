@@ -14,6 +14,17 @@ namespace specsync::detail {
 struct SparseColumns {
   Buffer<int> nodes;
   Vector blocks;  ///< one for each entry of `nodes`
+
+  template <int size>
+  void add(int node, const Small<size, size>& block) {
+    nodes.push_back(node);
+    block.store(blocks.extend(block.count));
+  }
+
+  void clear() {
+    nodes.shrink_to(0);
+    blocks.shrink_to(0);
+  }
 };
 
 /// Subtracts a product of padded blocks.

@@ -31,6 +31,12 @@ Handle OnlineSolver<d>::keep(const Observation<d>& observation, Kernel kernel) {
 }
 
 template <int d>
+Handle OnlineSolver<d>::keep(const std::shared_ptr<const detail::Residual<d>>& residual,
+                             Kernel kernel) {
+  return state_->graph.add(residual, kernel);
+}
+
+template <int d>
 void OnlineSolver<d>::trust(Handle measurement) {
   const int e = state_->graph.require_edge(measurement);
   if (state_->graph.edges[e].standing != detail::Standing::waiting) {
@@ -125,6 +131,21 @@ bool OnlineSolver<d>::is_held_back(Handle measurement) const {
 }
 
 template <int d>
+MeasurementFit OnlineSolver<d>::evaluate(Handle measurement) const {
+  const detail::OnlineGraph<d>& own = state_->graph;
+  const detail::OnlineEdge<d>& edge = own.edges[own.require_edge(measurement)];
+  if (edge.standing == detail::Standing::waiting) {
+    throw InputError(
+        detail::text("the handle ", measurement.serial, " has no fit until the next update"));
+  }
+  MeasurementFit fit = detail::fit_of_factor<d>(
+      own.store, edge.source, [&](Kind kind, Id id) { return own.answer[own.slot_of(kind, id)]; });
+  fit.is_rejected = edge.standing == detail::Standing::held_back;
+  fit.kernel_weight = fit.is_rejected ? 0 : edge.kernel.weight(fit.chi2);
+  return fit;
+}
+
+template <int d>
 Moved OnlineSolver<d>::take_moved(double metres, double radians) {
   detail::require(metres >= 0, "metres", metres, "finite and at least 0");
   detail::require(radians >= 0, "radians", radians, "finite and at least 0");
@@ -135,7 +156,7 @@ template <int d>
 Covariance<pose_freedom<d>> OnlineSolver<d>::pose_covariance(Id id) {
   const int node = solved(Kind::pose, id);
   const auto in_body = state_->covariance({state_->graph.world, node});
-  if (!in_body) return state_->batch_covariances().pose(id);
+  if (!in_body) return batch_covariances().pose(id);
   if (state_->options.covariance_frame == CovarianceFrame::body) {
     return {detail::to_eigen(*in_body)};
   }
@@ -146,7 +167,7 @@ Covariance<pose_freedom<d>> OnlineSolver<d>::pose_covariance(Id id) {
 template <int d>
 Covariance<d> OnlineSolver<d>::landmark_covariance(Id id) {
   const auto matrix = state_->covariance({state_->graph.world, solved(Kind::landmark, id)});
-  if (!matrix) return state_->batch_covariances().landmark(id);
+  if (!matrix) return batch_covariances().landmark(id);
   return {detail::to_eigen(matrix->template part<d, d>(0, 0))};
 }
 
@@ -157,8 +178,19 @@ Covariance<pose_freedom<d>> OnlineSolver<d>::relative_covariance(Id from, Id to)
     return detail::unconstrained_covariance<pose_freedom<d>>();
   }
   const auto matrix = state_->covariance(ends);
-  if (!matrix) return state_->batch_covariances().relative(from, to);
+  if (!matrix) return batch_covariances().relative(from, to);
   return {detail::to_eigen(*matrix)};
+}
+
+template <int d>
+std::vector<double> OnlineSolver<d>::covariance_of_blocks(Id first, const unsigned* unknowns,
+                                                          int count) {
+  return state_->variable_covariance(first, unknowns, count);
+}
+
+template <int d>
+const Covariances<d>& OnlineSolver<d>::batch_covariances() {
+  return state_->batch_covariances();
 }
 
 template <int d>
@@ -176,9 +208,12 @@ template <int d>
 PoseGraph<d> OnlineSolver<d>::graph() const {
   const detail::OnlineGraph<d>& own = state_->graph;
   PoseGraph<d> copy;
+  copy.store_.variables = own.store.variables;
   for (const int e : own.edges_in(detail::Version::last)) {
     const detail::OnlineEdge<d>& edge = own.edges[e];
-    if (edge.is_observation) {
+    if (edge.residual != nullptr) {
+      copy.store_.add(own.store.residual(e), edge.kernel);
+    } else if (edge.is_observation()) {
       copy.add_observation(edge.observation(), edge.kernel);
     } else {
       copy.add(*edge.measurement, own.store.information(e), edge.kernel);

@@ -4,6 +4,7 @@
 #include <cstdint>
 #include <vector>
 
+#include "specsync/detail/factors/residual_fit.hpp"
 #include "specsync/detail/online/smoother.hpp"
 
 // Where new nodes begin. Each is placed by one edge from a node that has a place already.
@@ -26,6 +27,25 @@ Frame<d> placed_by(const OnlineEdge<d>& source, int end, const Values<d>& at,
                                    : at.to_point(edge) - rotation * edge.from_arm()};
 }
 
+/// The same for a residual. It begins at `near`, which is another of its ends or the world.
+template <int d>
+Frame<d> placed_by_residual(const OnlineEdge<d>& edge, int end, int near, const Values<d>& at,
+                            const Small<d, d>& newest) {
+  const auto k = static_cast<int>(std::find(edge.arguments.begin(), edge.arguments.end(), end) -
+                                  edge.arguments.begin());
+  Frame<d> start = at.frame(near);
+  if (near == OnlineGraph<d>::world) start.rotation = newest;
+  if ((*edge.residual)[k].kind == NodeKind::landmark) start.rotation = Small<d, d>::identity();
+  Frame<d> value =
+      fit_argument<d>(
+          *edge.residual, k,
+          [&](int other) { return other == k ? start : at.frame(edge.arguments[other]); },
+          Accuracy::fine)
+          .value;
+  value.rotation = reorthogonalized(value.rotation);
+  return value;
+}
+
 /// Adds the graph's new nodes to the smoother, along a spanning forest of the best edges.
 template <int d>
 class FirstGuesses {
@@ -35,6 +55,13 @@ class FirstGuesses {
       : graph_(graph), smoother_(smoother), newest_(newest) {}
 
   void run() {
+    for (const int node : graph_.touched) {
+      const OnlineNode<d>& variable = graph_.nodes[node];
+      if (variable.kind == NodeKind::variable && !is_placed(node) &&
+          variable.is_in(Version::next)) {
+        smoother_.set_node(node, graph_.variable_value(variable.id), true);
+      }
+    }
     for (const int e : graph_.arriving) offer(e);
     spread();
     // The lowest id of a new map is its origin.
@@ -54,6 +81,8 @@ class FirstGuesses {
     Merit merit;
     std::uint64_t birth;  ///< of the placed end: the newest has drifted least from the new node
     int edge;
+    int node;  ///< the end that it would place
+    int near;
 
     bool operator<(const Offer& other) const {
       if (merit != other.merit) return merit < other.merit;
@@ -67,26 +96,38 @@ class FirstGuesses {
 
   void offer(int e) {
     const OnlineEdge<d>& edge = graph_.edges[e];
-    if (edge.is_leaving || edge.axes == 0 || is_placed(edge.from) == is_placed(edge.to)) return;
-    const int placed = is_placed(edge.from) ? edge.from : edge.to;
-    const bool is_whole = edge.determines(edge.other_end(placed));
+    int node = absent;
+    int placed = graph_.world;  // the newest
+    for (const int end : edge.ends()) {
+      if (!is_placed(end) && std::exchange(node, end) != absent) return;
+      const OnlineNode<d>& other = graph_.nodes[end];
+      if (end != node && other.kind != NodeKind::variable &&
+          other.birth > graph_.nodes[placed].birth)
+        placed = end;
+    }
+    if (edge.is_leaving || edge.axes == 0 || node == absent) return;
+    const bool is_whole = edge.residual != nullptr
+                              ? edge.axes >= count_unknowns(graph_.nodes[node].unknowns)
+                              : edge.determines(node);
     Merit merit = is_whole ? Merit::doubted : Merit::partial;
     if (is_whole && graph_.store.is_trusted(e)) merit = Merit::trusted;
     if (placed == graph_.world) merit = is_whole ? Merit::prior : Merit::partial_prior;
-    offers_.push_back({merit, graph_.nodes[placed].birth, e});
+    offers_.push_back({merit, graph_.nodes[placed].birth, e, node, placed});
     std::push_heap(offers_.begin(), offers_.end());
   }
 
   void spread() {
     while (!offers_.empty()) {
-      const int e = offers_[0].edge;
+      const Offer best = offers_[0];
       std::pop_heap(offers_.begin(), offers_.end());
       offers_.pop_back();
-      const OnlineEdge<d>& edge = graph_.edges[e];
-      const int node = is_placed(edge.from) ? edge.to : edge.from;
+      const OnlineEdge<d>& edge = graph_.edges[best.edge];
+      const int node = best.node;
       if (is_placed(node)) continue;
-      smoother_.add_node(node, e,
-                         [&](const Values<d>& at) { return placed_by(edge, node, at, newest_); });
+      smoother_.add_node(node, best.edge, [&](const Values<d>& at) {
+        return edge.residual != nullptr ? placed_by_residual(edge, node, best.near, at, newest_)
+                                        : placed_by(edge, node, at, newest_);
+      });
       if (graph_.nodes[node].kind == NodeKind::pose) newest_ = smoother_.values().rotation(node);
       for (const int next : graph_.nodes[node].edges) offer(next);
     }

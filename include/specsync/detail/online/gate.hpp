@@ -16,8 +16,18 @@ namespace specsync::detail {
 template <int d>
 SPECSYNC_DETAIL_APART double innovation_chi2(Smoother<d>& smoother, const OnlineEdge<d>& edge) {
   LinearSystem<d>& system = smoother.system();
+  if (system.joins_maps(edge)) return 0;
+  if (edge.residual != nullptr) {
+    const OnlineResidual<d> model = system.linearized(edge);
+    const Buffer<int> nodes = system.free_among(edge.ends());
+    Vector errors;
+    smoother.errors_of(edge, errors);
+    return added_by_rows<d>(
+               {model.rows(), {nodes.begin(), nodes.end()}, model.gradients}, std::move(errors),
+               [&](const SparseColumns& map) { return system.inverse_form(map); }, Fitted::without)
+        .of_offset;
+  }
   const Link ends{edge.from, edge.to};
-  if (system.are_apart(ends)) return 0;
   return added_by_offset(0, PoseMatrix<d>::identity(), smoother.whitened_error(edge),
                          system.predict(ends, edge.model_at(system.points)).covariance,
                          Fitted::without)
@@ -39,8 +49,8 @@ class Verdicts {
                     std::min(candidate.threshold, scale_ * far_chi2(candidate)));
   }
 
-  void note(ObservationKind kind, bool fits) {
-    Tally& tally = tallies_[static_cast<std::size_t>(kind)];
+  void note(std::size_t sensor, bool fits) {
+    Tally& tally = tallies_[sensor];
     ++judged_;
     if (fits) {
       ++tally.fitting;
@@ -84,7 +94,7 @@ class Verdicts {
     double reviewed_streak = 0;
   };
 
-  std::array<Tally, observation_kinds> tallies_{};
+  std::array<Tally, sensors> tallies_{};
   double scale_ = 1;  ///< of the variances, as the last review found it
   double judged_ = 0;
   double misfits_ = 0;

@@ -6,7 +6,7 @@
 
 #include "specsync/detail/gauge/step_priors.hpp"
 #include "specsync/detail/linalg/back_substitution.hpp"
-#include "specsync/detail/online/online_graph.hpp"
+#include "specsync/detail/online/online_residual.hpp"
 
 namespace specsync::detail {
 
@@ -43,6 +43,7 @@ class LinearSystem {
   bool is_free(int node) const { return nodes_[node].is_free; }
   bool has_edge(int e) const { return edges_[e].is_present; }
   const EdgeModel<d>& model(int e) const { return models_[e]; }
+  const OnlineResidual<d>& residual(int e) const { return residuals_[e]; }
   const BackSubstitution<d>& solution() const { return solver_; }
 
   /// The measured numbers less the unknowns, if all of those were determined.
@@ -66,7 +67,7 @@ class LinearSystem {
   }
 
   void relinearize(int e, double weight) {
-    models_[e] = graph_.edges[e].model_at(points, weight);
+    linearize(e, weight);
     invalidate_ends(e);
   }
 
@@ -75,7 +76,7 @@ class LinearSystem {
     const OnlineEdge<d>& edge = graph_.edges[e];
     const int neighbour = edge.other_end(node);
     // A lower id than the anchor's takes its place, which a leaf cannot.
-    if (needs_factor_ || !is_free(neighbour) || !edge.determines(node) || younger_end(e) != node ||
+    if (needs_factor_ || !edge.determines(node) || !is_free(neighbour) || younger_end(e) != node ||
         (is_pose(node) && graph_.nodes[node].id < graph_.nodes[neighbour].id)) {
       set_node(node, point, true);
       return add_edge(e, 1);
@@ -93,15 +94,16 @@ class LinearSystem {
   void add_edge(int e, double weight) {
     enter(e, weight);
     loose_edges_.push_back(e);
+    // A residual may join the tree of a variable to another, or give it an edge to the ground.
+    if (graph_.edges[e].residual != nullptr && !has_new_topology_)
+      has_new_topology_ = joins_trees(e);
     // Each low-rank update makes the next ones dearer.
     constexpr double most_work = 0.3;  // of a new top's
-    if (!needs_factor_ && updates_.work() <= most_work * tree_.top_work()) {
-      const double root = std::sqrt(weight);
-      if (updates_.add(predict(ends_of(e), models_[e], root), root * models_[e].residual)) {
-        for (const int end : {graph_.edges[e].from, graph_.edges[e].to}) tree_.mark(end);
-        has_new_updates_ = true;
-        return;
-      }
+    if (!needs_factor_ && updates_.work() <= most_work * tree_.top_work() &&
+        add_low_rank(e, weight)) {
+      for (const int end : graph_.edges[e].ends()) tree_.mark(end);
+      has_new_updates_ = true;
+      return;
     }
     invalidate_ends(e);
   }
@@ -138,10 +140,21 @@ class LinearSystem {
 
   /// The covariance of factor times the linear part of a model, between those nodes.
   Prediction predict(Link ends, const EdgeModel<d>& model, double factor = 1) {
-    LinearMap<d> map;
-    if (is_free(ends.from)) map.terms[0] = {ends.from, -factor * model.jacobian_at(false)};
-    if (is_free(ends.to)) map.terms[1] = {ends.to, factor * model.jacobian_at(true)};
+    SparseColumns map{Buffer<int>::with_room(2), Vector::with_room(2 * size * size)};
+    if (is_free(ends.from)) map.add(ends.from, -factor * model.jacobian_at(false).transposed());
+    if (is_free(ends.to)) map.add(ends.to, factor * model.jacobian_at(true).transposed());
     return updates_.predict(tree_, map);
+  }
+
+  PoseMatrix<d> inverse_form(const SparseColumns& map) {
+    return updates_.predict(tree_, map).covariance;
+  }
+
+  /// With `ground` for each of the others.
+  Buffer<int> free_among(Adjacency::Neighbours nodes) const {
+    auto list = Buffer<int>::with_room(nodes.size());
+    for (const int node : nodes) list.push_back(is_free(node) ? node : ground);
+    return list;
   }
 
   /// Whether nothing says how the frames of the two nodes' maps lie to each other.
@@ -151,6 +164,25 @@ class LinearSystem {
       return root == ground || tree_[root].anchoring.is_grounded ? ground : root;
     };
     return frame_of(ends.from) != frame_of(ends.to);
+  }
+
+  /// The same for any two poses or landmarks of an edge that it does not have, or one and the
+  /// world.
+  bool joins_maps(const OnlineEdge<d>& edge) const {
+    if (edge.residual == nullptr) return are_apart({edge.from, edge.to});
+    int before = linearized(edge).is_grounded ? graph_.world : absent;
+    for (const int end : edge.ends()) {
+      if (graph_.nodes[end].kind == NodeKind::variable) continue;
+      if (before != absent && are_apart({before, end})) return true;
+      before = end;
+    }
+    return false;
+  }
+
+  OnlineResidual<d> linearized(const OnlineEdge<d>& edge) const {
+    OnlineResidual<d> model(edge);
+    model.linearize_at(points, graph_.store.handle(edge.source), 1);
+    return model;
   }
 
   /// A bit for each axis on which an edge has a hold.
@@ -167,10 +199,14 @@ class LinearSystem {
   }
 
   /// Whether a node's covariance owes nothing to what only keeps the system definite.
-  bool is_determined(const PoseMatrix<d>& covariance, NodeKind kind) const {
+  bool is_determined(const PoseMatrix<d>& covariance, int node) const {
     constexpr double most_share = 1e-4;  // of the information
-    const double of_shift = covariance.template part<d, d>(0, 0).trace();
-    const double of_turn = kind == NodeKind::pose ? covariance.trace() - of_shift : 0;
+    double of_shift = 0;
+    double of_turn = 0;
+    for (int k = 0; k < size; ++k) {
+      if ((graph_.nodes[node].unknowns >> k & 1U) != 0)
+        (k < d ? of_shift : of_turn) += covariance(k, k);
+    }
     return held_axes() == 0 && !tree_.is_singular() && all_finite(covariance.values, size * size) &&
            of_shift * strongest_weak_.tau + of_turn * strongest_weak_.kappa < most_share;
   }
@@ -191,8 +227,10 @@ class LinearSystem {
   bool is_pose(int node) const { return graph_.nodes[node].kind == NodeKind::pose; }
   Link ends_of(int e) const { return {graph_.edges[e].from, graph_.edges[e].to}; }
   int younger_end(int e) const {
-    const auto [from, to] = ends_of(e);
-    return graph_.nodes[from].birth > graph_.nodes[to].birth ? from : to;
+    int youngest = graph_.world;
+    for (const int end : graph_.edges[e].ends())
+      youngest = graph_.nodes[end].birth >= graph_.nodes[youngest].birth ? end : youngest;
+    return youngest;
   }
   Anchoring anchoring_of(int node) const {
     return {is_pose(node) ? node : absent, graph_.nodes[node].id};
@@ -204,16 +242,71 @@ class LinearSystem {
   }
 
   void invalidate_ends(int e) {
-    for (const int end : {graph_.edges[e].from, graph_.edges[e].to}) invalidate(end);
+    for (const int end : graph_.edges[e].ends()) invalidate(end);
   }
 
   void set_free(int node, bool is_free) {
     nodes_[node].is_free = is_free;
-    redundancy_ -= (is_free ? 1 : -1) * (is_pose(node) ? size : d);
+    redundancy_ -= (is_free ? 1 : -1) * count_unknowns(graph_.nodes[node].unknowns);
+  }
+
+  void linearize(int e, double weight) {
+    const OnlineEdge<d>& edge = graph_.edges[e];
+    if (edge.residual == nullptr) {
+      models_[e] = edge.model_at(points, weight);
+      return;
+    }
+    const bool was_grounded = residuals_[e].is_grounded;
+    residuals_[e].linearize_at(points, graph_.store.handle(e), weight);
+    has_new_topology_ |= has_edge(e) && residuals_[e].is_grounded != was_grounded;
+  }
+
+  /// False if a new factor is needed.
+  bool add_low_rank(int e, double weight) {
+    const double root = std::sqrt(weight);
+    if (graph_.edges[e].residual == nullptr) {
+      return updates_.add(predict(ends_of(e), models_[e], root), root * models_[e].residual);
+    }
+    const OnlineResidual<d>& model = residuals_[e];
+    if (has_new_topology_) return false;
+    const Buffer<int> nodes = free_among(graph_.edges[e].ends());
+    const Rows<d> rows{model.rows(), {nodes.begin(), nodes.end()}, model.gradients};
+    for (int first = 0; first < rows.count; first += size) {
+      std::array<int, size> picked;
+      Twist<d> errors{};
+      for (int k = 0; k < size; ++k) {
+        picked[k] = first + k;
+        if (picked[k] < rows.count) errors[k] = root * model.errors()[picked[k]];
+      }
+      if (!updates_.add(updates_.predict(tree_, rows.columns(picked, root)), errors)) return false;
+    }
+    return true;
+  }
+
+  bool joins_trees(int e) const {
+    int root = absent;
+    for (const int end : graph_.edges[e].ends()) {
+      if (!is_free(end)) continue;
+      const int own = tree_.root_of(end);
+      if ((root != absent && own != root) || (is_grounded(e) && !tree_[own].anchoring.is_grounded))
+        return true;
+      root = own;
+    }
+    return false;
+  }
+
+  bool is_grounded(int e) const {
+    const Adjacency::Neighbours ends = graph_.edges[e].ends();
+    return std::any_of(ends.begin(), ends.end(), [&](int end) { return !is_free(end); }) ||
+           (graph_.edges[e].residual != nullptr && residuals_[e].is_grounded);
   }
 
   void enter(int e, double weight) {
-    models_[e] = graph_.edges[e].model_at(points, weight);
+    if (graph_.edges[e].residual != nullptr) {
+      residuals_.resize(std::max<std::size_t>(residuals_.size(), e + 1));
+      residuals_[e] = OnlineResidual<d>(graph_.edges[e]);
+    }
+    linearize(e, weight);
     edges_[e] = {true, false, static_cast<std::uint8_t>(axes_to_hold(e))};
     count(e, 1);
   }
@@ -228,7 +321,8 @@ class LinearSystem {
       holds_[k] += sign;
       ++axes;
     }
-    if (edge.determines(node) || axes >= size) nodes_[node].determining_edges += sign;
+    if (edge.determines(node) || (axes >= size && edge.residual == nullptr))
+      nodes_[node].determining_edges += sign;
   }
 
   SPECSYNC_DETAIL_APART Buffer<int> factorize() {
@@ -252,12 +346,15 @@ class LinearSystem {
       births.push_back(graph_.nodes[node].birth);
     };
     const auto add_edge = [&](int e) {
-      const auto [from, to] = ends_of(e);
-      if (!has_edge(e) || !(is_free(from) || is_free(to)) ||
-          std::exchange(edges_[e].is_gathered, true)) {
-        return;
+      if (!has_edge(e) || edges_[e].is_gathered) return;
+      const auto first = static_cast<int>(top.ends.size());
+      for (const int end : graph_.edges[e].ends()) {
+        if (is_free(end)) top.ends.push_back(end);
       }
-      top.edges.push_back({e, {is_free(from) ? from : ground, is_free(to) ? to : ground}});
+      const int count = static_cast<int>(top.ends.size()) - first;
+      if (count == 0) return;
+      edges_[e].is_gathered = true;
+      top.edges.push_back({e, first, count, is_grounded(e)});
     };
     for (const int c : tree_.top()) {
       for (int k = 0; k < tree_[c].own; ++k) add_node(tree_[c].nodes[k]);
@@ -297,6 +394,10 @@ class LinearSystem {
     vectorized_if<d == 3>([&] {
       for (const int e : clique.edges) {
         const OnlineEdge<d>& edge = graph_.edges[e];
+        if (edge.residual != nullptr) {
+          add_residual(e, clique, places);
+          continue;
+        }
         LinearizedEdge<d> linear = models_[e].linearized();
         if (edges_[e].held_axes != 0) linear.hessian += hold_of(edge);
         const Link ends{is_free(edge.from) ? places[edge.from] : ground,
@@ -311,11 +412,28 @@ class LinearSystem {
     for (int k = 0; k < clique.own; ++k) {
       const int node = clique.nodes[k];
       clique.anchoring.join(anchoring_of(node));
-      if (!is_pose(node)) clique.front.add_prior(k, {1, 0}, {});  // it has no rotation
+      if (!is_pose(node)) clique.front.add_prior(k, {1, 1}, {}, ~graph_.nodes[node].unknowns);
       if (nodes_[node].is_anchor || nodes_[node].determining_edges == 0) {
         clique.front.add_prior(k, prior_of(node), solver_.step(node));
       }
     }
+  }
+
+  SPECSYNC_DETAIL_COLD void add_residual(int e, Clique<d>& clique,
+                                         const Buffer<int>& places) const {
+    residuals_[e].add_to(clique.front,
+                         [&](int node) { return is_free(node) ? places[node] : ground; });
+    clique.anchoring.is_grounded |= is_grounded(e);
+  }
+
+  /// An edge's block of the Gauss-Newton matrix for one of its ends.
+  PoseMatrix<d> hessian_at(int e, int node) const {
+    if (graph_.edges[e].residual != nullptr) {
+      const int k = residuals_[e].argument_at(node);
+      return residuals_[e].hessian(k, k);
+    }
+    const PoseMatrix<d> jacobian = models_[e].jacobian_at(node == graph_.edges[e].to);
+    return models_[e].weight * jacobian.transposed() * jacobian;
   }
 
   SPECSYNC_DETAIL_COLD PoseMatrix<d> hold_of(const OnlineEdge<d>& edge) const {
@@ -329,12 +447,12 @@ class LinearSystem {
     int count = 0;
     for (const int e : graph_.nodes[node].edges) {
       if (has_edge(e)) {
-        information.add(models_[e], node == graph_.edges[e].to, younger_end(e) == node);
+        information.add(hessian_at(e, node), younger_end(e) == node);
       }
       if (has_edge(e) && ++count == sample) break;
     }
     if (nodes_[node].is_anchor) return information.firm_prior();
-    const Weights weak = information.weak_prior(is_pose(node));
+    const Weights weak = information.weak_prior(graph_.nodes[node].unknowns);
     strongest_weak_ = {std::max(strongest_weak_.kappa, weak.kappa),
                        std::max(strongest_weak_.tau, weak.tau)};
     return weak;
@@ -344,6 +462,7 @@ class LinearSystem {
   Buffer<NodeState> nodes_;
   Buffer<EdgeState> edges_;
   Buffer<EdgeModel<d>> models_;
+  std::vector<OnlineResidual<d>> residuals_;  ///< by slot too, as far as any has had one
   CliqueTree<d> tree_;
   LowRankUpdates<d> updates_;
   BackSubstitution<d> solver_;

@@ -36,7 +36,7 @@ class LocalUpdate {
     // These go first, so that a map does not fall apart when one replaces another edge.
     for (const int e : graph_.arriving) {
       const OnlineEdge<d>& edge = graph_.edges[e];
-      if (is_solved(edge.from) && is_solved(edge.to) && !is_doubted(edge) && !add_closing(e)) {
+      if (is_solved(edge) && !is_doubted(edge) && !add_closing(e)) {
         return false;
       }
     }
@@ -67,7 +67,13 @@ class LocalUpdate {
            added_cost / plausible_cost > std::max(scale, std::min(1.0, heavy_tail * scale));
   }
 
-  bool is_solved(int node) const { return node == graph_.world || graph_.nodes[node].is_solved; }
+  /// Whether the last update had all its ends.
+  bool is_solved(const OnlineEdge<d>& edge) const {
+    return std::all_of(edge.ends().begin(), edge.ends().end(), [&](int node) {
+      return node == graph_.world || graph_.nodes[node].is_solved;
+    });
+  }
+
   bool is_doubted(const OnlineEdge<d>& edge) const {
     return may_hold_back(edge) || edge.kernel.loss != Loss::none;
   }
@@ -78,7 +84,7 @@ class LocalUpdate {
       return node == graph_.world || graph_.nodes[node].fixed_at;
     };
     return options_.robust.enabled && !graph_.store.is_trusted(edge.source) &&
-           !(is_fixed(edge.from) && is_fixed(edge.to));
+           !std::all_of(edge.ends().begin(), edge.ends().end(), is_fixed);
   }
 
   bool settle() {
@@ -88,7 +94,7 @@ class LocalUpdate {
 
   /// Which holds are needed depends on the whole graph, and the batch solver knows how.
   bool bears_on_holds(const OnlineEdge<d>& edge) const {
-    return system_.held_axes() != 0 && (system_.held_axes() & edge.measured_axes().informed) != 0;
+    return system_.held_axes() != 0 && (system_.held_axes() & edge.informed_axes()) != 0;
   }
 
   bool remove_edges() {
@@ -140,8 +146,7 @@ class LocalUpdate {
     const OnlineEdge<d>& edge = graph_.edges[e];
     if (edge.is_leaving || edge.axes == 0 || system_.has_edge(e)) return true;
     if (system_.has_new_topology() && !settle()) return false;
-    if (system_.are_apart({edge.from, edge.to}) || bears_on_holds(edge) ||
-        system_.axes_to_hold(e) != 0) {
+    if (system_.joins_maps(edge) || bears_on_holds(edge) || system_.axes_to_hold(e) != 0) {
       return false;
     }
     double weight = 1;
@@ -152,8 +157,10 @@ class LocalUpdate {
       if (!is_clear && !is_settled_ && !settle()) return false;
       const double chi2 = smoother_.chi2_of(edge);
       const double added = is_clear ? chi2 : innovation_chi2(smoother_, edge);
-      verdicts_.note(edge.kind(), added <= limit);
-      if (added > limit && (is_outvoted(edge.from, e) || is_outvoted(edge.to, e))) return false;
+      verdicts_.note(edge.sensor(), added <= limit);
+      for (const int end : edge.ends()) {
+        if (added > limit && is_outvoted(end, e)) return false;
+      }
       if (added > limit && may_hold_back(edge)) return true;
       // At its own weight, an edge that closes a long loop would never begin to pull.
       if (is_clear || added >= edge.kernel.cost(chi2)) weight = edge.kernel.weight(chi2);

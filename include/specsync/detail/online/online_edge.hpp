@@ -2,6 +2,7 @@
 
 #include <cstdint>
 
+#include "specsync/detail/factors/residual.hpp"
 #include "specsync/detail/gauge/held_axes.hpp"
 
 namespace specsync::detail {
@@ -19,7 +20,17 @@ struct OnlineEdge : Edge<d> {
   Kernel kernel;  ///< the one in force
   PoseMatrix<d> whitening{};
 
+  /// One of the caller's, on `arguments`. Of the Edge, only its source and its origin then count.
+  const Residual<d>* residual = nullptr;
+  Buffer<int> arguments;
+  std::array<int, 2> pair{};  ///< else `from` and `to` once more
+
   OnlineEdge() = default;
+
+  OnlineEdge(const Residual<d>& own, int slot)
+      : Edge<d>{absent, absent, {0, 0}, nullptr, slot}, axes(own.type.rows), residual(&own) {
+    this->origin = Origin::proxy;
+  }
 
   SPECSYNC_DETAIL_APART OnlineEdge(const Edge<d>& edge, const Information<d>& information)
       : Edge<d>(edge) {
@@ -35,10 +46,29 @@ struct OnlineEdge : Edge<d> {
     if (edge.shape == Shape::direction) axes = std::min(axes, d - 1);
   }
 
+  Adjacency::Neighbours ends() const {
+    if (residual != nullptr) return {arguments.begin(), arguments.end()};
+    return {pair.data(), pair.data() + pair.size()};
+  }
+
+  void set_ends(Buffer<int> nodes) {
+    if (residual != nullptr) {
+      arguments = std::move(nodes);
+    } else {
+      pair = {this->from = nodes[0], this->to = nodes[1]};
+    }
+  }
+
+  double chi2_at(const Values<d>& values, Handle handle) const {
+    if (residual == nullptr) return (whitening * error_of<d>(*this, values)).squared_norm();
+    return residual->evaluate(handle, [&](int k) { return values.frame(arguments[k]); });
+  }
+
   int other_end(int node) const { return node == this->from ? this->to : this->from; }
 
-  /// Whether it determines that end, given the other.
+  /// Whether it is sure to determine that end, given the other.
   bool determines(int end) const {
+    if (residual != nullptr) return false;
     return this->shape == Shape::point ? end == this->to && axes == d : axes == size;
   }
 
@@ -47,8 +77,12 @@ struct OnlineEdge : Edge<d> {
   }
 
   MeasuredAxes<d> measured_axes() const { return {*this, whitening}; }
+  unsigned informed_axes() const {
+    return residual != nullptr ? pose_unknowns<d> : measured_axes().informed;
+  }
   unsigned open_axes() const {
-    return axes == size || !this->is_relative_pose() ? 0 : measured_axes().open;
+    return axes == size || residual != nullptr || !this->is_relative_pose() ? 0
+                                                                            : measured_axes().open;
   }
 };
 

@@ -27,6 +27,7 @@ template <int d>
 struct OnlineNode {
   NodeKind kind = NodeKind::world;  ///< as in an unused slot
   Id id = 0;
+  unsigned unknowns = 0;
   std::uint64_t birth = 0;  ///< the higher, the newer
   std::vector<int> edges;
   int staying = 0;         ///< of those, the ones that are not being removed
@@ -66,15 +67,13 @@ class OnlineGraph {
 
   /// Its node in that version, or `absent`.
   int find(NodeKind kind, Id id, Version version) const {
-    const std::map<Id, int>& index = kind == NodeKind::pose ? poses_ : landmarks_;
+    const std::map<Id, int>& index = index_of(kind);
     const auto found = index.find(id);
     return found != index.end() && nodes[found->second].is_in(version) ? found->second : absent;
   }
 
   /// Of a node that one of the versions has.
-  int slot_of(NodeKind kind, Id id) const {
-    return (kind == NodeKind::pose ? poses_ : landmarks_).at(id);
-  }
+  int slot_of(NodeKind kind, Id id) const { return index_of(kind).at(id); }
 
   int require_node(NodeKind kind, Id id, Version version) const {
     const int node = find(kind, id, version);
@@ -91,38 +90,22 @@ class OnlineGraph {
 
   /// `keep()` puts the measurement into the store.
   Handle add(const Measurement<d>& given, ObservationKind kind, Callback<Handle()> keep) {
-    const Link ends{is_prior(kind) ? world : node_for(NodeKind::pose, given.from),
-                    node_for(is_of_landmark(kind) ? NodeKind::landmark : NodeKind::pose, given.to)};
-    for (auto* list : {&nodes[ends.from].edges, &nodes[ends.to].edges, &arriving}) {
-      make_room_for(list->size() + 1, *list);
-    }
-    make_room_for(store.size() + 1, leaving);
-    if (edges.size() <= store.size()) edges.emplace_back();
-    const auto room = [&] {
-      return store.measurements().capacity() + store.observations().capacity();
-    };
-    const std::size_t room_before = room();
-    const int e = keep().slot;
-    edges[e] = {store.edge(e), store.information(e)};
-    edges[e].from = ends.from;
-    edges[e].to = ends.to;
-    // A list that grows moves its measurements.
-    for (int other = 0; room() != room_before && other < edge_slots(); ++other) {
-      if (store.handle(other).serial > 0) edges[other].measurement = store.edge(other).measurement;
-    }
-    arriving.push_back(e);
-    for (const int end : {ends.from, ends.to}) {
-      if (end == world) continue;
-      nodes[end].edges.push_back(e);
-      ++nodes[end].staying;
-    }
-    return store.handle(e);
+    Buffer<int> ends(2);
+    ends[0] = is_prior(kind) ? world : node_for(NodeKind::pose, given.from);
+    ends[1] = node_for(is_of_landmark(kind) ? NodeKind::landmark : NodeKind::pose, given.to);
+    return add(std::move(ends), keep);
+  }
+
+  Handle add(const std::shared_ptr<const Residual<d>>& residual, Kernel kernel) {
+    Buffer<int> ends;
+    for (const Argument& argument : *residual) ends.push_back(node_for(argument.kind, argument.id));
+    return add(std::move(ends), [&] { return store.add(residual, kernel); });
   }
 
   void remove_edge(int e) {
     if (std::exchange(edges[e].is_leaving, true)) return;
     leaving.push_back(e);
-    for (const int end : {edges[e].from, edges[e].to}) {
+    for (const int end : edges[e].ends()) {
       if (end == world) continue;
       --nodes[end].staying;
       touch(end);
@@ -134,8 +117,23 @@ class OnlineGraph {
     fix(node, std::nullopt);
   }
 
+  /// With its residuals. Its value stays for the last version.
+  void remove_variable(Id first) {
+    int& blocks = store.variables.blocks.at(first).blocks;
+    for (Id id = first; id < first + blocks; ++id) leaving_variables_.push_back(id);
+    blocks = 0;
+    if (const int node = find(NodeKind::variable, first, Version::next); node != absent)
+      remove_node(node);
+  }
+
+  /// Of a block that the last answer has, or else as it starts.
+  const Frame<d>& variable_value(Id id) const {
+    const int node = find(NodeKind::variable, id, Version::last);
+    return node != absent ? answer[node] : store.variables.blocks.at(id).value;
+  }
+
   int node_for(NodeKind kind, Id id) {
-    std::map<Id, int>& index = kind == NodeKind::pose ? poses_ : landmarks_;
+    std::map<Id, int>& index = index_of(kind);
     const auto next = index.lower_bound(id);
     if (next != index.end() && next->first == id) return next->second;
     if (unused_nodes_.empty()) {
@@ -150,6 +148,8 @@ class OnlineGraph {
     unused_nodes_.pop_back();
     nodes[node].kind = kind;
     nodes[node].id = id;
+    nodes[node].unknowns = kind == NodeKind::pose ? pose_unknowns<d> : shift_unknowns<d>;
+    if (kind == NodeKind::variable) nodes[node].unknowns = store.variables.blocks.at(id).unknowns;
     touch(node);
     return node;
   }
@@ -173,6 +173,7 @@ class OnlineGraph {
     for (const int e : arriving) {
       OnlineEdge<d>& edge = edges[e];
       const bool has_translation =
+          edge.residual != nullptr ||
           information_on(0, edge.whitening) + information_on(1, edge.whitening) > 0;
       if (doubts && trusts_odometry(options.robust.trust, has_translation) && is_odometry(edge))
         store.trust(e);
@@ -183,7 +184,7 @@ class OnlineGraph {
   /// Makes the next version the last, once the answer and the standings are set. It cannot throw.
   void commit() {
     for (const int e : leaving) {
-      for (const int end : {edges[e].from, edges[e].to}) {
+      for (const int end : edges[e].ends()) {
         std::vector<int>& list = nodes[end].edges;
         if (end != world) list.erase(std::find(list.begin(), list.end(), e));
       }
@@ -195,10 +196,12 @@ class OnlineGraph {
       node.is_solved = node.is_in(Version::next);
       node.is_fixed = node.fixed_at.has_value();
       if (node.is_solved) continue;
-      (node.kind == NodeKind::pose ? poses_ : landmarks_).erase(node.id);
+      index_of(node.kind).erase(node.id);
       node = {};
       unused_nodes_.push_back(slot);
     }
+    for (const Id id : leaving_variables_) store.variables.blocks.erase(id);
+    leaving_variables_.clear();
     for (std::vector<int>* list : {&arriving, &leaving, &touched}) list->clear();
   }
 
@@ -241,34 +244,75 @@ class OnlineGraph {
   /// Of the last answer.
   SPECSYNC_DETAIL_COLD PoseMap<d> poses() const {
     PoseMap<d> all;
-    for (const auto& [id, slot] : poses_) {
+    for (const auto& [id, slot] : index_of(NodeKind::pose)) {
       if (nodes[slot].is_solved) all.emplace_hint(all.end(), id, answer[slot].pose());
     }
     return all;
   }
 
  private:
+  std::map<Id, int>& index_of(NodeKind kind) { return indices_[static_cast<std::size_t>(kind)]; }
+  const std::map<Id, int>& index_of(NodeKind kind) const {
+    return indices_[static_cast<std::size_t>(kind)];
+  }
+
+  /// `keep()` puts a factor into the store.
+  Handle add(Buffer<int> ends, Callback<Handle()> keep) {
+    for (const int end : ends) make_room_for(nodes[end].edges.size() + 1, nodes[end].edges);
+    make_room_for(arriving.size() + 1, arriving);
+    make_room_for(store.size() + 1, leaving);
+    if (edges.size() <= store.size()) edges.emplace_back();
+    const auto room = [&] {
+      return store.measurements().capacity() + store.observations().capacity();
+    };
+    const auto is_edge = [&](int e) { return store.kind(e) != FactorKind::residual; };
+    const std::size_t room_before = room();
+    const int e = keep().slot;
+    edges[e] = is_edge(e) ? OnlineEdge<d>(store.edge(e), store.information(e))
+                          : OnlineEdge<d>(*store.residual(e), e);
+    edges[e].set_ends(std::move(ends));
+    // A list that grows moves its measurements.
+    for (int other = 0; room() != room_before && other < edge_slots(); ++other) {
+      if (store.handle(other).serial > 0 && is_edge(other))
+        edges[other].measurement = store.edge(other).measurement;
+    }
+    arriving.push_back(e);
+    for (const int end : edges[e].ends()) {
+      if (end == world) continue;
+      nodes[end].edges.push_back(e);
+      ++nodes[end].staying;
+    }
+    return store.handle(e);
+  }
+
   void touch(int node) {
     if (!std::exchange(nodes[node].is_touched, true)) touched.push_back(node);
   }
 
   /// By the batch call's rule, with the stride of the last few ids.
   bool is_odometry(const OnlineEdge<d>& edge) const {
-    if (!edge.is_relative_pose()) return false;
-    const Measurement<d>& given = *edge.measurement;
-    const Id high = std::max(given.from, given.to);
-    if (high - std::min(given.from, given.to) == 1) return true;
+    std::optional<std::array<Id, 2>> pair;
+    if (edge.residual != nullptr) {
+      pair = edge.residual->pose_pair();
+    } else if (edge.is_relative_pose()) {
+      pair = {edge.measurement->from, edge.measurement->to};
+    }
+    if (!pair) return false;
+    const Id low = std::min((*pair)[0], (*pair)[1]);
+    const Id high = std::max((*pair)[0], (*pair)[1]);
+    if (high - low == 1) return true;
+    const std::map<Id, int>& poses = index_of(NodeKind::pose);
     constexpr Index few = 16;
     Buffer<Id> ids;
-    for (auto next = poses_.upper_bound(high); next != poses_.begin() && ids.size() < few;) {
+    for (auto next = poses.upper_bound(high); next != poses.begin() && ids.size() < few;) {
       if (nodes[(--next)->second].is_in(Version::next)) ids.push_back(next->first);
     }
     const IdIndex index(ids);
-    return OdometryRule(index).joins(given.from, index[given.from], given.to, index[given.to]);
+    return OdometryRule(index).joins(low, index[low], high, index[high]);
   }
 
-  std::map<Id, int> poses_;
-  std::map<Id, int> landmarks_;
+  std::array<std::map<Id, int>, 4> indices_;  ///< by NodeKind
+  std::vector<Id> leaving_variables_;         ///< their blocks
   std::vector<int> unused_nodes_;
   std::uint64_t births_ = 0;
 };

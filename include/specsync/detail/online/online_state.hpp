@@ -4,6 +4,7 @@
 #include <optional>
 #include <utility>
 
+#include "specsync/detail/cost/factor_fit.hpp"
 #include "specsync/detail/online/local_update.hpp"
 #include "specsync/detail/online/movements.hpp"
 #include "specsync/detail/online/restart.hpp"
@@ -40,7 +41,6 @@ class OnlineState {
   UpdateReport update(Scope scope) {
     graph.prepare(options);
     movements.make_room(graph);
-    if (scope == Scope::local) smoother();
     Attempt attempt{std::move(smoother_), verdicts_, newest_};
     UpdateReport report;
     if (scope == Scope::whole || !update_locally(attempt, report)) restart(attempt, report);
@@ -50,11 +50,7 @@ class OnlineState {
 
   /// For the last version of the graph.
   Smoother<d>& smoother() {
-    if (!smoother_) {
-      smoother_ = smoother_at(Version::last, graph.answer, [&](int e) {
-        return graph.edges[e].standing == Standing::held_back;
-      });
-    }
+    if (!smoother_) smoother_ = last_smoother();
     return *smoother_;
   }
 
@@ -74,14 +70,30 @@ class OnlineState {
     const bool is_relative = ends.from != graph.world;
     if (smoother().edge_count() == 0) return PoseMatrix<d>{};
     PoseMatrix<d> matrix = between({graph.world, ends.to});
-    if (!system.is_determined(matrix, graph.nodes[ends.to].kind)) return std::nullopt;
+    if (!system.is_determined(matrix, ends.to)) return std::nullopt;
     const int other = is_relative ? ends.from : observer_of(ends.to);
-    if (other != graph.world &&
-        !system.is_determined(between({graph.world, other}), NodeKind::pose)) {
+    if (other != graph.world && !system.is_determined(between({graph.world, other}), other)) {
       return std::nullopt;
     }
     if (is_relative) matrix = ends.from == ends.to ? PoseMatrix<d>{} : between(ends);
     return in_rotated_axes<d>(at.rotation(ends.to).transposed(), matrix);
+  }
+
+  /// The same for a variable, as the entries of its matrix.
+  std::vector<double> variable_covariance(Id first, const unsigned* unknowns, int blocks) {
+    graph.store.variables.require(first, unknowns, blocks);
+    LinearSystem<d>& system = smoother().system();
+    Buffer<int> nodes;
+    for (int k = 0; k < blocks; ++k) {
+      const int node = graph.find(NodeKind::variable, first + k, Version::last);
+      if (node == absent || !covariance({graph.world, node})) return {};
+      nodes.push_back(node);
+    }
+    const Dense matrix =
+        VariableRows<d>(nodes, unknowns, system.points)
+            .rows()
+            .covariance([&](const SparseColumns& map) { return system.inverse_form(map); });
+    return {matrix.data(), matrix.data() + matrix.rows() * matrix.cols()};
   }
 
   /// They tell exactly what is undetermined, at the price of a factor of the whole graph.
@@ -111,6 +123,11 @@ class OnlineState {
       }
     }
     return graph.world;
+  }
+
+  std::unique_ptr<Smoother<d>> last_smoother() const {
+    return smoother_at(Version::last, graph.answer,
+                       [&](int e) { return graph.edges[e].standing == Standing::held_back; });
   }
 
   std::unique_ptr<Smoother<d>> smoother_at(Version version, const std::vector<Frame<d>>& values,
@@ -159,6 +176,7 @@ class OnlineState {
 
   /// False if the batch solver is needed.
   bool update_locally(Attempt& attempt, UpdateReport& report) const try {
+    if (!attempt.smoother) attempt.smoother = last_smoother();
     LocalUpdate<d> local(graph, options, *attempt.smoother, attempt.verdicts);
     if (!local.run(attempt.newest)) return false;
     if (local.plausible_cost == 0 || local.added_cost <= local.plausible_cost) return true;
@@ -171,6 +189,11 @@ class OnlineState {
     report.status = Status::cancelled;
     report.message = cancelled_message;
     return true;
+  } catch (const UndefinedResidual&) {
+    return false;  // the batch solver's steps can keep within a domain
+  } catch (const ResidualError& error) {
+    if (!graph.edges[error.handle.slot].is_leaving) throw;
+    return false;
   }
 
   void commit(Attempt attempt, UpdateReport& report) {

@@ -45,7 +45,11 @@ SPECSYNC_DETAIL_COLD Result<d> best_minimum(const OnlineGraph<d>& graph, const F
   options.start = last;
   options.refine.escape_local_minima = false;
   options.refine.max_iterations = patient_iterations;
-  Result<d> warm = solve(input, options, &last);
+  VariableTable<d> variables = graph.store.variables;
+  for (auto& [id, block] : variables.blocks) block.value = graph.variable_value(id);
+  FactorList<d> from_last = input;
+  from_last.variables = &variables;
+  Result<d> warm = solve(from_last, options, &last);
   const auto cost = [](const Result<d>& result) {
     return result.ok() ? result.robust_cost.value_or(result.chi2.value_or(0)) : huge;
   };

@@ -34,7 +34,17 @@ class Smoother {
   Twist<d> whitened_error(const OnlineEdge<d>& edge) const {
     return edge.whitening * error_of(edge, values_);
   }
-  double chi2_of(const OnlineEdge<d>& edge) const { return whitened_error(edge).squared_norm(); }
+  double chi2_of(const OnlineEdge<d>& edge) const {
+    return edge.chi2_at(values_, graph_.store.handle(edge.source));
+  }
+
+  /// Of one of the caller's. Returns chi2.
+  double errors_of(const OnlineEdge<d>& edge, Vector& errors) const {
+    errors.shrink_to(0);
+    return edge.residual->evaluate(
+        graph_.store.handle(edge.source), [&](int k) { return values_.frame(edge.arguments[k]); },
+        errors.extend(edge.axes));
+  }
 
   void begin_update() {
     system_.make_room();
@@ -127,27 +137,45 @@ class Smoother {
     return sum / static_cast<double>(std::max<Index>(edge_count_, 1));
   }
 
-  double weight_of(int e) const {
+  double weight_at(int e, double chi2) const {
     const Kernel& kernel = graph_.edges[e].kernel;
-    return kernel.loss == Loss::none ? 1 : kernel.weight(fits_[e].chi2);
+    return kernel.loss == Loss::none ? 1 : kernel.weight(chi2);
   }
 
-  void enter(int e) {
-    const OnlineEdge<d>& edge = graph_.edges[e];
+  double weight_of(int e) const { return weight_at(e, fits_[e].chi2); }
+
+  /// A cost that is not worth a step, however exact the data.
+  double roundoff_of(int e) const {
     // A million roundoffs, since weak directions amplify them.
     constexpr double least_angle = 1e-10;
     constexpr double least_share = 64 * epsilon;  // of a coordinate
+    const OnlineEdge<d>& edge = graph_.edges[e];
+    double sum = 0;
+    if (edge.residual != nullptr) {
+      const OnlineResidual<d>& model = system_.residual(e);
+      for (int k = 0; k < model.arguments(); ++k) {
+        const double least_shift =
+            least_angle + least_share * values_.translation(model.nodes[k]).norm();
+        for (int row = 0; row < model.rows(); ++row) {
+          sum += square(least_shift) * linear_part<d>(model.gradient(row, k)).squared_norm() +
+                 square(least_angle) * angular_part<d>(model.gradient(row, k)).squared_norm();
+        }
+      }
+      return sum;
+    }
     const double reach = edge.from == graph_.world ? 0 : system_.model(e).from_arm.norm();
     const double least_shift =
         least_angle * reach + least_share * values_.translation(edge.to).norm();
-    double roundoff = 0;
     for (int k = 0; k < size; ++k) {
       const bool is_angle = k >= d || edge.shape == Shape::direction;
-      roundoff += edge.whitening.template part<size>(0, k).squared_norm() *
-                  square(is_angle ? least_angle : least_shift);
+      sum += information_on(k, edge.whitening) * square(is_angle ? least_angle : least_shift);
     }
+    return sum;
+  }
+
+  void enter(int e) {
     ++edge_count_;
-    fits_.set(e, {0, 0, 0, roundoff});
+    fits_.set(e, {0, 0, 0, roundoff_of(e)});
     evaluate(e);
     unchecked_.push_back(e);
   }
@@ -174,6 +202,40 @@ class Smoother {
     return are_near;
   }
 
+  /// How far an edge has left its model, in squares.
+  struct Departure {
+    double of_pull;  ///< between the weighted errors
+    double weight;   ///< the greater of the two
+    double change;   ///< of the model's error
+    double turn;     ///< of the end that has turned most
+  };
+
+  void note_fit(int e, double chi2, double mean_cost, const Departure& departure) {
+    EdgeFit fit = fit_at(e, chi2);
+    // The model also keeps its old axes and lever arms, which the covariances feel first.
+    fit.gap = departure.of_pull / std::max(departure.weight, tiny) +
+              turn_share * departure.turn * mean_cost + square(usual_angle) * departure.change;
+    fits_.set(e, fit);
+  }
+
+  SPECSYNC_DETAIL_APART void check_residual(int e, double mean_cost) {
+    const OnlineResidual<d>& model = system_.residual(e);
+    const double chi2 = errors_of(graph_.edges[e], errors_);
+    const double weight = weight_at(e, chi2);
+    Departure departure{0, std::max(weight, model.weight), 0, 0};
+    for (int row = 0; row < model.rows(); ++row) {
+      const double change = model.change(row, system_.solution().steps());
+      departure.of_pull +=
+          square(weight * errors_[row] - model.weight * (model.errors()[row] + change));
+      departure.change += weight * square(change);
+    }
+    for (const int end : graph_.edges[e].ends()) {
+      departure.turn =
+          std::max(departure.turn, angular_part<d>(system_.solution().step(end)).squared_norm());
+    }
+    note_fit(e, chi2, mean_cost, departure);
+  }
+
   /// Evaluates the edges of the nodes that have changed, and any others that wait for it.
   void check_edges(double mean_cost) {
     ++mark_;
@@ -190,25 +252,26 @@ class Smoother {
     vectorized_if<d == 3>([&] {
       for (const int e : checked_) {
         const OnlineEdge<d>& edge = graph_.edges[e];
+        if (edge.residual != nullptr) {
+          check_residual(e, mean_cost);
+          continue;
+        }
         const EdgeModel<d>& model = system_.model(e);
         const Twist<d> error = whitened_error(edge);
         const RelativeTwist<d> step = relative_twist(edge, model, system_.solution().steps());
         const Twist<d> change = model.jacobian * step.twist();
-        EdgeFit fit = fit_at(e, error.squared_norm());
-        const double weight = edge.kernel.loss == Loss::none ? 1 : edge.kernel.weight(fit.chi2);
-        fit.gap = (weight * error - model.weight * (model.residual + change)).squared_norm() /
-                  std::max({weight, model.weight, tiny});
-        // The model also keeps its old axes and lever arms, which the covariances feel first.
-        const double turn = std::max(step.from_angle.squared_norm(), step.to_angle.squared_norm());
-        fit.gap +=
-            turn_share * turn * mean_cost + square(usual_angle) * weight * change.squared_norm();
-        fits_.set(e, fit);
+        const double chi2 = error.squared_norm();
+        const double weight = weight_at(e, chi2);
+        note_fit(e, chi2, mean_cost,
+                 {(weight * error - model.weight * (model.residual + change)).squared_norm(),
+                  std::max(weight, model.weight), weight * change.squared_norm(),
+                  std::max(step.from_angle.squared_norm(), step.to_angle.squared_norm())});
       }
     });
     changed_.shrink_to(0);
   }
 
-  /// Of each edge whose gap is too wide, the end that has moved more. `allowance` is the tolerance
+  /// Of each edge whose gap is too wide, the end that has moved most. `allowance` is the tolerance
   /// as a cost for each edge. While the gaps are within it on average, a few may go far beyond it.
   Buffer<int> ends_of_stale(double allowance) {
     constexpr double most_allowances = 100;
@@ -218,9 +281,15 @@ class Smoother {
     Buffer<int> ends;
     for (const int e : checked_) {
       if (fits_[e].gap <= limit + fits_[e].roundoff) continue;
-      const int from = graph_.edges[e].from;
-      const int to = graph_.edges[e].to;
-      ends.push_back(!system_.is_free(to) || distortion(e, from) > distortion(e, to) ? from : to);
+      int moved_most = absent;
+      double most = 0;
+      for (const int end : graph_.edges[e].ends()) {
+        const double own = system_.is_free(end) ? distortion(e, end) : -1;
+        if (moved_most != absent && own < most) continue;
+        moved_most = end;
+        most = own;
+      }
+      ends.push_back(moved_most);
     }
     return ends;
   }
@@ -256,10 +325,11 @@ class Smoother {
       for (const int e : graph_.nodes[node].edges) {
         if (!system_.has_edge(e) || std::exchange(edge_marks_[e], mark_) == mark_) continue;
         unchecked_.push_back(e);
-        const int other = graph_.edges[e].other_end(node);
-        if (node_marks_[other] != mark_ && system_.is_free(other) &&
-            distortion(e, other) > limit + fits_[e].roundoff) {
-          list(other);
+        for (const int other : graph_.edges[e].ends()) {
+          if (node_marks_[other] != mark_ && system_.is_free(other) &&
+              distortion(e, other) > limit + fits_[e].roundoff) {
+            list(other);
+          }
         }
       }
     }
@@ -275,7 +345,9 @@ class Smoother {
   /// The second-order error of an edge on which only that end has its step.
   double distortion(int e, int end) const {
     const Twist<d> step = system_.solution().step(end);
-    return (system_.model(e).jacobian * step).squared_norm() *
+    return (graph_.edges[e].residual != nullptr
+                ? system_.residual(e).response(end, step)
+                : (system_.model(e).jacobian * step).squared_norm()) *
            (angular_part<d>(step).squared_norm() + square(usual_angle));
   }
 
@@ -288,6 +360,7 @@ class Smoother {
 
   double mean_before_ = 0;   ///< this update's new edges must not loosen its tolerance
   double highest_cost_ = 0;  ///< since all nodes were last linearized
+  Vector errors_;            ///< of the residual in hand
   Buffer<int> moved_;
   Buffer<int> changed_;  ///< nodes whose steps are yet to be taken
   Buffer<int> unchecked_;

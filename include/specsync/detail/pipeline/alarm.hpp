@@ -22,14 +22,17 @@ SPECSYNC_DETAIL_COLD inline double rounded(double value) {
 
 template <int d>
 SPECSYNC_DETAIL_COLD std::string describe_worst(const Suspects& suspects,
-                                                const Residuals<d>& residuals) {
+                                                const Misfits<d>& misfits) {
   std::string list;
   for (const Index e : suspects.worst) {
     if (e == absent) break;
-    const Edge<d>& edge = residuals.graph.edges[e];
-    const MeasurementError error = error_in_units(edge, residuals.at);
-    list = text(list, list.empty() ? "the worst misfit is at " : "; then ", name_of(edge), ": ",
-                rounded(error.metres), " m and ", rounded(error.degrees), " degrees");
+    const Edge<d>& edge = misfits.graph.edges[e];
+    const MeasurementError error = error_in_units(edge, misfits.at);
+    list = text(list, list.empty() ? "the worst misfit is at " : "; then ",
+                name_of(misfits.graph, edge), ": ",
+                edge.is_proxy()
+                    ? text("a chi2 of ", rounded(misfits.costs[e]))
+                    : text(rounded(error.metres), " m and ", rounded(error.degrees), " degrees"));
   }
   return list;
 }
@@ -51,15 +54,15 @@ template <int d>
 SPECSYNC_DETAIL_COLD Index discount_by_kernels(WarningLog& warnings, const Problem<d>& problem,
                                                Vector& costs) {
   const IndexedGraph<d>& graph = problem.graph();
-  CountsByKind with_kernel{};
-  CountsByKind discounted{};
-  std::array<Index, observation_kinds> example{};
+  CountsBySensor with_kernel{};
+  CountsBySensor discounted{};
+  std::array<Index, sensors> example{};
   Index axes_left_out = 0;
   for (Index e = 0; e < costs.size(); ++e) {
     const Edge<d>& edge = graph.edges[e];
     const Kernel kernel = graph.kernel(edge);
     if (kernel.loss == Loss::none) continue;
-    const auto kind = static_cast<std::size_t>(edge.kind());
+    const auto kind = edge.sensor();
     const int axes = measured_axes(graph, edge, Matrices::whole);
     const bool is_discounted = costs[e] > std::max(plausible_edge_chi2(axes), square(kernel.width));
     costs[e] = is_discounted ? 0 : kernel.cost(costs[e]);
@@ -69,7 +72,7 @@ SPECSYNC_DETAIL_COLD Index discount_by_kernels(WarningLog& warnings, const Probl
     axes_left_out += axes;
     if (!edge.odometry || !problem.has_translations()) continue;
     warnings.add(WarningKind::suspect_closures, 1, "the kernels discount a step of the odometry",
-                 {" (first: ", name_of(edge),
+                 {" (first: ", name_of(graph, edge),
                   "); if that did not slip, false measurements have torn the map there, and it "
                   "should have no kernel"});
   }
@@ -78,7 +81,7 @@ SPECSYNC_DETAIL_COLD Index discount_by_kernels(WarningLog& warnings, const Probl
     warnings.add(WarningKind::most_rejected, discounted[kind],
                  "the kernels discount most measurements of one kind",
                  {" (", discounted[kind], " of ", with_kernel[kind],
-                  "; first: ", name_of(graph.edges[example[kind]]),
+                  "; first: ", name_of(graph, graph.edges[example[kind]]),
                   "); check their information and the front end"},
                  static_cast<double>(discounted[kind]));
   }
@@ -88,29 +91,30 @@ SPECSYNC_DETAIL_COLD Index discount_by_kernels(WarningLog& warnings, const Probl
 /// The two classical tests: chi2 against the redundancy, and each residual against its own noise.
 template <int d>
 SPECSYNC_DETAIL_COLD void warn_of_misfit(WarningLog& warnings, const Problem<d>& problem,
-                                         const Residuals<d>& residuals, const Component& summary,
+                                         const Misfits<d>& misfits, const Component& summary,
                                          const Options<d>& options, Index freedoms) {
-  const Vector& costs = residuals.costs;
+  const Vector& costs = misfits.costs;
   const bool is_chained =
       options.method == Method::odometry && summary.convergence == Convergence::no_descent;
-  if (is_chained || costs.size() < residuals.graph.nodes()) return;  // no closure has been fitted
+  if (is_chained || (costs.size() < misfits.graph.nodes() && !misfits.graph.residuals))
+    return;  // no closure has been fitted
   // A descent that goes on for so long has false measurements to blame, and not its start.
   const bool at_minimum =
       summary.convergence == Convergence::converged || summary.iterations >= patient_iterations;
   const double least_cost = at_minimum ? std::accumulate(costs.begin(), costs.end(), 0.0)
                                        : summary.lower_bound.value_or(0);
-  const std::optional<double> chi2 = implausible_chi2(problem, residuals, least_cost, at_minimum,
+  const std::optional<double> chi2 = implausible_chi2(problem, misfits, least_cost, at_minimum,
                                                       freedoms + doubtful_unknowns(problem));
   // A start that leaves measurements out strains the others, and rejection has judged each already.
   const bool judges_each =
       !options.robust.enabled && (at_minimum || problem.scales().left_out == 0);
-  Suspects suspects = judges_each ? suspects_in(residuals, at_minimum) : Suspects{};
+  Suspects suspects = judges_each ? suspects_in(misfits, at_minimum) : Suspects{};
   if (!chi2 && suspects.count == 0) return;
   const std::size_t count = std::max<std::size_t>(suspects.count, 1);
   if (suspects.count == 0) {  // the misfit is spread out, and those with the most are the best lead
     for (Index e = 0; e < costs.size(); ++e) suspects.add(e, costs);
   }
-  const bool is_exact = residuals.matrices == Matrices::whole && at_minimum;
+  const bool is_exact = misfits.matrices == Matrices::whole && at_minimum;
   const std::string ratio =
       chi2 ? text(", or to information that is overconfident: chi2 per degree of freedom is ",
                   is_exact ? "" : "at least ",
@@ -119,7 +123,7 @@ SPECSYNC_DETAIL_COLD void warn_of_misfit(WarningLog& warnings, const Problem<d>&
            : "";
   warnings.add(
       WarningKind::suspect_closures, count, "the residuals point to false measurements",
-      {ratio, " (", describe_worst(suspects, residuals),
+      {ratio, " (", describe_worst(suspects, misfits),
        options.robust.enabled ? "), even after rejection" : "); try --robust (robust.enabled)"},
       costs[suspects.worst[0]]);
 }

@@ -76,6 +76,12 @@ class Call {
     Result<d>& result = builder_.result;
     builder_.finish();
     if (!options_.full_information) warn_of_lost_information(builder_.warnings, input_, terms_);
+    const bool seeks_claims =
+        options_.goal == Goal::certified_optimum || wants_bounds(options_.bounds);
+    builder_.warnings.add(
+        WarningKind::measurements_left_out, seeks_claims ? input_.size() - input_.edges() : 0,
+        "there is no certificate and no bound where the graph has residuals of the caller's, "
+        "since those are for the isotropic cost, which leaves them out");
     monitor_.record_time(&Timings::total);
     if (options_.covariances && result.ok()) add_covariances(result);
     if (monitor_.cancelled() && result.ok()) {
@@ -89,7 +95,8 @@ class Call {
 
  private:
   SPECSYNC_DETAIL_COLD const Options<d>& with_implied(const Options<d>& options) {
-    if (options.full_information || credence_.kernels.empty()) return options;
+    if (options.full_information || (credence_.kernels.empty() && input_.edges() == input_.size()))
+      return options;
     implied_ = std::make_unique<Options<d>>(options);
     implied_->full_information = true;
     return *implied_;

@@ -12,7 +12,7 @@ template <int d>
 SPECSYNC_DETAIL_COLD Fit fit_of(const Problem<d>& problem, const Values<d>& values,
                                 const Options<d>& options, double* costs = nullptr) {
   const IndexedGraph<d>& graph = problem.graph();
-  Fit fit{total_cost(graph.edges, values, costs), total_cost(graph.constants, values)};
+  Fit fit{isotropic_cost(graph.edges, values, costs), isotropic_cost(graph.constants, values)};
   const Matrices matrices = final_matrices(problem, options);
   if (matrices == Matrices::scalar) return fit;
   const ChiSquared<d> chi2(graph, matrices);
@@ -100,7 +100,10 @@ SPECSYNC_DETAIL_COLD Diagnosis diagnose(const Problem<d>& problem, const Solutio
     }
   }
   const bool refined = summary.convergence != Convergence::no_descent;
-  Index freedoms = redundancy(problem, so_far.values, matrices);
+  const FreeMotions<d> free(graph, so_far.values, gauge_matrices(graph));
+  Index freedoms = matrices == Matrices::scalar
+                       ? redundancy(problem, so_far.values, matrices)
+                       : redundancy(problem, so_far.values, matrices, free);
   result.fit.degrees_of_freedom += freedoms;
   if (graph.kernels != nullptr) {
     freedoms = std::max<Index>(0, freedoms - discount_by_kernels(warnings, problem, costs));
@@ -127,12 +130,15 @@ SPECSYNC_DETAIL_COLD Diagnosis diagnose(const Problem<d>& problem, const Solutio
                   "; --refine (Goal::local_minimum) may lower it much"},
                  cost - *summary.lower_bound);
   }
-  if (graph.has_world()) warn_of_free_directions(warnings, problem, so_far.values);
+  result.floats =
+      graph.residuals && free.pieces.count() == 1 && free.dimension() == pose_freedom<d>;
+  if (!result.floats) warn_of_free_directions(warnings, problem, free, so_far.values);
   warn_of_partial_information(warnings, graph);
   return result;
 }
 
-/// Finds usable values after a stage has broken off: those so far, else odometry. It never throws.
+/// Finds usable values after a stage has broken off: those so far, else odometry. Only a residual
+/// can make it throw.
 template <int d>
 SPECSYNC_DETAIL_COLD Fallback<d> fall_back(const Problem<d>& problem, const Solution<d>& so_far,
                                            const Options<d>& options) {
@@ -142,6 +148,7 @@ SPECSYNC_DETAIL_COLD Fallback<d> fall_back(const Problem<d>& problem, const Solu
     if (so_far.values.empty()) {
       result.values = chained_values(graph);
       problem.fit_translations(result.values.rotations.data(), result.values.translations);
+      if (graph.residuals) move_to_reference(graph, result.values);
     } else if (!so_far.initial_cost && !graph.edges.empty()) {
       result.values = completed_values(problem, so_far);
     }
@@ -155,6 +162,7 @@ SPECSYNC_DETAIL_COLD Fallback<d> fall_back(const Problem<d>& problem, const Solu
   }
   result.values = chained_values(graph);
   place_landmarks(graph, result.values);
+  if (graph.residuals) move_to_reference(graph, result.values);
   result.fit = fit_of(problem, result.values, options);
   return result;
 }

@@ -16,7 +16,7 @@ namespace specsync::detail {
 
 inline constexpr double degrees_per_radian = 180 / pi;
 
-using CountsByKind = std::array<std::size_t, observation_kinds>;
+using CountsBySensor = std::array<std::size_t, sensors>;
 
 template <int d>
 SPECSYNC_DETAIL_COLD MeasurementError error_in_units(const Edge<d>& edge, const Values<d>& at) {
@@ -32,7 +32,9 @@ SPECSYNC_DETAIL_COLD MeasurementError error_in_units(const Edge<d>& edge, const 
 }
 
 template <int d>
-SPECSYNC_DETAIL_COLD std::string name_of(const Edge<d>& edge) {
+SPECSYNC_DETAIL_COLD std::string name_of(const IndexedGraph<d>& graph, const Edge<d>& edge) {
+  if (edge.is_proxy())
+    return (*graph.residuals)[edge].residual->describe((*graph.residuals)[edge].handle);
   const ObservationKind kind = edge.kind();
   return text(is_prior(kind) ? "world" : text(edge.measurement->from), " -> ",
               is_of_landmark(kind) ? "landmark " : "", edge.measurement->to);
@@ -75,9 +77,10 @@ std::string name_of_turns(const Subspace<size>& turns) {
 template <int d>
 SPECSYNC_DETAIL_COLD void warn_of_free_directions(WarningLog& warnings,
                                                   const SchurComplement<d>& form,
+                                                  const FreeMotions<d>& motions,
                                                   const Values<d>& at) {
   const IndexedGraph<d>& graph = form.graph();
-  const FreeMotions<d> motions(graph, at);
+  const auto by_proxies = graph.residuals ? std::make_unique<FreeMotions<d>>(graph, at) : nullptr;
   for (int piece = 0; piece < motions.pieces.count(); ++piece) {
     const Freedom<d>& free = motions[piece];
     const int lowest = motions.pieces.lowest_pose(piece);
@@ -103,6 +106,8 @@ SPECSYNC_DETAIL_COLD void warn_of_free_directions(WarningLog& warnings,
                  "the priors and fixed vertices leave the map's ", {what, " free", rule},
                  free.dimension());
     if (free.turns.dimension == rotation_freedom<d>) continue;
+    // That is judged by the proxies, which will not do if they miss what the residuals say.
+    if (by_proxies && (*by_proxies)[piece].turns.dimension != free.turns.dimension) continue;
     const auto loose = loose_motions(motions.pieces.links(piece), at).turns;
     warnings.add(WarningKind::free_direction, loose.dimension > free.turns.dimension ? 1 : 0,
                  "the priors hardly determine the map's ",
@@ -179,7 +184,7 @@ SPECSYNC_DETAIL_COLD std::size_t count_misrepresented(const SchurComplement<d>& 
 template <int d>
 SPECSYNC_DETAIL_COLD void warn_of_lost_information(WarningLog& warnings, const FactorList<d>& input,
                                                    Terms terms) {
-  const std::size_t total = input.size();
+  const std::size_t total = input.edges();
   constexpr std::size_t sample_size = 64;  // gives the share to about a tenth
   // Of an axis to its scalar weight: thirty times as precise.
   constexpr double lopsided_ratio = 1000;

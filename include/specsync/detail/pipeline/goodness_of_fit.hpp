@@ -40,7 +40,7 @@ SPECSYNC_DETAIL_APART double overstatement(const IndexedGraph<d>& graph, const E
 
 /// The residuals of a component, under the cost that its values were found by.
 template <int d>
-struct Residuals {
+struct Misfits {
   const IndexedGraph<d>& graph;
   const Values<d>& at;
   Matrices matrices;
@@ -63,12 +63,12 @@ struct Residuals {
   }
 
   /// The median of a sample of the edges, or of those in it that are of one kind.
-  SPECSYNC_DETAIL_COLD double usual_cost(std::optional<ObservationKind> kind) const {
+  SPECSYNC_DETAIL_COLD double usual_cost(std::optional<std::size_t> sensor) const {
     constexpr Index sample_size = 128;  // enough for the median's order of magnitude
     const Index stride = (costs.size() / sample_size) | 1;  // odd, since kinds often alternate
     auto sample = Vector::with_room(costs.size() / stride + 1);
     for (Index e = 0; e < costs.size(); e += stride) {
-      if (!kind || graph.edges[e].kind() == *kind) sample.push_back(costs[e]);
+      if (!sensor || graph.edges[e].sensor() == *sensor) sample.push_back(costs[e]);
     }
     return median(sample);
   }
@@ -91,20 +91,20 @@ SPECSYNC_DETAIL_COLD double rough_least_chi2(const Problem<d>& given, Values<d> 
 /// than `least_cost`, and those in hand may have reached it.
 template <int d>
 SPECSYNC_DETAIL_COLD std::optional<double> implausible_chi2(const Problem<d>& problem,
-                                                            const Residuals<d>& residuals,
+                                                            const Misfits<d>& misfits,
                                                             double least_cost, bool is_reached,
                                                             Index freedoms) {
   const double limit = plausible_chi2(freedoms);
   // Scalar weights understate a misfit by half at most, as that of GPS in the horizontal.
   const double doubtful = (limit + static_cast<double>(freedoms)) / 2;
   if (least_cost <= doubtful) return std::nullopt;
-  double chi2 = least_cost / residuals.mean_overstatement();
-  if (chi2 <= limit && is_reached && residuals.matrices != Matrices::whole &&
+  double chi2 = least_cost / misfits.mean_overstatement();
+  if (chi2 <= limit && is_reached && misfits.matrices != Matrices::whole &&
       problem.has_translations()) {
     // In the plane the isotropic cost counts an angle twice, which is no reason for doubt.
     const double twice =
-        d == 2 ? total_cost(residuals.graph.edges, residuals.at.rotations.data(), nullptr) / 2 : 0;
-    if (least_cost - twice > doubtful) chi2 = rough_least_chi2(problem, residuals.at);
+        d == 2 ? total_cost(misfits.graph.edges, misfits.at.rotations.data(), nullptr) / 2 : 0;
+    if (least_cost - twice > doubtful) chi2 = rough_least_chi2(problem, misfits.at);
   }
   return chi2 > limit ? std::optional(chi2) : std::nullopt;
 }
@@ -127,15 +127,15 @@ struct Suspects {
 /// Those that cost more than their information allows. Those that are rotated by more than any
 /// noise explains count too, since the weights may be mere defaults.
 template <int d>
-SPECSYNC_DETAIL_COLD Suspects suspects_in(const Residuals<d>& residuals, bool at_minimum) {
-  const auto& [graph, at, matrices, costs] = residuals;
+SPECSYNC_DETAIL_COLD Suspects suspects_in(const Misfits<d>& misfits, bool at_minimum) {
+  const auto& [graph, at, matrices, costs] = misfits;
   constexpr double notable = 4;  // times the median: the least that a suspect costs
   // More than a mere start leaves on an edge, times the median of all and of its kind. Its drift
   // may fall on one kind alone.
   constexpr double gross = 1000;
   constexpr double gross_in_kind = 20;
-  const double usual = residuals.usual_cost(std::nullopt);
-  std::array<std::optional<double>, observation_kinds> usual_in_kind;
+  const double usual = misfits.usual_cost(std::nullopt);
+  std::array<std::optional<double>, sensors> usual_in_kind;
   const double least = std::max(plausible_edge_chi2(1), at_minimum ? 0 : gross * usual);
   double mean_overstatement = 0;
   Suspects suspects;
@@ -145,13 +145,13 @@ SPECSYNC_DETAIL_COLD Suspects suspects_in(const Residuals<d>& residuals, bool at
     if (edge.weighting != Weighting::scalar && !uses_whole_matrix(edge, matrices)) continue;
     bool is_suspect = costs[e] > 2 * edge.weights.kappa && is_grossly_turned(edge, at);
     if (!is_suspect && costs[e] > least) {
-      std::optional<double>& in_kind = usual_in_kind[static_cast<std::size_t>(edge.kind())];
-      if (!in_kind) in_kind = at_minimum ? 0 : residuals.usual_cost(edge.kind());
+      std::optional<double>& in_kind = usual_in_kind[edge.sensor()];
+      if (!in_kind) in_kind = at_minimum ? 0 : misfits.usual_cost(edge.sensor());
       if (costs[e] <= gross_in_kind * *in_kind) continue;
       const double excess = costs[e] / plausible_edge_chi2(measured_axes(graph, edge, matrices));
-      if (excess > std::max(1.0, residuals.overstatement_of(e))) {
+      if (excess > std::max(1.0, misfits.overstatement_of(e))) {
         // Weights that are too stiff pass their strain on to other edges.
-        if (mean_overstatement == 0) mean_overstatement = residuals.mean_overstatement();
+        if (mean_overstatement == 0) mean_overstatement = misfits.mean_overstatement();
         is_suspect = excess > mean_overstatement;
       }
     }

@@ -16,7 +16,7 @@ namespace specsync::detail {
 
 struct RejectedEdge {
   int source;
-  ObservationKind kind;
+  std::size_t sensor;
   MeasurementError error;
 };
 
@@ -24,7 +24,7 @@ template <int d>
 struct Rejection {
   IndexedGraph<d> kept;
   Buffer<RejectedEdge> rejected = {};
-  CountsByKind candidates = {};  ///< the edges that were not trusted
+  CountsBySensor candidates = {};  ///< the edges that were not trusted
   double noise_scale = 1;
   WarningLog warnings = {};
 };
@@ -35,9 +35,9 @@ SPECSYNC_DETAIL_COLD Rejection<d> rejection_by(const Vector& switches, const Buf
   Rejection<d> result{with_switches(graph, switches)};
   for (Index e = 0; e < graph.edges.size(); ++e) {
     const Edge<d>& edge = graph.edges[e];
-    result.candidates[static_cast<std::size_t>(edge.kind())] += trusted[e] ? 0 : 1;
+    result.candidates[edge.sensor()] += trusted[e] ? 0 : 1;
     if (switches[e] == 0)
-      result.rejected.push_back({edge.source, edge.kind(), error_in_units(edge, at)});
+      result.rejected.push_back({edge.source, edge.sensor(), error_in_units(edge, at)});
   }
   return result;
 }
@@ -79,7 +79,7 @@ SPECSYNC_DETAIL_COLD void settle_bridges(const Problem<d>& problem, Verdict<d>& 
     } else {
       warnings.add(WarningKind::weakly_attached, 1,
                    "a vertex hangs by one measurement that its others contradict",
-                   {" (first: ", name_of(graph.edges[e]), "), and may be misplaced"});
+                   {" (first: ", name_of(graph, graph.edges[e]), "), and may be misplaced"});
     }
   }
 }
@@ -87,7 +87,8 @@ SPECSYNC_DETAIL_COLD void settle_bridges(const Problem<d>& problem, Verdict<d>& 
 /// The matrices that are nearest to the isotropic cost, and yet leave no measurement out.
 template <int d>
 Matrices rough_matrices(const Problem<d>& problem) {
-  return problem.scales().left_out > 0 ? Matrices::where_partial : Matrices::scalar;
+  return problem.scales().left_out > 0 || problem.graph().residuals ? Matrices::where_partial
+                                                                    : Matrices::scalar;
 }
 
 /// Those to judge by, if the choice is ours. Views in space have a far quicker isotropic descent.
@@ -122,7 +123,7 @@ SPECSYNC_DETAIL_COLD Rejection<d> reject_outliers(Problem<d>& problem, const Sol
   if (const int e = verdict.close_calls.edge; e != absent) {
     warnings.add(
         WarningKind::close_call, 1, "the map rests on a close call",
-        {": ", name_of(graph.edges[e]), hypothesis.keeps(e) ? " was kept" : " was rejected",
+        {": ", name_of(graph, graph.edges[e]), hypothesis.keeps(e) ? " was kept" : " was rejected",
          ", but the evidence hardly favours that, and the other choice would move part of the "
          "map"});
   }

@@ -19,6 +19,7 @@ class ResultBuilder {
   SPECSYNC_DETAIL_COLD ResultBuilder(const FactorList<d>& input, const IdIndex& poses, Terms terms)
       : input_(input), poses_(poses) {
     result.ids = poses.ids();
+    result.variables = *input.variables;
     if (terms != Terms::rotation) result.landmark_ids = index_landmarks(input).ids();
     result.landmarks.resize(d, static_cast<Index>(result.landmark_ids.size()));
   }
@@ -54,6 +55,8 @@ class ResultBuilder {
     }
     if (fit.robust_cost) add_kernel_weights(graph, fit);
     add_ids(graph, component);
+    if (solution.floats && input_.fixed.poses.empty() && input_.fixed.landmarks.empty())
+      component.in_world_frame = false;
     if (!component.ids.empty() || !component.landmark_ids.empty()) {
       components_.push_back(std::move(component));
     }
@@ -84,11 +87,9 @@ class ResultBuilder {
     }
     Buffer<int> sources(rejected_.size());
     for (Index k = 0; k < sources.size(); ++k) sources[k] = rejected_[k].source;
-    result.rejected_errors = std::vector<MeasurementError>(sources.size());
-    MeasurementError* error = result.rejected_errors.data();
     for (const int k : ascending_order(sources)) {
       rejected_lists(result)[input_.kind(sources[k])]->push_back(input_.index(sources[k]));
-      *error++ = rejected_[k].error;
+      if (sources[k] < input_.edges()) result.rejected_errors.push_back(rejected_[k].error);
       if (result.robust_cost) kernel_weight(sources[k]) = 0;
     }
     for (Index i = 0; i < undetermined_.size(); ++i) {
@@ -121,15 +122,17 @@ class ResultBuilder {
       set_pose(poses_[graph.ids()[i]],
                {values.rotation(i), placed ? values.translation(i) + graph.origin : Small<d>{}});
     }
-    for (int node = graph.frames(); node < graph.nodes(); ++node) {
+    for (int node = graph.first_variable(); node < graph.nodes(); ++node) {
+      result.variables.blocks.at(graph.ids()[node]).value = values.value(node);
+    }
+    for (int node = graph.frames(); node < graph.first_variable(); ++node) {
       const Index k = place_of(graph.ids()[node], result.landmark_ids);
       (values.translation(node) + graph.origin).store(result.landmarks.data() + k * d);
     }
   }
 
   std::vector<double>& kernel_weights(FactorKind kind) {
-    return *ByFactorKind<std::vector<double>*>{
-        {&result.kernel_weights, &result.observation_kernel_weights}}[kind];
+    return *kernel_weight_lists(result)[kind];
   }
 
   double& kernel_weight(int source) {
@@ -149,7 +152,7 @@ class ResultBuilder {
   SPECSYNC_DETAIL_COLD void add_ids(const IndexedGraph<d>& graph, Component& component) {
     const Id* ids = graph.ids().data();
     component.ids = std::vector<Id>(ids, ids + graph.poses());
-    component.landmark_ids = std::vector<Id>(ids + graph.frames(), ids + graph.nodes());
+    component.landmark_ids = std::vector<Id>(ids + graph.frames(), ids + graph.first_variable());
     component.in_world_frame = graph.has_world();
     if (!graph.has_world()) return;
     for (const auto& [id, pose] : input_.fixed.poses) {
@@ -174,6 +177,7 @@ class ResultBuilder {
   /// points and directions determine a rotation too.
   SPECSYNC_DETAIL_COLD void list_undetermined(const IndexedGraph<d>& graph, JoinedBy by) {
     DisjointSets sets = connected_sets(graph, by);
+    join_by_residuals(graph, sets);
     if (sets.count() == 1 || (by == JoinedBy::translation && sets.count() == graph.nodes())) return;
     auto members = Buffer<int>::zeros(graph.nodes());
     auto points = Buffer<int>::zeros(graph.nodes());
@@ -209,6 +213,7 @@ class ResultBuilder {
         result.lower_bound = result.lower_bound.value_or(0) + *component.lower_bound;
       }
     }
+    if (input_.edges() < input_.size()) result.lower_bound.reset();
     result.certificate_is_probable =
         result.certificate_is_probable && (result.certified || result.start_certified);
   }
@@ -236,10 +241,10 @@ class ResultBuilder {
   }
 
   SPECSYNC_DETAIL_COLD void warn_if_most_rejected() {
-    CountsByKind rejected{};
-    for (const RejectedEdge& edge : rejected_) ++rejected[static_cast<std::size_t>(edge.kind)];
+    CountsBySensor rejected{};
+    for (const RejectedEdge& edge : rejected_) ++rejected[edge.sensor];
     for (std::size_t kind = 0; kind < rejected.size(); ++kind) {
-      const char* name = plural_name(static_cast<ObservationKind>(kind));
+      const char* name = plural_name_of(kind);
       warnings.add_about(WarningKind::most_rejected,
                          2 * rejected[kind] > candidates_[kind] ? rejected[kind] : 0, name,
                          {"most ", name, " were rejected (", rejected[kind], " of ",
@@ -250,7 +255,7 @@ class ResultBuilder {
   const FactorList<d>& input_;
   const IdIndex& poses_;
   std::vector<Component> components_;
-  CountsByKind candidates_{};  ///< for rejection: the measurements that were not trusted
+  CountsBySensor candidates_{};  ///< for rejection: the measurements that were not trusted
   Buffer<RejectedEdge> rejected_;
   Buffer<Undetermined> undetermined_;
 };

@@ -72,7 +72,7 @@ SPECSYNC_DETAIL_COLD void warn_of_displacement(WarningLog& warnings, const Judge
   const Twist<d> twist = twist_between(edge, agreed, minimum);
   warnings.add(WarningKind::suspect_closures, 1,
                "the kernels' minimum is far from the map of the measurements that agree",
-               {" (at ", name_of(edge), " by ",
+               {" (at ", name_of(judge.graph, edge), " by ",
                 judge.has_translations ? rounded(linear_part<d>(twist).norm()) : 0, " m and ",
                 rounded(degrees_per_radian * angular_part<d>(twist).norm()),
                 " degrees): a wide kernel lets false ones pull, and a narrow one lets true ones "
@@ -136,7 +136,7 @@ SPECSYNC_DETAIL_COLD void descend_from_search(RobustDescents<d>& descents, Probl
   if (calls.edge == absent && calls.bridges.empty()) return;
   warnings.add(WarningKind::close_call, 1, "the map rests on a close call",
                {": the evidence hardly decides whether ",
-                name_of(graph.edges[calls.edge != absent ? calls.edge : calls.bridges[0]]),
+                name_of(graph, graph.edges[calls.edge != absent ? calls.edge : calls.bridges[0]]),
                 " is false, and the other choice would move part of the map"});
 }
 
@@ -151,7 +151,7 @@ SPECSYNC_DETAIL_COLD RobustMinimum<d> minimize_robust_cost(Problem<d>& problem,
   } else {
     descents.descend_from(so_far.values);
   }
-  descents.best.initial_cost = total_cost(problem.graph().edges, so_far.values);
+  descents.best.initial_cost = isotropic_cost(problem.graph().edges, so_far.values);
   return {std::move(descents.best), std::move(warnings)};
 }
 

@@ -38,7 +38,7 @@ Matrices final_matrices(const Problem<d>& problem, const Options<d>& options) {
 template <int d>
 bool seeks_isotropic_optimum(const Problem<d>& problem, const Options<d>& options) {
   return options.goal != Goal::initialization && problem.scales().left_out == 0 &&
-         problem.graph().kernels == nullptr;
+         problem.graph().kernels == nullptr && !problem.graph().residuals;
 }
 
 /// Whether a caller's start is taken with its translations. Else they are fitted to its rotations.
@@ -97,6 +97,7 @@ struct Diagnosis {
   WarningLog warnings = {};
   /// Else the isotropic cost misrepresents measurements, and its optimum is no answer.
   bool honours_all = true;
+  bool floats = false;  ///< its world is there only for residuals, which have not needed it
 };
 
 /// What is left after a stage has failed, or the caller has cancelled.
@@ -117,7 +118,8 @@ class Solution {
     if (descends(options)) summary.convergence = Convergence::cut_short;
     if (!graph.edges.empty()) return;
     values = Values<d>::identity(graph);  // which is as good as any
-    summary.certified = options.goal == Goal::certified_optimum && graph.kernels == nullptr;
+    summary.certified =
+        options.goal == Goal::certified_optimum && graph.kernels == nullptr && !graph.residuals;
     if (descends(options)) summary.convergence = Convergence::converged;
   }
   SPECSYNC_DETAIL_COLD ~Solution() = default;
@@ -128,6 +130,7 @@ class Solution {
   bool has_chordal_rival = false;      ///< as the values' start, or as the runner-up
   Descent descent;                     ///< on the isotropic cost, that led to the values
   std::optional<double> initial_cost;  ///< once a descent has left it
+  bool floats = false;                 ///< as in Diagnosis
   Fit fit;
   Component summary;  ///< without its ids and costs
   WarningLog warnings;
@@ -224,6 +227,7 @@ class Solution {
   SPECSYNC_DETAIL_COLD void take(Diagnosis&& result) {
     take_fit(result.fit);
     warnings.add(result.warnings);
+    floats = result.floats;
     if (!result.honours_all) summary.certified = summary.certificate_is_probable = false;
   }
 
@@ -251,6 +255,10 @@ class Solution {
   /// Every bound has its allowance for roundoff, so one above the cost shows a fault.
   SPECSYNC_DETAIL_COLD void take_fit(const Fit& final_fit) {
     fit = final_fit;
+    if (problem_.graph().residuals) {  // these were of the proxies
+      summary.lower_bound.reset();
+      summary.eigenvalues.clear();
+    }
     if (!summary.lower_bound || *summary.lower_bound <= fit.cost) return;
     warn_of_roundoff(
         warnings, RoundoffHarm::poses, "the lower bound ",

@@ -59,7 +59,8 @@ SPECSYNC_DETAIL_COLD Chi2Minimum<d> minimize_chi2(Problem<d>& problem, const Sol
   const double cost =
       so_far.initial_cost ? so_far.descent.cost : total_cost(graph.edges, so_far.values);
   if (so_far.has_fitted_translations()) require_fitted(cost, problem);
-  result.initial_cost = so_far.initial_cost.value_or(cost);
+  result.initial_cost = graph.residuals ? isotropic_cost(graph.edges, so_far.values)
+                                        : so_far.initial_cost.value_or(cost);
   // Far from the isotropic optimum, a rough descent on that cost is the safer guide.
   constexpr double near_ratio = 2;
   constexpr double rough_tolerance = 1e-2;

@@ -42,6 +42,10 @@ SPECSYNC_DETAIL_COLD void validate(const FactorList<d>& input, const Options<d>&
   require_enumerator("method", options.method, Method::odometry);
   require_enumerator("objective", options.objective, Objective::rotations);
   require_enumerator("goal", options.goal, Goal::certified_optimum);
+  if (options.objective == Objective::rotations && input.edges() < input.size()) {
+    throw InputError(
+        "a graph with residuals needs Objective::poses, since they may depend on positions");
+  }
   validate_shared(options);
   validate(options.eigen);
   const RefineOptions& refine = options.refine;

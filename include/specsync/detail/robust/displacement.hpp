@@ -24,14 +24,14 @@ template <int d>
 SPECSYNC_DETAIL_COLD int most_displaced_edge(const Judge<d>& judge, const Hypothesis<d>& hypothesis,
                                              double scale, const Values<d>& other) {
   const Buffer<Edge<d>>& edges = judge.graph.edges;
-  Buffer<LinearizedEdge<d>> linearized(edges.size());
-  judge.fit.objective().linearize(edges, hypothesis.values, linearized.data());
+  Linearization<d> linearized;
+  judge.fit.objective().linearize(edges, hypothesis.values, linearized);
   // Measurements that agree exactly say nothing of the noise, so their weights are believed.
   if (scale <= judge.criterion.least_scale) scale = 1;
   int worst = absent;
   double excess = 1;
   for (int e = 0; e < edges.size(); ++e) {
-    if (judge.trusted[e]) continue;
+    if (judge.trusted[e] || edges[e].is_proxy()) continue;
     const Twist<d> twist = twist_between(edges[e], hypothesis.values, other);
     // To let go of a true measurement in the tail is a kernel's job, unless the map then moves far.
     const Candidate& candidate = judge.candidates[e];

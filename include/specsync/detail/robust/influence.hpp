@@ -7,7 +7,7 @@
 
 #include "specsync/detail/linalg/selected_inverse.hpp"
 #include "specsync/detail/robust/weighted_fit.hpp"
-#include "specsync/detail/solve/added_chi2.hpp"
+#include "specsync/detail/solve/row_covariance.hpp"
 
 namespace specsync::detail {
 
@@ -23,22 +23,25 @@ class Influence {
       : graph_(fit.graph()),
         pattern_(fit.pattern()),
         factor_(*pattern_),
-        linearized_(graph_.edges.size(), graph_.arena()),
         costs_(std::move(costs)),
         step_(Index{twist_stride<d>} * graph_.nodes(), graph_.arena()) {
     const IndexedGraph<d> kept = with_switches(graph_, switches);
     const Problem<d> problem(kept, pattern_, fit.settings());
-    fit.objective().linearize(graph_.edges, at, linearized_.data());
-    auto used = Buffer<LinearizedEdge<d>>::with_room(kept.edges.size(), graph_.arena());
-    for (Index e = 0; e < switches.size(); ++e) {
-      if (switches[e] > 0) used.push_back(linearized_[e]);
-    }
-    if (count_weighted(kept.edges, Weighting::scalar) < static_cast<std::size_t>(used.size())) {
+    fit.objective().linearize(graph_.edges, at, linearized_);
+    Linearization<d> used;
+    if (graph_.residuals || count_weighted(kept.edges, Weighting::scalar) <
+                                static_cast<std::size_t>(kept.edges.size())) {
       const Holding<d> holding(kept, at, fit.chi2());
-      fit.objective().linearize(kept.edges, at, used.data());
+      fit.objective().linearize(kept.edges, at, used);
+    } else {
+      LinearizedEdge<d>* next = used.room_for(kept.edges);
+      for (Index e = 0; e < switches.size(); ++e) {
+        if (switches[e] > 0) *next++ = linearized_[e];
+      }
     }
+    const Buffer<GaugePrior<d>> priors = gauge_priors(problem, at, gauge_matrices(kept));
     const Gauge<d> gauge =
-        descent_gauge(problem, gauge_priors(problem, at, Matrices::where_left_out));
+        kept.residuals ? residual_gauge(kept, priors) : descent_gauge(problem, priors);
     if (!factor_.factorize(kept.edges, used, gauge))
       factor_.factorize_damped(kept.edges, used, gauge);
     gather_gradient(kept.edges, used, step_);
@@ -55,7 +58,10 @@ class Influence {
     if (known_.empty()) known_ = Buffer<Added>::filled(costs_.size(), {0, 0, absent});
     if (members.size() > 1) return predict(members, are_kept, at);
     Added& known = known_[*members.first];
-    if (known.axes == absent) known = predict(members, are_kept, at);
+    if (known.axes == absent) {
+      known = graph_.edges[*members.first].is_proxy() ? predict_residual(*members.first, are_kept)
+                                                      : predict(members, are_kept, at);
+    }
     return known;
   }
 
@@ -63,38 +69,28 @@ class Influence {
   SPECSYNC_DETAIL_COLD double innovation_chi2(int e, const Twist<d>& twist) {
     const PoseMatrix<d>& hessian = linearized_[e].hessian;
     const Twist<d> gradient = hessian * twist;
-    clear_load(1);
+    load_.clear();
     add_load(e, hessian);
-    return added_by_offset(0, hessian, gradient, yield_to_load(), Fitted::without).of_offset;
+    return added_by_offset(0, hessian, gradient, yield_to(load_), Fitted::without).of_offset;
   }
 
  private:
-  void clear_load(Index edges) {
-    if (load_.blocks.size() < 2 * edges * size * size) {
-      load_ = {Buffer<int>(2 * edges), Vector(2 * edges * size * size)};
-    }
-    load_.nodes.shrink_to(0);
-  }
-
   SPECSYNC_DETAIL_APART void add_load(int e, const PoseMatrix<d>& response) {
-    for (const bool to : {true, false}) {
-      carried(response, to ? linearized_[e].to_arm : linearized_[e].from_arm, to ? 1 : -1)
-          .store(&load_.blocks[load_.nodes.size() * size * size]);
-      load_.nodes.push_back(to ? graph_.edges[e].to : graph_.edges[e].from);
-    }
+    load_.add(graph_.edges[e].to, carried(response, linearized_[e].to_arm, 1));
+    load_.add(graph_.edges[e].from, carried(response, linearized_[e].from_arm, -1));
   }
 
-  SPECSYNC_DETAIL_APART PoseMatrix<d> yield_to_load() {
+  SPECSYNC_DETAIL_APART PoseMatrix<d> yield_to(const SparseColumns& load) {
     if (!forms_) {
       forms_ = std::make_unique<InverseForms<size>>(*factor_.standard(),
                                                     selected_inverse(*factor_.standard()));
     }
-    return forms_->of(load_);
+    return forms_->of(load);
   }
 
   SPECSYNC_DETAIL_APART Added predict(Adjacency::Neighbours members, bool are_kept,
                                       const Values<d>& at) {
-    clear_load(members.size());
+    load_.clear();
     const Small<d> centre = at.to_point(graph_.edges[*members.first]);
     PoseMatrix<d> hessian{};
     Twist<d> gradient{};
@@ -113,8 +109,18 @@ class Influence {
       gradient += sign * adjoint_transport<d>(slope, arm);
       add_load(e, response);
     }
-    return added_by_offset(chi2, hessian, gradient, yield_to_load(),
+    return added_by_offset(chi2, hessian, gradient, yield_to(load_),
                            are_kept ? Fitted::with : Fitted::without);
+  }
+
+  SPECSYNC_DETAIL_COLD Added predict_residual(int e, bool is_kept) {
+    const ResidualModel<d>& model = linearized_.residuals.of_edge(e);
+    Vector errors(model.rows());
+    for (int row = 0; row < model.rows(); ++row)
+      errors[row] = model.errors()[row] - model.change(row, step_.data());
+    const auto form = [&](const SparseColumns& load) { return yield_to(load); };
+    return added_by_rows<d>(Rows<d>::of(model), std::move(errors), form,
+                            is_kept ? Fitted::with : Fitted::without);
   }
 
   /// (sign matrix X)^T, where X carries a twist along the arm.
@@ -126,7 +132,7 @@ class Influence {
   const IndexedGraph<d>& graph_;
   std::shared_ptr<const Pattern> pattern_;
   GaussNewtonFactor<d> factor_;
-  Buffer<LinearizedEdge<d>> linearized_;
+  Linearization<d> linearized_;
   Vector costs_;
   Vector step_;
   std::unique_ptr<InverseForms<size>> forms_;

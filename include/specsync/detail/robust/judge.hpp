@@ -62,6 +62,7 @@ class Judge {
       ++criterion.candidates;
       if (edge.odometry) steps.push_back(edge.from_arm().norm());
     }
+    if (graph.residuals) add_ranges_of_residuals(estimate, extent);
     constexpr double most = 0.9;  // of the steps, since a robot may stand still for long
     usual_step = quantile(steps, most);
     constexpr double printed = 1e-9;  // the variance of an angle that a file gives to five digits
@@ -92,7 +93,8 @@ class Judge {
   /// Whether it is of rotations alone, each with many edges to spare.
   bool is_view_graph() const {
     constexpr Index edges_per_view = 4;
-    return !has_translations && graph.edges.size() > edges_per_view * graph.nodes();
+    return !has_translations && !graph.residuals &&
+           graph.edges.size() > edges_per_view * graph.nodes();
   }
 
   /// Fits the poses to those edges, and to the cheapest others that keep the graph connected.
@@ -218,10 +220,32 @@ class Judge {
       const double information = information_on(k, fit.chi2().whitening(edge));
       if (!(information > 0)) continue;
       const double range = k < d && edge.shape != Shape::direction ? extent : 2 * pi;
-      sum += std::log(std::clamp(information * square(range) / (2 * pi), 1.0, huge));
+      sum += log_range(information * square(range));
       ++count;
     }
     return sum / count;
+  }
+
+  static double log_range(double squared_deviations) {
+    return std::log(std::clamp(squared_deviations / (2 * pi), 1.0, huge));
+  }
+
+  /// The same, by how far each row changes if one pose or landmark is so far off.
+  SPECSYNC_DETAIL_COLD void add_ranges_of_residuals(const Values<d>& at, double extent) {
+    ResidualModels<d> models;
+    models.linearize(*graph.residuals, graph.edges, at);
+    for (const auto& model : models) {
+      for (int row = 0; row < model.rows() && !trusted[model.edge]; ++row) {
+        double most = 0;
+        for (int k = 0; k < model.arguments(); ++k) {
+          if ((*model.residual)[k].kind == NodeKind::variable) continue;
+          const Twist<d>& gradient = model.gradient(row, k);
+          most = std::max({most, extent * linear_part<d>(gradient).norm(),
+                           2 * pi * angular_part<d>(gradient).norm()});
+        }
+        candidates[model.edge].log_range += log_range(square(most));
+      }
+    }
   }
 
   /// How often all edges can be visited within a budget of visits.

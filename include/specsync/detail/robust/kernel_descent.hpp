@@ -47,14 +47,12 @@ SPECSYNC_DETAIL_COLD Reweighted<d> reweighted_at(const Values<d>& values, const 
   return result;
 }
 
-/// Moves values to a local minimum of a chi2 that has kernels.
 template <int d>
-SPECSYNC_DETAIL_COLD Descent descend_on_kernels(Problem<d>& problem, ChiSquared<d>& robust,
-                                                Values<d>& values, DescentPlan<d> plan) {
+SPECSYNC_DETAIL_COLD Descent descend_by_reweighting(Problem<d>& problem,
+                                                    const ChiSquared<d>& robust, Values<d>& values,
+                                                    DescentPlan<d> plan) {
   // The edges are chosen anew after this many steps, and then whenever the count has doubled.
   constexpr int first_round = 15;
-  const Holding<d> holding(problem.graph(), values, robust);
-  plan.priors = gauge_priors(problem, values, Matrices::where_left_out);
   const int limit = plan.limits.max_iterations;
   for (int iterations = 0;;) {
     const Reweighted<d> reweighted = reweighted_at(values, problem, robust);
@@ -67,6 +65,14 @@ SPECSYNC_DETAIL_COLD Descent descend_on_kernels(Problem<d>& problem, ChiSquared<
     descent.iterations = iterations += descent.iterations;
     if (descent.convergence != Convergence::iteration_limit || iterations >= limit) return descent;
   }
+}
+
+/// Moves values to a local minimum of a chi2 that has kernels.
+template <int d>
+SPECSYNC_DETAIL_COLD Descent descend_on_kernels(Problem<d>& problem, ChiSquared<d>& robust,
+                                                Values<d>& values, DescentPlan<d> plan) {
+  return descend_in_gauge<d>(problem, robust, values, plan,
+                             [&] { return descend_by_reweighting(problem, robust, values, plan); });
 }
 
 }  // namespace specsync::detail

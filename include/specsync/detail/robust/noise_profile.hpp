@@ -16,16 +16,16 @@ namespace specsync::detail {
 /// Measurements of one kind are peers. Edges to the last few poses are a class of their own, since
 /// they often come from the odometry, and then agree exactly. Longer edges speak for them, but not
 /// the other way round.
-inline constexpr std::size_t short_range_class = observation_kinds;
+inline constexpr std::size_t short_range_class = sensors;
 inline constexpr std::size_t peer_classes = short_range_class + 1;
 
 template <int d>
 std::size_t peer_class_of(const Judge<d>& judge, Index e) {
   constexpr int last_few = 10;  // lidar front ends join five or so
   const Edge<d>& edge = judge.graph.edges[e];
-  const bool is_short = judge.has_translations && edge.is_relative_pose() &&
+  const bool is_short = judge.has_translations && edge.is_relative_pose() && !edge.is_proxy() &&
                         std::abs(edge.to - edge.from) <= last_few;
-  return is_short ? short_range_class : static_cast<std::size_t>(edge.kind());
+  return is_short ? short_range_class : edge.sensor();
 }
 
 /// What the single measurements say of the noise, whether they are kept or not. Each figure is a
@@ -75,7 +75,7 @@ SPECSYNC_DETAIL_COLD NoiseProfile noise_profile(const Judge<d>& judge,
     scales[peers].push_back(scale);
     if (peers == short_range_class) continue;
     long_range.push_back(scale);
-    if (judge.graph.edges[flip.leader].is_relative_pose())
+    if (peers == static_cast<std::size_t>(ObservationKind::relative_pose))
       scales[short_range_class].push_back(scale);
   }
   const Vector& short_range = scales[short_range_class];

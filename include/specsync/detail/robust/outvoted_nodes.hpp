@@ -23,7 +23,7 @@ SPECSYNC_DETAIL_COLD bool reinitialize_outvoted(const IndexedGraph<d>& graph,
   }
   const Incidence touching(graph.nodes(), links_of(graph));
   bool moved = false;
-  for (int node = 0; node < graph.nodes(); ++node) {
+  for (int node = 0; node < graph.first_variable(); ++node) {
     if (support[node] >= 0 || graph.is_world(node)) continue;
     const bool is_frame = node < graph.frames();
     auto own = Buffer<Edge<d>>::with_room(touching[node].size());

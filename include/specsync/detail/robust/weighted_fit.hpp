@@ -72,6 +72,10 @@ class WeightedFit {
                              : initialize(method, problem).values;
       linear_cost = problem.fit(linear);
       if (problem.scales().left_out > 0) place_on_priors(graph, linear);
+      if (graph.residuals) {
+        linear.variables = values.variables;
+        follow_convention(graph, linear);
+      }
       if (chi2) linear_cost = chi2->cost(graph.edges, linear, nullptr);
       if (linear_cost < cost) values = std::move(linear);
       cost = std::min(cost, linear_cost);
@@ -129,7 +133,8 @@ SPECSYNC_DETAIL_COLD void connect(const IndexedGraph<d>& graph, const Vector& co
     const auto joins = [&](const Edge<d>& edge) {
       const Weights weights =
           edge.weighting == Weighting::left_out ? weights_of_informed(graph, edge) : edge.weights;
-      return positions ? weights.tau > 0 : weights.kappa > 0 || !edge.is_relative_pose();
+      return edge.is_proxy() ||
+             (positions ? weights.tau > 0 : weights.kappa > 0 || !edge.is_relative_pose());
     };
     DisjointSets sets(graph.nodes());
     for (Index e = 0; e < switches.size(); ++e) {

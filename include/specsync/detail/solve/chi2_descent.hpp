@@ -58,7 +58,27 @@ SPECSYNC_DETAIL_COLD IndexedGraph<d> with_left_out_weighted(IndexedGraph<d> grap
   return graph;
 }
 
-/// Moves values to a local minimum of chi2, while it holds what nothing measures.
+/// Runs a descent on chi2 while it holds what nothing measures. A residual may begin to measure a
+/// motion only on the way, as a hinge does, so then it is run again.
+template <int d>
+SPECSYNC_DETAIL_COLD Descent descend_in_gauge(const Problem<d>& problem, ChiSquared<d>& chi2,
+                                              const Values<d>& values, DescentPlan<d>& plan,
+                                              Callback<Descent()> run) {
+  const IndexedGraph<d>& graph = problem.graph();
+  const Holding<d> holding(graph, values, chi2);
+  Descent descent;
+  for (int before = std::numeric_limits<int>::max();;) {
+    const FreeMotions<d> free(graph, values, gauge_matrices(graph));
+    if (free.dimension() >= std::exchange(before, free.dimension())) return descent;
+    plan.priors = gauge_priors(problem, free, Matrices::whole);
+    const int iterations = descent.iterations;
+    descent = run();
+    descent.iterations += iterations;
+    if (!graph.residuals || before == 0 || plan.monitor->cancelled()) return descent;
+  }
+}
+
+/// Moves values to a local minimum of chi2.
 template <int d>
 SPECSYNC_DETAIL_COLD Descent descend_on_chi2(Problem<d>& problem, ChiSquared<d>& chi2,
                                              Values<d>& values, DescentPlan<d> plan) {
@@ -71,10 +91,9 @@ SPECSYNC_DETAIL_COLD Descent descend_on_chi2(Problem<d>& problem, ChiSquared<d>&
     stand_in = std::make_unique<Problem<d>>(weighted, problem.pattern(), problem.settings());
   }
 
-  const Holding<d> holding(graph, values, chi2);
-  plan.priors = gauge_priors(problem, values, Matrices::where_left_out);
-  const Descent descent =
-      descend_by_continuation(leaves_out ? *stand_in : problem, chi2, values, plan);
+  const Descent descent = descend_in_gauge<d>(problem, chi2, values, plan, [&] {
+    return descend_by_continuation(leaves_out ? *stand_in : problem, chi2, values, plan);
+  });
   if (leaves_out) problem.note(stand_in->arithmetic());
   return descent;
 }

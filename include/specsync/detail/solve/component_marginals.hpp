@@ -6,6 +6,7 @@
 #include "specsync/detail/gauge/free_motions.hpp"
 #include "specsync/detail/gauge/held_axes.hpp"
 #include "specsync/detail/solve/gauss_newton_factor.hpp"
+#include "specsync/detail/solve/row_covariance.hpp"
 
 namespace specsync::detail {
 
@@ -30,12 +31,12 @@ class ComponentMarginals {
         pattern_(analyse(graph, 0)),
         factor_(*pattern_),
         holds_(graph, at),
-        motions_(graph, at) {
-    Buffer<LinearizedEdge<d>> linearized(graph.edges.size());
+        motions_(graph, at, gauge_matrices(graph)) {
+    Linearization<d> linearized;
     ChiSquared<d> objective(graph);
     objective.set_kernels(graph.kernels);
     holds_.switch_in(objective, graph.edges);
-    objective.linearize(graph.edges, at, linearized.data());
+    objective.linearize(graph.edges, at, linearized);
     factorize(graph, linearized);
     chi2 = objective.cost(graph.edges, at, nullptr);
     Vector gradient(Index{twist_stride<d>} * graph.nodes());
@@ -66,23 +67,14 @@ class ComponentMarginals {
 
   /// Of the relative twist of two nodes, at the point x.
   SPECSYNC_DETAIL_COLD Marginal<d> of_relative_twist(int from, int to, const Small<d>& x) const {
-    SparseColumns load{Buffer<int>(2), Vector(2 * size * size)};
-    for (const int end : {0, 1}) {
-      load.nodes[end] = end == 0 ? from : to;
-      const auto sign = PoseMatrix<d>::identity(end == 0 ? -1 : 1);
-      times_transport<d>(sign, x - at.translation(load.nodes[end]))
-          .transposed()
-          .store(&load.blocks[end * size * size]);
+    SparseColumns load;
+    for (const int node : {from, to}) {
+      const auto sign = PoseMatrix<d>::identity(node == from ? -1 : 1);
+      load.add(node, times_transport<d>(sign, x - at.translation(node)).transposed());
     }
-    const unsigned held = holds_.mask(from) | holds_.mask(to);
-    Marginal<d> marginal;
-    if (const ExtendedCholesky* extended = factor_.extended()) {
-      marginal =
-          completed(extended->inverse_form(load, ExtendedCholesky::Part::inverse).data(),
-                    extended->inverse_form(load, ExtendedCholesky::Part::null_space).data(), held);
-    } else {
-      marginal = completed(InverseForms<size>(*factor_.standard()).of(load).values, nullptr, held);
-    }
+    Marginal<d> marginal = completed(form_of(load, ExtendedCholesky::Part::inverse).values,
+                                     form_of(load, ExtendedCholesky::Part::null_space).values,
+                                     holds_.mask(from) | holds_.mask(to));
     // The poses of one piece move together.
     const WorldPieces<d>& pieces = motions_.pieces;
     for (const int piece : {pieces.of(from), pieces.of(to)}) {
@@ -91,18 +83,32 @@ class ComponentMarginals {
     return marginal;
   }
 
+  /// Of the finite part, or of the directions that are free.
+  SPECSYNC_DETAIL_COLD PoseMatrix<d> form_of(const SparseColumns& load,
+                                             ExtendedCholesky::Part part) const {
+    if (const ExtendedCholesky* extended = factor_.extended())
+      return PoseMatrix<d>::at(extended->inverse_form(load, part).data());
+    return part == ExtendedCholesky::Part::inverse
+               ? InverseForms<size>(*factor_.standard()).of(load)
+               : PoseMatrix<d>{};
+  }
+
   Values<d> at;
   double chi2 = 0;
   double decrease = 0;  ///< of chi2, that a Gauss-Newton step promises
 
  private:
   SPECSYNC_DETAIL_COLD void factorize(const IndexedGraph<d>& graph,
-                                      const Buffer<LinearizedEdge<d>>& linearized) {
+                                      const Linearization<d>& linearized) {
     double of_turns = 0;
     double of_shifts = 0;
-    for (const LinearizedEdge<d>& linear : linearized) {
-      of_shifts = std::max(of_shifts, linear.hessian.template part<d, d>(0, 0).trace());
-      of_turns = std::max(of_turns, linear.hessian.template part<size - d, size - d>(d, d).trace());
+    const auto note = [&](const PoseMatrix<d>& hessian) {
+      of_shifts = std::max(of_shifts, hessian.template part<d, d>(0, 0).trace());
+      of_turns = std::max(of_turns, hessian.template part<size - d, size - d>(d, d).trace());
+    };
+    for (const LinearizedEdge<d>& linear : linearized.edges) note(linear.hessian);
+    for (const auto& model : linearized.residuals) {
+      for (int k = 0; k < model.arguments(); ++k) note(model.hessian(k, k));
     }
     has_translations_ = of_shifts > 0;
     const Gauge<d> gauge = covariance_gauge(graph, motions_, pattern_->order()[graph.nodes() - 1],
@@ -148,9 +154,9 @@ class ComponentMarginals {
 
   /// The share by which roundoff can change the inverse: epsilon times the sum of H_kk Z_kk.
   SPECSYNC_DETAIL_COLD double relative_roundoff(const IndexedGraph<d>& graph,
-                                                const Buffer<LinearizedEdge<d>>& linearized) const {
+                                                const Linearization<d>& linearized) const {
     double sum = 0;
-    for (Index e = 0; e < linearized.size(); ++e) {
+    for (Index e = 0; e < graph.edges.size(); ++e) {
       const PoseMatrix<d>& hessian = linearized[e].hessian;
       const double of_position = hessian.template part<d, d>(0, 0).trace();
       for (const bool from : {true, false}) {
@@ -160,6 +166,14 @@ class ComponentMarginals {
             of_position * (from ? linearized[e].from_arm : linearized[e].to_arm).squared_norm();
         for (int k = 0; k < size; ++k) {
           sum += (hessian(k, k) + (k < d ? 0 : lever)) * std::abs(variances[k * (size + 1)]);
+        }
+      }
+    }
+    for (const auto& model : linearized.residuals) {
+      for (int k = 0; k < model.arguments(); ++k) {
+        const PoseMatrix<d> hessian = model.hessian(k, k);
+        for (int a = 0; a < size && model.nodes[k] >= 0; ++a) {
+          sum += hessian(a, a) * std::abs(finite_[(Index{model.nodes[k]} * size + a) * size + a]);
         }
       }
     }

@@ -20,15 +20,18 @@ class GaussNewtonFactor {
 
   /// `damping` is beside the gauge's own. False if the matrix is not definite.
   SPECSYNC_DETAIL_COLD bool factorize(const Buffer<Edge<d>>& edges,
-                                      const Buffer<LinearizedEdge<d>>& linearized,
-                                      const Gauge<d>& gauge, double damping = 0) {
+                                      const Linearization<d>& linearized, const Gauge<d>& gauge,
+                                      double damping = 0) {
     extended_.reset();
     if (standard_) {
       standard_->set_zero();
     } else {
       standard_ = std::make_unique<BlockCholesky<size>>(pattern_);
     }
-    assemble(edges, linearized.data(), couples_, *standard_);
+    assemble(edges, linearized.edges.data(), couples_, *standard_);
+    for (const auto& model : linearized.residuals) {
+      assemble(model, couples_ == nullptr && model.edge < edges.size(), *standard_);
+    }
     for (const GaugePrior<d>& prior : gauge.priors)
       standard_->diagonal(prior.node).add(prior.hessian);
     damping += gauge.damping;
@@ -51,7 +54,7 @@ class GaussNewtonFactor {
 
   /// With the least damping that lets it succeed.
   SPECSYNC_DETAIL_COLD void factorize_damped(const Buffer<Edge<d>>& edges,
-                                             const Buffer<LinearizedEdge<d>>& linearized,
+                                             const Linearization<d>& linearized,
                                              const Gauge<d>& gauge) {
     constexpr double least_damping = 1e-15;  // a few roundoffs
     constexpr double most_damping = 100;     // beyond it, the diagonal dominates any finite matrix
@@ -64,7 +67,7 @@ class GaussNewtonFactor {
 
   /// A semidefinite matrix is accepted, and what it leaves free is fixed.
   SPECSYNC_DETAIL_COLD bool factorize_extended(const Buffer<Edge<d>>& edges,
-                                               const Buffer<LinearizedEdge<d>>& linearized,
+                                               const Linearization<d>& linearized,
                                                const Gauge<d>& gauge) {
     standard_.reset();
     extended_.reset();  // so that two never take memory at once
@@ -76,6 +79,9 @@ class GaussNewtonFactor {
         const Twist<d> to = adjoint_transport<d>(row, linearized[e].to_arm);
         extended_->add_square(weight, edge.from, from.values, edge.to, to.values);
       });
+    }
+    for (const auto& model : linearized.residuals) {
+      if (model.edge < edges.size()) add_extended(model);
     }
     for (const GaugePrior<d>& prior : gauge.priors) {
       for (int k = 0; k < size * size; ++k) {
@@ -95,6 +101,18 @@ class GaussNewtonFactor {
   const ExtendedCholesky* extended() const { return extended_.get(); }
 
  private:
+  SPECSYNC_DETAIL_COLD void add_extended(const ResidualModel<d>& model) {
+    for (int a = 0; a < model.arguments(); ++a) {
+      for (int b = 0; b <= a; ++b) {
+        for (int row = 0; row < model.rows() && std::min(model.nodes[a], model.nodes[b]) >= 0;
+             ++row) {
+          extended_->add_product(model.weight, model.nodes[a], model.gradient(row, a).values,
+                                 model.nodes[b], model.gradient(row, b).values);
+        }
+      }
+    }
+  }
+
   const Pattern& pattern_;
   const bool* couples_;
   std::unique_ptr<BlockCholesky<size>> standard_;

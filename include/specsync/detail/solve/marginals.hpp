@@ -24,7 +24,8 @@ class Marginals final : public Covariances<d> {
         landmarks_(Buffer<Place>::filled(landmark_ids_.size(), {})),
         frames_(ids_.size()),
         components_(components),
-        frame_(result.covariance_frame) {
+        frame_(result.covariance_frame),
+        variables_(result.variables) {
     for (Index i = 0; i < frames_.size(); ++i) {
       frames_[i] = {Small<d, d>::at(result.rotations.data() + i * d * d),
                     Small<d>::at(result.translations.data() + i * d)};
@@ -37,11 +38,13 @@ class Marginals final : public Covariances<d> {
     components_[number] = std::make_unique<ComponentMarginals<d>>(graph, std::move(values));
     for (int node = 0; node < graph.nodes(); ++node) {
       if (node < graph.poses()) poses_[place_of(graph.ids()[node], ids_)] = {number, node};
-      if (node >= graph.frames()) {
+      if (node >= graph.first_variable()) variable_ids_.push_back(graph.ids()[node]);
+      if (graph.is_landmark(node)) {
         landmarks_[place_of(graph.ids()[node], landmark_ids_)] = {number, node};
       }
     }
     if (graph.has_world()) world_ = {number, graph.world()};
+    if (graph.residuals) first_variable_ = graph.first_variable();
   }
 
   /// Whether some direction is unconstrained.
@@ -105,24 +108,59 @@ class Marginals final : public Covariances<d> {
                                      : components_[place.component]->of_node(place.node);
   }
 
+  /// The null vectors have entries near 1. This says whether they have more than roundoff on an
+  /// axis.
+  static bool is_free(double on_axis, double on_all) {
+    constexpr double relative_floor = 1e-14;
+    constexpr double absolute_floor = 1e-18;
+    return on_axis > relative_floor * on_all + absolute_floor;
+  }
+
+  SPECSYNC_DETAIL_COLD std::vector<double> of_blocks(Id first, const unsigned* unknowns,
+                                                     int blocks) const override {
+    variables_.require(first, unknowns, blocks);
+    int count = 0;
+    Buffer<int> nodes;
+    for (int k = 0; k < blocks; ++k) {
+      count += count_unknowns(unknowns[k]);
+      nodes.push_back(first_variable_ + place_of(first + k, variable_ids_));
+    }
+    Dense finite(count, count);
+    Dense free(count, count);
+    const bool is_used = place_of(first, variable_ids_) != absent;
+    for (Dense* part : {&finite, &free}) {
+      if (!is_used) break;
+      const ComponentMarginals<d>& component = *components_[world_.component];
+      *part =
+          VariableRows<d>(nodes, unknowns, component.at)
+              .rows()
+              .covariance([&](const SparseColumns& load) {
+                return component.form_of(load, part == &free ? ExtendedCholesky::Part::null_space
+                                                             : ExtendedCholesky::Part::inverse);
+              });
+    }
+    std::vector<double> entries(finite.data(), finite.data() + count * count);
+    for (int a = 0; a < count; ++a) {
+      if (is_used && !is_free(free(a, a), std::sqrt(free.squared_norm()))) continue;
+      for (int b = 0; b < count; ++b) entries[a * count + b] = entries[b * count + a] = 0;
+      set_infinite(entries[a * count + a]);
+    }
+    return entries;
+  }
+
   template <int count>
   SPECSYNC_DETAIL_COLD static Covariance<count> in_axes_of(const Small<d, d>& rotation,
                                                            const Marginal<d>& marginal) {
     const PoseMatrix<d> finite = in_rotated_axes<d>(rotation.transposed(), marginal.finite);
     const PoseMatrix<d> free = in_rotated_axes<d>(rotation.transposed(), marginal.free);
     const PoseMatrix<d> held = in_rotated_axes<d>(rotation.transposed(), marginal.held);
-    // An axis is free if the null vectors, which have entries near 1, have more than roundoff on
-    // it.
-    constexpr double relative_floor = 1e-14;
-    constexpr double absolute_floor = 1e-18;
     // The sum for a relative pose can overflow, though each pose's own variance is a double.
     const bool has_overflowed =
         !all_finite(finite.values, size * size) || !all_finite(free.values, size * size);
     Covariance<count> covariance;
     for (int a = 0; a < count; ++a) {
-      covariance.unconstrained[a] = has_overflowed ||
-                                    free(a, a) > relative_floor * free.trace() + absolute_floor ||
-                                    held(a, a) > off_axis_share;
+      covariance.unconstrained[a] =
+          has_overflowed || is_free(free(a, a), free.trace()) || held(a, a) > off_axis_share;
       for (int b = 0; b <= a; ++b) {
         const bool open = covariance.unconstrained[a] || covariance.unconstrained[b];
         covariance.matrix(a, b) = covariance.matrix(b, a) = open ? 0 : finite(a, b);
@@ -140,6 +178,9 @@ class Marginals final : public Covariances<d> {
   Place world_;
   std::vector<std::unique_ptr<ComponentMarginals<d>>> components_;
   CovarianceFrame frame_;
+  VariableTable<d> variables_;
+  std::vector<Id> variable_ids_;  ///< of the blocks that are nodes, from this one on
+  int first_variable_ = 0;
 };
 
 /// At a result's poses, for the measurements that it kept and with the weights of their kernels.

@@ -1,8 +1,10 @@
 #pragma once
 
 #include <algorithm>
+#include <exception>
 #include <utility>
 
+#include "specsync/detail/gauge/convention.hpp"
 #include "specsync/detail/solve/newton_preconditioner.hpp"
 #include "specsync/detail/solve/trust_region.hpp"
 
@@ -24,7 +26,8 @@ class NewtonModel final : public LocalModel {
         objective_(objective),
         point_(point),
         cost_(cost),
-        gauge_(descent_gauge(problem, priors)),
+        gauge_(objective.has_residuals() ? residual_gauge(graph_, priors)
+                                         : descent_gauge(problem, priors)),
         preconditioner_(problem, objective.is_isotropic(), gauge_) {}
 
   SPECSYNC_DETAIL_APART const Vector& expand(bool near_minimum) override {
@@ -33,12 +36,12 @@ class NewtonModel final : public LocalModel {
     constexpr double coarse_share = 1e-3;
     const bool coarse = problem_.roundoff() > coarse_share * cost_;
     newton_ = near_minimum && !coarse;
-    if (linearized_.empty()) {
-      linearized_ = Buffer<LinearizedEdge<d>>(edges_.size(), graph_.arena());
+    if (gradient_.empty())
       gradient_ = Vector(Index{twist_stride<d>} * graph_.nodes(), graph_.arena());
-    }
-    objective_.linearize(edges_, point_, linearized_.data());
+    objective_.linearize(edges_, point_, linearized_);
     curvatures_ = newton_ ? objective_.curvatures(edges_, point_) : Vector();
+    // The edges' second derivatives are no guide without those of the residuals that pull at them.
+    newton_ = newton_ && !objective_.has_residuals();
     gather_gradient(edges_, linearized_, gradient_);
     const double work_of_update = preconditioner_.update(
         linearized_, std::exchange(accepted_angle_, 0), near_minimum, coarse);
@@ -46,8 +49,8 @@ class NewtonModel final : public LocalModel {
     is_well_preconditioned = preconditioner_.is_factor();
     const bool is_fresh = work_of_update > 0 && preconditioner_.is_factor();
 
-    is_exactly_preconditioned =
-        is_fresh && !newton_ && !coarse && edges_.size() == graph_.edges.size();
+    is_exactly_preconditioned = is_fresh && !newton_ && curvatures_.empty() && !coarse &&
+                                edges_.size() == graph_.edges.size();
     constexpr int steps_on_fresh_factor = 100;  // if it needs more, the model is poor
     max_steps = is_fresh ? steps_on_fresh_factor : preconditioner_.patience();
     return gradient_;
@@ -56,7 +59,7 @@ class NewtonModel final : public LocalModel {
   SPECSYNC_DETAIL_APART void hessian(const double* in, double* out) override {
     std::fill_n(out, gradient_.size(), 0.0);
     vectorized_if<d == 3>([&] {
-      for (Index e = 0; e < linearized_.size(); ++e) {
+      for (Index e = 0; e < edges_.size(); ++e) {
         const Edge<d>& edge = edges_[e];
         const LinearizedEdge<d>& linear = linearized_[e];
         const RelativeTwist<d> relative = relative_twist(edge, linearized_[e], in);
@@ -76,6 +79,7 @@ class NewtonModel final : public LocalModel {
         twist_of<d>(of_position, of_from_angle).subtract_from(twist_at<d>(out, edge.from));
       }
     });
+    add_residual_products(in, out);
     for (const GaugePrior<d>& prior : gauge_.priors) {
       (prior.hessian * Twist<d>::at(twist_at<d>(in, prior.node)))
           .add_to(twist_at<d>(out, prior.node));
@@ -99,7 +103,13 @@ class NewtonModel final : public LocalModel {
     trial_angle_ = angles / graph_.frames();
     if (objective_.is_isotropic()) return trial_cost_ = problem_.fit(trial_);
     if (problem_.has_translations()) follow_relative_twists(step);
-    return trial_cost_ = objective_.cost(edges_, trial_, nullptr);
+    if (objective_.has_residuals()) move_to_reference(graph_, trial_);
+    try {
+      return trial_cost_ = objective_.cost(edges_, trial_, nullptr);
+    } catch (const UndefinedResidual&) {
+      undefined = std::current_exception();
+      return huge;
+    }
   }
 
   void accept() override {
@@ -108,7 +118,23 @@ class NewtonModel final : public LocalModel {
     accepted_angle_ = trial_angle_;
   }
 
+  std::exception_ptr undefined;  ///< the last residual that has refused a step
+
  private:
+  SPECSYNC_DETAIL_APART void add_residual_products(const double* in, double* out) const {
+    for (const auto& model : linearized_.residuals) {
+      double slope = 0;
+      for (int row = 0; row < model.rows(); ++row) {
+        const double change = model.weight * model.change(row, in);
+        model.add_row(row, change, out);
+        slope += change * model.errors()[row];
+      }
+      const double bend = curvatures_.empty() ? 0 : curvatures_[model.edge] * slope * model.weight;
+      for (int row = 0; row < model.rows() && bend != 0; ++row)
+        model.add_row(row, bend * model.errors()[row], out);
+    }
+  }
+
   /// What Newton's Hessian has beyond Gauss-Newton's: the derivative of the edge's gradient (F, m)
   /// times the second-order part of its relative twist. With the lever arms p and q, that product
   /// is
@@ -161,7 +187,7 @@ class NewtonModel final : public LocalModel {
   double accepted_angle_ = 0;  ///< the same, of a step that the preconditioner is yet to hear of
   Gauge<d> gauge_;
   NewtonPreconditioner<d> preconditioner_;
-  Buffer<LinearizedEdge<d>> linearized_;
+  Linearization<d> linearized_;
   Vector gradient_;
   Vector curvatures_;
   bool newton_ = false;
@@ -187,7 +213,11 @@ SPECSYNC_DETAIL_COLD Descent descend(Problem<d>& problem, const CostFunction<d>&
   DescentLimits limits = plan.limits;
   limits.negligible = problem.representation_cost(values);
   NewtonModel<d> model(problem, objective, values, cost, plan.priors, plan.all_edges);
-  return trust_region(model, cost, limits, *plan.monitor, plan.stage);
+  const Descent descent = trust_region(model, cost, limits, *plan.monitor, plan.stage);
+  // Steps that have shrunk against the border of a residual's domain have found no minimum.
+  if (model.undefined && descent.converged() && descent.was_curbed)
+    std::rethrow_exception(model.undefined);
+  return descent;
 }
 
 }  // namespace specsync::detail

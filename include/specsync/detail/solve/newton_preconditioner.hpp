@@ -39,7 +39,7 @@ class NewtonPreconditioner {
 
   /// Call at each new point, with the mean angle by which the rotations have changed since the
   /// last. Returns the work that it took.
-  SPECSYNC_DETAIL_COLD double update(const Buffer<LinearizedEdge<d>>& linearized, double mean_angle,
+  SPECSYNC_DETAIL_COLD double update(const Linearization<d>& linearized, double mean_angle,
                                      bool near_minimum, bool roundoff_is_coarse) {
     angle_since_factor_ += mean_angle;
     if (support_.pattern && uses_ < price_) {
@@ -47,7 +47,10 @@ class NewtonPreconditioner {
         factor_ =
             std::make_unique<GaussNewtonFactor<d>>(*support_.pattern, support_.couples.data());
       }
-      Gauge<d> local{absent_unknowns(graph_, problem_.has_translations()), gauge_.priors};
+      // Only a gauge for residuals is damped, and it suits any part of the matrix.
+      Gauge<d> local = gauge_;
+      if (gauge_.damping == 0)
+        local.fixed = absent_unknowns(graph_, problem_.has_translations(), false);
       if (graph_.has_world() && !local.priors.empty()) {
         local.fixed.fix(graph_.world(), unknowns_from(d, rotation_freedom<d>));
       }

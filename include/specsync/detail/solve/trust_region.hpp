@@ -51,6 +51,7 @@ struct Descent {
   int iterations = 0;
   Convergence convergence = Convergence::cut_short;
   double work = 0;
+  bool was_curbed = false;  ///< whether the radius cut the last step short
 
   bool converged() const { return convergence == Convergence::converged; }
 };
@@ -113,6 +114,7 @@ SPECSYNC_DETAIL_COLD inline Descent trust_region(LocalModel& model, double cost,
     if (step.decrease <= 0) break;
 
     ++descent.iterations;
+    descent.was_curbed = step.at_boundary;
     const double trial = model.try_step(step.x);
     const double achieved = is_finite(trial) ? descent.cost - trial : -descent.cost;
     radius = next_radius(radius, step, achieved);

@@ -17,6 +17,7 @@ class PieceAlignment {
       : graph_(problem.graph()), values_(Values<d>::identity(graph_)), piece_of_(graph_.nodes()) {
     IndexedGraph<d> relative = graph_;
     relative.edges.shrink_to(0);
+    relative.residuals.reset();
     for (const Edge<d>& edge : graph_.edges) {
       if (edge.has_rotation() && !graph_.touches_world(edge)) relative.edges.push_back(edge);
     }

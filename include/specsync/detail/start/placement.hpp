@@ -122,11 +122,11 @@ class Placement {
     values_.set_frame(world_, world);
     Fit fit{world, chi2_.cost(links, values_, nullptr)};
     double damping = least_damping;
-    Buffer<LinearizedEdge<d>> linearized(links.size());
+    Linearization<d> linearized;
     for (int k = 0; k < max_steps && damping < growth; ++k) {
       values_.set_frame(world_, fit.world);
       RigidInformation<d> model(links, values_);
-      chi2_.linearize(links, values_, linearized.data());
+      chi2_.linearize(links, values_, linearized);
       Twist<d> gradient{};
       for (Index e = 0; e < links.size(); ++e) {
         const Small<d> point = values_.to_point(links[e]);
@@ -143,8 +143,8 @@ class Placement {
           allowed.set_part(d, d, times_transposed(up, up));
         }
       }
-      const Twist<d> back =
-          allowed * damped_solution(allowed * model.hessian * allowed, allowed * gradient, damping);
+      const Twist<d> back = allowed * damped_solution<d>(allowed * model.hessian * allowed,
+                                                         allowed * gradient, damping);
       const Small<d, d> turn = cayley(angular_part<d>(back));
       const Frame<d> moved =
           Frame<d>{turn, model.centre - turn * (model.centre - linear_part<d>(back))} * fit.world;
@@ -158,21 +158,6 @@ class Placement {
       if (k > 0) damping = is_better ? std::max(least_damping, damping / growth) : damping * growth;
     }
     return fit;
-  }
-
-  /// The damping is a share of the trace of each block, since their units differ.
-  SPECSYNC_DETAIL_COLD static Twist<d> damped_solution(PoseMatrix<d> matrix, Twist<d> x,
-                                                       double damping) {
-    const double of_shifts = matrix.template part<d, d>(0, 0).trace();
-    const double of_turns = matrix.template part<size - d, size - d>(d, d).trace();
-    for (int k = 0; k < size; ++k) matrix(k, k) += damping * (k < d ? of_shifts : of_turns) + tiny;
-    if (!factor_in_place(matrix.values, size)) return {};
-    substitute_forward(matrix.values, size, x.values);
-    for (int row = size - 1; row >= 0; --row) {
-      for (int k = row + 1; k < size; ++k) x[row] -= matrix(k, row) * x[k];
-      x[row] /= matrix(row, row);
-    }
-    return x;
   }
 
   const Buffer<Edge<d>>& all_;

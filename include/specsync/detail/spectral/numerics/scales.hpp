@@ -9,13 +9,30 @@
 
 namespace specsync::detail {
 
-/// The symbolic analysis of a graph. The world, which is joined to so much, comes last.
+/// The nodes from `first` on that are joined to so many that the ordering would spend its time on
+/// them.
+SPECSYNC_DETAIL_COLD inline Buffer<int> hubs_from(int first, int nodes, const Buffer<Link>& links) {
+  constexpr double dense = 4;  // times the root of the nodes; no separator of a map is larger
+  const Adjacency adjacency(nodes, links);
+  Buffer<int> hubs;
+  for (int node = first; node < nodes; ++node) {
+    if (adjacency.degree(node) > dense * std::sqrt(nodes)) hubs.push_back(node);
+  }
+  return hubs;
+}
+
+/// The symbolic analysis of a graph. The world, which is joined to so much, comes last, and before
+/// it the variables that are alike in that.
 template <int d>
 SPECSYNC_DETAIL_APART std::shared_ptr<const Pattern> analyse(const IndexedGraph<d>& graph,
                                                              int last = Pattern::none) {
   if (graph.has_world()) last = graph.world();
-  return std::make_shared<const Pattern>(graph.nodes(), links_of(graph),
-                                         Buffer<int>::filled(last == Pattern::none ? 0 : 1, last));
+  Buffer<Link> links = links_of(graph);
+  add_residual_links(graph, links);
+  Buffer<int> late;
+  if (graph.residuals) late = hubs_from(graph.first_variable(), graph.nodes(), links);
+  if (last != Pattern::none) late.push_back(last);
+  return std::make_shared<const Pattern>(graph.nodes(), links, late);
 }
 
 /// A quantile of a sample of the positive weights, or 0 if there is none.
