@@ -40,8 +40,11 @@ enum class Origin : std::uint8_t {
   measurement,
   observation,
   /// An observation that stands for one of the caller's residuals wherever a cost must be
-  /// quadratic. It may have no weight.
+  /// quadratic.
   proxy,
+  /// The same for a residual that no observation is like. Any weight that it has is made up, to
+  /// place its ends.
+  loose_proxy,
 };
 
 /// Each kind of observation, and then all residuals.
@@ -67,7 +70,7 @@ struct Edge {
   Origin origin = Origin::measurement;  ///< `measurement` only if the shape is rigid
 
   bool is_observation() const { return origin != Origin::measurement; }
-  bool is_proxy() const { return origin == Origin::proxy; }
+  bool is_proxy() const { return origin >= Origin::proxy; }
 
   void point_to(const Observation<d>& copy) {
     measurement = &copy;

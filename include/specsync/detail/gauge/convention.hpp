@@ -27,7 +27,7 @@ SPECSYNC_DETAIL_APART void require_finite(const Values<d>& values) {
   if (!values.is_finite()) throw NumericalError("the arithmetic overflowed");
 }
 
-/// A motion that seems free may yet change a residual: a proxy can miss that, and a variable that
+/// A free motion may yet change a residual: it can be free to first order only, and a variable that
 /// lies in the world is left behind. This takes the moved values only if it has not.
 template <int d>
 SPECSYNC_DETAIL_COLD void move_if_harmless(const IndexedGraph<d>& graph, Values<d>& values,
@@ -35,11 +35,6 @@ SPECSYNC_DETAIL_COLD void move_if_harmless(const IndexedGraph<d>& graph, Values<
   if (!graph.residuals) return move(values);
   Values<d> moved = values;
   move(moved);
-  if (std::equal(values.translations.begin(), values.translations.end(),
-                 moved.translations.begin()) &&
-      std::equal(values.rotations.begin(), values.rotations.end(), moved.rotations.begin())) {
-    return;
-  }
   double before = 0;
   double change = 0;
   try {
@@ -58,14 +53,26 @@ SPECSYNC_DETAIL_COLD void move_if_harmless(const IndexedGraph<d>& graph, Values<
 
 /// Puts the world at the identity, and what the priors leave free where the convention has it.
 template <int d>
-SPECSYNC_DETAIL_COLD void follow_convention(const IndexedGraph<d>& graph, Values<d>& values) {
+SPECSYNC_DETAIL_COLD void follow_convention(const IndexedGraph<d>& graph, Values<d>& values,
+                                            Matrices matrices) {
   require_finite(values);
   if (!graph.has_world() || values.empty()) return;
   move_to_reference(graph, values);
   if (graph.residuals && values.variables.empty())
     values.variables = graph.residuals->initial_values;
-  move_if_harmless<d>(graph, values,
-                      [&](Values<d>& at) { FreeMotions<d>(graph, at).apply_convention(at); });
+  const FreeMotions<d> free(graph, values, matrices);
+  if (free.dimension() == 0) return;
+  if (!uses_residuals(graph, matrices)) {
+    free.turn_by_convention(values);
+    return free.shift_by_convention(values);
+  }
+  move_if_harmless<d>(graph, values, [&](Values<d>& at) { free.turn_by_convention(at); });
+  move_if_harmless<d>(graph, values, [&](Values<d>& at) { free.shift_by_convention(at); });
+}
+
+template <int d>
+void follow_convention(const IndexedGraph<d>& graph, Values<d>& values) {
+  follow_convention(graph, values, gauge_matrices(graph));
 }
 
 /// The free motion that takes a pose from the one value towards the other.

@@ -131,7 +131,7 @@ struct GaugePrior {
 template <int d>
 class FreeMotions {
  public:
-  /// Only apply_convention() needs the graph to be still there.
+  /// Only turn_by_convention() and shift_by_convention() need the graph to be still there.
   SPECSYNC_DETAIL_COLD FreeMotions(const IndexedGraph<d>& graph, const Values<d>& at,
                                    Matrices matrices = Matrices::where_left_out)
       : pieces(graph),
@@ -175,21 +175,24 @@ class FreeMotions {
     return priors;
   }
 
-  /// Gives each piece's lowest pose its conventional rotation, and zeros for its free coordinates.
-  /// The values are those that it was made from, with the world at the identity.
-  SPECSYNC_DETAIL_COLD void apply_convention(Values<d>& values) const {
+  /// The convention gives each piece's lowest pose its conventional rotation, and then zeros for
+  /// its free coordinates. The values are those that this was made from, with the world at the
+  /// identity.
+  SPECSYNC_DETAIL_COLD void turn_by_convention(Values<d>& values) const {
     auto motions = Buffer<Frame<d>>::filled(pieces.count(), {});
-    bool any = false;
     for (int piece = 0; piece < pieces.count(); ++piece) {
-      const Freedom<d>& free = freedoms_[piece];
-      if (free.dimension() == 0) continue;
-      any = true;
-      Frame<d>& motion = motions[piece];
-      if (free.turns.dimension > 0) motion = harmless_turn(piece, values);
-      const Small<d> lowest = motion * values.translation(pieces.lowest_pose(piece));
-      motion.translation -= free.shifts.projector * (lowest + graph_.origin);
+      if (freedoms_[piece].turns.dimension > 0) motions[piece] = harmless_turn(piece, values);
     }
-    if (any) pieces.move(values, motions);
+    pieces.move(values, motions);
+  }
+
+  SPECSYNC_DETAIL_COLD void shift_by_convention(Values<d>& values) const {
+    auto motions = Buffer<Frame<d>>::filled(pieces.count(), {});
+    for (int piece = 0; piece < pieces.count(); ++piece) {
+      const Small<d> lowest = values.translation(pieces.lowest_pose(piece)) + graph_.origin;
+      motions[piece].translation -= freedoms_[piece].shifts.projector * lowest;
+    }
+    pieces.move(values, motions);
   }
 
  private:
@@ -221,6 +224,7 @@ class FreeMotions {
     const IndexedGraph<d> links = pieces.links(piece);
     const Small<d, d> turn = free.conventional_turn(values.rotation(pieces.lowest_pose(piece)));
     Frame<d> motion{turn, free.centre - turn * free.centre};
+    if (has_residuals_) return motion;  // move_if_harmless() judges it
     const ChiSquared<d> chi2(links, matrices_);
     Small<d> displaced{};
     double scale = 0;

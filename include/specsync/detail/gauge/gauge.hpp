@@ -77,13 +77,14 @@ SPECSYNC_DETAIL_COLD Gauge<d> descent_gauge(const SchurComplement<d>& form,
   return gauge;
 }
 
-/// The same for a cost that has residuals. They may leave anything open, so all is damped by a
-/// little more than its roundoff. No step has a reason to go far in such a direction.
+inline constexpr double residual_damping = 1e-14;  ///< a little more than the roundoff of a factor
+
+/// The same for a cost that has residuals. They may leave anything open, so all is damped. No step
+/// has a reason to go far in such a direction.
 template <int d>
 SPECSYNC_DETAIL_COLD Gauge<d> residual_gauge(const IndexedGraph<d>& graph,
                                              const Buffer<GaugePrior<d>>& priors) {
-  constexpr double damping = 1e-14;
-  Gauge<d> gauge{absent_unknowns(graph, true, true), priors, damping};
+  Gauge<d> gauge{absent_unknowns(graph, true, true), priors, residual_damping};
   gauge.fixed.fix(graph.world(), pose_unknowns<d>);
   return gauge;
 }

@@ -34,8 +34,7 @@ class HeldAxes {
     for (Index e = 0; e < informed.size(); ++e) {
       informed[e] = informed_twists(graph, graph.edges[e], Matrices::whole, start);
       // A residual that no edge is like may measure any axis.
-      if (graph.edges[e].is_proxy() && informed[e].trace() == 0)
-        informed[e] = PoseMatrix<d>::identity();
+      if (graph.edges[e].origin == Origin::loose_proxy) informed[e] = PoseMatrix<d>::identity();
     }
     auto weights = Buffer<PoseMatrix<d>>::zeros(graph.edges.size());
     masks_ = Buffer<std::uint8_t>::zeros(graph.nodes());

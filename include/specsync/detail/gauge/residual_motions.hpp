@@ -35,46 +35,57 @@ struct RigidRow {
   }
 };
 
-/// Appends a residual's rows, and returns the point that they are about.
+enum class Feigned { keep, drop };
+
+/// Appends a residual's rows, and returns the point that they are about: that of its first pose or
+/// landmark.
+///
+/// An error in the world's axes turns with the map and keeps its length. J^T J feigns information
+/// on that turn, which would hide a freedom and slow a descent. So it is no part of the rows, and
+/// `feigned` says whether it stays in the model.
 template <int d>
-SPECSYNC_DETAIL_COLD Small<d> add_rigid_rows(const ResidualModel<d>& model, const Values<d>& at,
-                                             Buffer<RigidRow<d>>& all) {
-  const Index first = all.size();
-  for (int row = 0; row < model.rows(); ++row) all.push_back({});
-  RigidRow<d>* rows = &all[first];
+SPECSYNC_DETAIL_APART Small<d> add_rigid_rows(const ResidualModel<d>& model, const Values<d>& at,
+                                              Buffer<RigidRow<d>>& all,
+                                              Feigned feigned = Feigned::keep) {
+  RigidRow<d>* rows = all.extend(model.rows());
+  std::fill_n(rows, model.rows(), RigidRow<d>{});
   std::optional<Small<d>> point;
+  int pose = absent;
   for (int k = 0; k < model.arguments(); ++k) {
     if (model.nodes[k] < 0 || (*model.residual)[k].kind == NodeKind::variable) continue;
     if (!point) point = at.translation(model.nodes[k]);
+    if (pose == absent && (*model.residual)[k].kind == NodeKind::pose) pose = k;
     for (int row = 0; row < model.rows(); ++row) {
       rows[row].add(
           adjoint_transport<d>(model.gradient(row, k), at.translation(model.nodes[k]) - *point));
     }
   }
-  // An error in the world's axes turns with the map, and keeps its length. That measures no turn.
   for (int axis = d; axis < pose_freedom<d>; ++axis) {
     double chi2 = 0;
     double change = 0;
     double slope = 0;
-    double magnitude = 0;
     for (int row = 0; row < model.rows(); ++row) {
       chi2 += square(model.errors()[row]);
       change += square(rows[row].gradient[axis]);
       slope += model.errors()[row] * rows[row].gradient[axis];
-      magnitude += std::abs(model.errors()[row]) * rows[row].magnitude;
     }
-    constexpr double roundoff = 1e-7;  // of an error that is a difference of UTM coordinates
-    if (change > 2 * chi2 || std::abs(slope) > roundoff * magnitude) continue;
-    for (int row = 0; row < model.rows(); ++row) rows[row].gradient[axis] = 0;
+    constexpr double right_angle =
+        1e-8;  // a cosine: above roundoff, and too small to come by chance
+    if (change > 2 * chi2 || square(slope) > square(right_angle) * change * chi2) continue;
+    for (int row = 0; row < model.rows(); ++row) {
+      const double turning = std::exchange(rows[row].gradient[axis], 0);
+      if (pose != absent && feigned == Feigned::drop) model.gradient(row, pose)[axis] -= turning;
+    }
   }
   return point.value_or(Small<d>{});
 }
 
-/// Whether it says nothing of where its poses and landmarks lie as a whole.
+/// Whether it says nothing of where its poses and landmarks lie as a whole. `rows` is scratch.
 template <int d>
-SPECSYNC_DETAIL_COLD bool is_relative(const ResidualModel<d>& model, const Values<d>& at) {
-  Buffer<RigidRow<d>> rows;
-  add_rigid_rows(model, at, rows);
+SPECSYNC_DETAIL_APART bool is_relative(const ResidualModel<d>& model, const Values<d>& at,
+                                       Feigned feigned, Buffer<RigidRow<d>>& rows) {
+  rows.shrink_to(0);
+  add_rigid_rows(model, at, rows, feigned);
   for (RigidRow<d>& row : rows) {
     row.clean();
     if (row.gradient.squared_norm() > 0) return false;

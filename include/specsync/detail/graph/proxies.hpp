@@ -79,7 +79,7 @@ class Proxies {
     for (int k = 0; k < table.entries.size(); ++k) {
       Edge<d> edge{graph.world(),     graph.world(),          {0, 0},
                    &observations_[k], table.first_source + k, Shape::mounted};
-      edge.origin = Origin::proxy;
+      edge.origin = Origin::loose_proxy;
       observations_[k].weights = edge.weights;
       const Ends ends = ends_of(edge);
       if (ends.to != absent) set_ends(edge, ends);
@@ -87,6 +87,7 @@ class Proxies {
         observations_[k] =
             observation_like(fit(edge, ends, {}, {}, Accuracy::rough), kind_of(edge));
         edge.weights = observations_[k].weights;
+        if (from_eigen(observations_[k].information).trace() > 0) edge.origin = Origin::proxy;
       }
       edges.push_back(edge);
     }
@@ -203,9 +204,6 @@ class Proxies {
   /// Where only the other residuals join two parts, or a part to the world, one of them places it.
   /// Such edges form no loop, so they bend nothing.
   SPECSYNC_DETAIL_COLD void join_the_rest() {
-    const auto is_blank = [](const Edge<d>& edge) {
-      return edge.is_proxy() && from_eigen(edge.observation().information).trace() == 0;
-    };
     Weights typical{0, 0};
     for (const Edge<d>& edge : edges_) {
       if (typical.kappa == 0) typical.kappa = edge.weights.kappa;
@@ -215,13 +213,13 @@ class Proxies {
     DisjointSets sets(graph_.nodes());
     for (const bool to_world : {false, true}) {
       for (const Edge<d>& edge : edges_) {
-        if (graph_.touches_world(edge) == to_world && !is_blank(edge))
+        if (graph_.touches_world(edge) == to_world && edge.origin != Origin::loose_proxy)
           sets.join(edge.from, edge.to);
       }
       for (Index e = first_; e < edges_.size(); ++e) {
         Edge<d>& edge = edges_[e];
         if (graph_.touches_world(edge) != to_world || edge.to >= graph_.first_variable() ||
-            !is_blank(edge))
+            edge.origin != Origin::loose_proxy)
           continue;
         const Ends ends = ends_of(edge, &sets);
         if (ends.to == absent || (to_world && !ends.are_all)) continue;

@@ -25,7 +25,9 @@ class OnlineResidual : public OwnResidualModel<d> {
                                           double kernel_weight) {
     this->linearize(handle, [&](int k) { return values.frame(this->nodes[k]); });
     this->weight = kernel_weight;
-    is_grounded = !is_relative<d>(*this, values);
+    Buffer<RigidRow<d>> rows;
+    is_grounded =
+        !is_relative<d>(*this, values, Feigned::keep, rows);  // as the covariances need it
   }
 
   int argument_at(int node) const {

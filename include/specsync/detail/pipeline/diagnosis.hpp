@@ -98,8 +98,11 @@ SPECSYNC_DETAIL_COLD void warn_of_free_directions(WarningLog& warnings,
     if (shifts > 0) {
       what = text(name_of(free.shifts, "position", "position along", "position across"),
                   what.empty() ? "" : " and ", what);
-      rule = text(shifts == d ? "is at the origin" : "has zero for that position",
-                  rule.empty() ? "" : " and ", rule);
+      const Small<d> position = at.translation(lowest) + graph.origin;
+      const bool is_zero = !graph.residuals || (free.shifts.projector * position).norm() < unturned;
+      if (is_zero)
+        rule = text(shifts == d ? "is at the origin" : "has zero for that position",
+                    rule.empty() ? "" : " and ", rule);
     }
     if (!rule.empty()) rule = text("; by convention pose ", graph.ids()[lowest], " ", rule);
     warnings.add(WarningKind::free_direction, what.empty() ? 0 : 1,

@@ -33,7 +33,7 @@ SPECSYNC_DETAIL_COLD LocalMinimum<d> refine(Problem<d>& problem, const Solution<
                                &problem.monitor(),
                                Stage::refinement,
                                gauge_priors(problem, result.values, Matrices::scalar)});
-  follow_convention(problem.graph(), result.values);
+  follow_convention(problem.graph(), result.values, Matrices::where_left_out);
   problem.monitor().record_time(&Timings::refinement);
   return result;
 }

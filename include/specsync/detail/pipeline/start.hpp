@@ -46,7 +46,8 @@ SPECSYNC_DETAIL_COLD void place_in_world(const Problem<d>& problem, Method metho
     place_on_priors(problem.graph(), values);
     bend_to_left_out(problem, method, values);
   }
-  follow_convention(problem.graph(), values);
+  // What residuals say beyond their proxies is left to the descent.
+  follow_convention(problem.graph(), values, Matrices::where_left_out);
 }
 
 /// The caller's poses may be from before the first prior, and so in another frame, from which a
@@ -84,6 +85,18 @@ SPECSYNC_DETAIL_COLD Estimate<d> callers_start(Problem<d>& problem, const Option
   return given;
 }
 
+/// Whether the world is there only for residuals that give a start nothing to go by.
+template <int d>
+bool has_idle_world(const IndexedGraph<d>& graph) {
+  const auto weighs_world = [&](const Edge<d>& edge) {
+    return graph.touches_world(edge) && edge.weights.kappa + edge.weights.tau > 0;
+  };
+  return graph.residuals && std::none_of(graph.edges.begin(), graph.edges.end(), weighs_world);
+}
+
+template <int d>
+Estimate<d> estimate_apart(Problem<d>& whole, Options<d> options);
+
 /// The caller's start, or Algorithm 1 where it applies as it stands, or the best of the method's.
 template <int d>
 SPECSYNC_DETAIL_COLD Estimate<d> estimate_rotations(Problem<d>& problem,
@@ -94,7 +107,11 @@ SPECSYNC_DETAIL_COLD Estimate<d> estimate_rotations(Problem<d>& problem,
   if (estimate.values.empty()) {
     const bool is_papers_case = options.method == Method::spectral && !graph.has_world() &&
                                 (problem.scales().all_positive || rotations_are_connected(graph));
-    estimate = is_papers_case ? spectral_estimate(problem) : initialize(options.method, problem);
+    if (has_idle_world(graph)) {
+      estimate = estimate_apart(problem, options);
+    } else {
+      estimate = is_papers_case ? spectral_estimate(problem) : initialize(options.method, problem);
+    }
     if (graph.has_world()) place_in_world(problem, options.method, estimate.values);
   }
   require_finite(estimate.values);
@@ -128,6 +145,38 @@ SPECSYNC_DETAIL_COLD Values<d> completed_values(const Problem<d>& problem,
     problem.fit_translations(values.rotations.data(), values.translations);
   }
   return values;
+}
+
+/// Each part that the weights join gets the start that it would have as a graph of its own.
+template <int d>
+SPECSYNC_DETAIL_COLD Estimate<d> estimate_apart(Problem<d>& whole, Options<d> options) {
+  IndexedGraph<d> weighted = whole.graph();
+  weighted.residuals.reset();
+  Vector switches(weighted.edges.size());
+  for (Index e = 0; e < switches.size(); ++e) {
+    const Edge<d>& edge = weighted.edges[e];
+    switches[e] =
+        !weighted.touches_world(edge) && edge.weights.kappa + edge.weights.tau > 0 ? 1 : 0;
+  }
+  options.start.reset();
+  Estimate<d> estimate{Values<d>::identity(whole.graph())};
+  for (const IndexedGraph<d>& part :
+       split_components(with_switches(std::move(weighted), switches))) {
+    if (part.edges.empty()) break;
+    Problem<d> problem(part, analyse(part), whole.settings());
+    Solution<d> solution(problem, options);
+    solution.take(estimate_rotations(problem, options));
+    solution.take(safeguard(problem, solution, options));
+    Values<d> values = completed_values(problem, solution);
+    move_to_reference(part, values);
+    for (int i = 0; i < part.poses(); ++i) {
+      estimate.values.set_frame(whole.graph().node_of_pose(part.ids()[i]), values.frame(i));
+    }
+    estimate.start = std::max(estimate.start, solution.summary.start);
+    estimate.spectrum.solver = std::max(estimate.spectrum.solver, solution.summary.eigensolver);
+  }
+  place_landmarks(whole.graph(), estimate.values);
+  return estimate;
 }
 
 /// Of two estimates that the noise cannot tell apart, the upright one is the better guess.

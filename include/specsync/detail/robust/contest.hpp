@@ -16,11 +16,12 @@ template <int d>
 class Contest {
  public:
   /// It begins with the hypothesis that keeps all edges. `rough` is for graduated non-convexity.
-  SPECSYNC_DETAIL_COLD Contest(Judge<d>& judge, WeightedFit<d>& rough, Hypothesis<d> all)
-      : start(all.values), best(std::move(all)), judge_(judge), rough_(rough) {}
+  SPECSYNC_DETAIL_COLD Contest(Judge<d>& judge, WeightedFit<d>& rough, Hypothesis<d> all,
+                               Values<d> from)
+      : start(std::move(from)), best(std::move(all)), judge_(judge), rough_(rough) {}
   SPECSYNC_DETAIL_COLD ~Contest() = default;
 
-  const Values<d> start;  ///< fitted to all edges
+  const Values<d> start;  ///< from all edges
   Hypothesis<d> best;
   std::vector<Hypothesis<d>> rivals;  ///< those that lost narrowly
 

@@ -36,7 +36,9 @@ SPECSYNC_DETAIL_COLD Verdict<d> search_outliers(const Problem<d>& problem, Judge
   }
 
   WeightedFit<d> rough_fit(problem, rough, judge.monitor);
-  Contest<d> contest(judge, rough_fit, std::move(all));
+  // A fit can take variables so far astray that false measurements seem true.
+  Values<d> start = estimate.variables.empty() ? all.values : estimate;
+  Contest<d> contest(judge, rough_fit, std::move(all), std::move(start));
   contest.run(first_scale);
   Hypothesis<d>& best = contest.best;
   scale = judge.scale_of(best);

@@ -73,8 +73,8 @@ class WeightedFit {
       linear_cost = problem.fit(linear);
       if (problem.scales().left_out > 0) place_on_priors(graph, linear);
       if (graph.residuals) {
-        linear.variables = values.variables;
-        follow_convention(graph, linear);
+        move_to_reference(graph, linear);
+        linear.variables = graph.residuals->initial_values;  // as the proxies have them
       }
       if (chi2) linear_cost = chi2->cost(graph.edges, linear, nullptr);
       if (linear_cost < cost) values = std::move(linear);

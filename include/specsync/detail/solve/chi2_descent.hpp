@@ -46,11 +46,12 @@ SPECSYNC_DETAIL_COLD Descent descend_by_continuation(Problem<d>& problem, const 
 }
 
 /// A descent refits the translations after each step, by the scalar weights. Edges that those leave
-/// out must have their say in that too.
+/// out must have their say in that too, and made-up weights none.
 template <int d>
 SPECSYNC_DETAIL_COLD IndexedGraph<d> with_left_out_weighted(IndexedGraph<d> graph,
                                                             const ChiSquared<d>& chi2) {
   for (Edge<d>& edge : graph.edges) {
+    if (edge.origin == Origin::loose_proxy) edge.weights = {0, 0};
     if (edge.weighting != Weighting::left_out) continue;
     const auto [kappa, tau] = weights_of_informed(graph, edge);
     edge.weights = {chi2.switch_of(edge) * kappa, chi2.switch_of(edge) * tau};
@@ -83,18 +84,18 @@ template <int d>
 SPECSYNC_DETAIL_COLD Descent descend_on_chi2(Problem<d>& problem, ChiSquared<d>& chi2,
                                              Values<d>& values, DescentPlan<d> plan) {
   const IndexedGraph<d>& graph = problem.graph();
-  const bool leaves_out = problem.scales().left_out > 0;
+  const bool reweighs = problem.scales().left_out > 0 || graph.residuals;
   const IndexedGraph<d> weighted =
-      leaves_out ? with_left_out_weighted(graph, chi2) : IndexedGraph<d>();
+      reweighs ? with_left_out_weighted(graph, chi2) : IndexedGraph<d>();
   std::unique_ptr<Problem<d>> stand_in;
-  if (leaves_out) {
+  if (reweighs) {
     stand_in = std::make_unique<Problem<d>>(weighted, problem.pattern(), problem.settings());
   }
 
   const Descent descent = descend_in_gauge<d>(problem, chi2, values, plan, [&] {
-    return descend_by_continuation(leaves_out ? *stand_in : problem, chi2, values, plan);
+    return descend_by_continuation(reweighs ? *stand_in : problem, chi2, values, plan);
   });
-  if (leaves_out) problem.note(stand_in->arithmetic());
+  if (reweighs) problem.note(stand_in->arithmetic());
   return descent;
 }
 

@@ -35,22 +35,21 @@ class NewtonModel final : public LocalModel {
     // Newton's terms.
     constexpr double coarse_share = 1e-3;
     const bool coarse = problem_.roundoff() > coarse_share * cost_;
-    newton_ = near_minimum && !coarse;
+    newton_ = near_minimum && !coarse && wants_second_order_;
     if (gradient_.empty())
       gradient_ = Vector(Index{twist_stride<d>} * graph_.nodes(), graph_.arena());
     objective_.linearize(edges_, point_, linearized_);
+    if (objective_.has_residuals()) prepare_residuals();
     curvatures_ = newton_ ? objective_.curvatures(edges_, point_) : Vector();
-    // The edges' second derivatives are no guide without those of the residuals that pull at them.
-    newton_ = newton_ && !objective_.has_residuals();
     gather_gradient(edges_, linearized_, gradient_);
     const double work_of_update = preconditioner_.update(
         linearized_, std::exchange(accepted_angle_, 0), near_minimum, coarse);
     work += work_of_a_sweep + work_of_update;
-    is_well_preconditioned = preconditioner_.is_factor();
+    is_well_preconditioned = preconditioner_.is_factor() && gauge_.damping <= residual_damping;
     const bool is_fresh = work_of_update > 0 && preconditioner_.is_factor();
 
-    is_exactly_preconditioned = is_fresh && !newton_ && curvatures_.empty() && !coarse &&
-                                edges_.size() == graph_.edges.size();
+    is_exactly_preconditioned =
+        is_fresh && !newton_ && !coarse && edges_.size() == graph_.edges.size();
     constexpr int steps_on_fresh_factor = 100;  // if it needs more, the model is poor
     max_steps = is_fresh ? steps_on_fresh_factor : preconditioner_.patience();
     return gradient_;
@@ -118,9 +117,57 @@ class NewtonModel final : public LocalModel {
     accepted_angle_ = trial_angle_;
   }
 
+  /// Residuals may leave a direction so weak that the trust region, in the norm of their factor,
+  /// hardly limits a step along it. So that is damped as by Levenberg and Marquardt while steps go
+  /// wrong.
+  bool adapt(StepQuality quality) override {
+    constexpr double first_damping = 1e-10;  // less changes no step
+    constexpr double most_damping = 1e-2;    // more leaves CG all the work
+    constexpr double growth = 30;            // it comes quickly and goes slowly, or the steps swing
+    constexpr double decay = 3;
+    if (!objective_.has_residuals()) return false;
+    // Newton's model lacks the residuals' own curvature, so each model serves until it foresees
+    // badly.
+    if (quality != StepQuality::good) wants_second_order_ = !newton_;
+    if (quality == StepQuality::fair) return false;
+    const double damping = quality == StepQuality::poor
+                               ? std::clamp(growth * gauge_.damping, first_damping, most_damping)
+                               : std::max(gauge_.damping / decay, residual_damping);
+    if (std::exchange(gauge_.damping, damping) == damping) return false;
+    preconditioner_.expire();
+    return true;
+  }
+
   std::exception_ptr undefined;  ///< the last residual that has refused a step
 
  private:
+  /// A linearized edge without a Hessian.
+  struct Pull {
+    Edge<d> edge;
+    Twist<d> gradient;
+    Small<d> from_arm;
+    Small<d> to_arm{};
+  };
+
+  /// A residual that is relative pulls at each of its poses and landmarks as an edge from its first
+  /// pose would. So it has an edge's second-order terms, without which those of the edges mislead.
+  SPECSYNC_DETAIL_COLD void prepare_residuals() {
+    pulls_.shrink_to(0);
+    Buffer<RigidRow<d>> scratch;
+    for (const ResidualModel<d>& model : linearized_.residuals) {
+      if (!is_relative(model, point_, Feigned::drop, scratch) || !newton_) continue;
+      const int* pose = std::find_if(model.nodes, model.nodes + model.arguments(),
+                                     [&](int node) { return node >= 0 && node < graph_.poses(); });
+      for (int k = 0; k < model.arguments() && pose != model.nodes + model.arguments(); ++k) {
+        const int node = model.nodes[k];
+        if (node < 0 || node == *pose || node >= graph_.first_variable()) continue;
+        pulls_.push_back({{*pose, node, {}, nullptr, absent},
+                          model.slope(k),
+                          point_.translation(node) - point_.translation(*pose)});
+      }
+    }
+  }
+
   SPECSYNC_DETAIL_APART void add_residual_products(const double* in, double* out) const {
     for (const auto& model : linearized_.residuals) {
       double slope = 0;
@@ -133,6 +180,15 @@ class NewtonModel final : public LocalModel {
       for (int row = 0; row < model.rows() && bend != 0; ++row)
         model.add_row(row, bend * model.errors()[row], out);
     }
+    for (const Pull& pull : pulls_) {
+      Small<d> of_position{};
+      RotationVector<d> of_from_angle{};
+      RotationVector<d> of_to_angle{};
+      add_second_order_terms(pull.edge, pull, relative_twist(pull.edge, pull, in), of_position,
+                             of_from_angle, of_to_angle);
+      twist_of<d>(of_position, of_to_angle).add_to(twist_at<d>(out, pull.edge.to));
+      twist_of<d>(of_position, of_from_angle).subtract_from(twist_at<d>(out, pull.edge.from));
+    }
   }
 
   /// What Newton's Hessian has beyond Gauss-Newton's: the derivative of the edge's gradient (F, m)
@@ -142,8 +198,9 @@ class NewtonModel final : public LocalModel {
   ///     F . (w_j x (w_j x q) / 2 - w_i x (w_i x p) / 2 - w_i x u)  -  m . (w_i x w_j) / 2
   ///
   /// where u is the relative twist's linear part.
+  template <class Linearized>
   SPECSYNC_DETAIL_INLINE static void add_second_order_terms(
-      const Edge<d>& edge, const LinearizedEdge<d>& linear, const RelativeTwist<d>& relative,
+      const Edge<d>& edge, const Linearized& linear, const RelativeTwist<d>& relative,
       Small<d>& of_position, RotationVector<d>& of_from_angle, RotationVector<d>& of_to_angle) {
     const Small<d> slope = linear_part<d>(linear.gradient);
     const Small<d> rotated_slope = cross(relative.from_angle, slope);
@@ -188,9 +245,11 @@ class NewtonModel final : public LocalModel {
   Gauge<d> gauge_;
   NewtonPreconditioner<d> preconditioner_;
   Linearization<d> linearized_;
+  Buffer<Pull> pulls_;
   Vector gradient_;
   Vector curvatures_;
   bool newton_ = false;
+  bool wants_second_order_ = !objective_.has_residuals();
 };
 
 /// How a descent is run, apart from its cost and its start.

@@ -59,7 +59,9 @@ class NewtonPreconditioner {
     }
     const bool is_stale = !near_minimum && (price_ < cheap_price || roundoff_is_coarse ||
                                             angle_since_factor_ > stale_angle);
-    if (uses_ < price_ && (laplacian_ || (is_factor() && !is_stale))) return 0;
+    if (!std::exchange(has_expired_, false) && uses_ < price_ &&
+        (laplacian_ || (is_factor() && !is_stale)))
+      return 0;
     if (!std::exchange(is_factor_, true)) {
       laplacian_.reset();
       factor_ = std::make_unique<GaussNewtonFactor<d>>(*problem_.pattern());
@@ -88,6 +90,7 @@ class NewtonPreconditioner {
         std::clamp(price_ - uses_ + least_steps, least_steps, double{LocalModel::most_steps}));
   }
 
+  void expire() { has_expired_ = true; }  ///< the gauge has changed
   bool is_factor() const { return is_factor_; }
 
   SPECSYNC_DETAIL_COLD void apply(const double* in, double* out) {
@@ -146,6 +149,7 @@ class NewtonPreconditioner {
   double angle_since_factor_ = 0;
   Support support_;
   bool is_factor_ = false;
+  bool has_expired_ = false;
   std::unique_ptr<BlockCholesky<1>> laplacian_;
   Vector blocks_;
   std::unique_ptr<GaussNewtonFactor<d>> factor_;

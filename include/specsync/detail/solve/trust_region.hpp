@@ -11,6 +11,9 @@ namespace specsync::detail {
 /// Work is counted in solves with a factor. A sweep over all edges takes about this many.
 inline constexpr double work_of_a_sweep = 3;
 
+/// By the share of its promised decrease that a step achieved.
+enum class StepQuality { poor, fair, good, better_than_promised };
+
 /// A cost on a manifold, with its model cost + 2 g^T x + x^T H x at the point in hand.
 class LocalModel {
  public:
@@ -24,6 +27,8 @@ class LocalModel {
   /// The cost after a step, which accept() then makes the point in hand.
   virtual double try_step(const Vector& step) = 0;
   virtual void accept() = 0;
+  /// Hears how well it has foreseen that cost. True if it wants to be built anew.
+  virtual bool adapt(StepQuality /*quality*/) { return false; }
 
   /// The effort so far.
   double work = 0;
@@ -56,14 +61,20 @@ struct Descent {
   bool converged() const { return convergence == Convergence::converged; }
 };
 
-/// The usual rule (Nocedal and Wright), by the share of its promised decrease that a step achieved.
-inline double next_radius(double radius, const CgStep& step, double achieved) {
+inline StepQuality quality_of(const CgStep& step, double achieved) {
   constexpr double poor = 0.25;
   constexpr double good = 0.75;
+  if (achieved < poor * step.decrease) return StepQuality::poor;
+  if (achieved > (2 - good) * step.decrease) return StepQuality::better_than_promised;
+  return achieved > good * step.decrease ? StepQuality::good : StepQuality::fair;
+}
+
+/// The usual rule (Nocedal and Wright).
+inline double next_radius(double radius, const CgStep& step, StepQuality quality) {
   constexpr double shrinkage = 4;
   constexpr double growth = 2.5;
-  if (achieved < poor * step.decrease) return step.length / shrinkage;
-  return achieved > good * step.decrease && step.at_boundary ? growth * radius : radius;
+  if (quality == StepQuality::poor) return step.length / shrinkage;
+  return quality >= StepQuality::good && step.at_boundary ? growth * radius : radius;
 }
 
 /// The Riemannian trust-region method. It never raises the cost.
@@ -117,7 +128,9 @@ SPECSYNC_DETAIL_COLD inline Descent trust_region(LocalModel& model, double cost,
     descent.was_curbed = step.at_boundary;
     const double trial = model.try_step(step.x);
     const double achieved = is_finite(trial) ? descent.cost - trial : -descent.cost;
-    radius = next_radius(radius, step, achieved);
+    const StepQuality quality = quality_of(step, achieved);
+    radius = next_radius(radius, step, quality);
+    if (model.adapt(quality)) gradient = nullptr;
     if (achieved <= 0) continue;
     model.accept();
     gradient = nullptr;

@@ -21,16 +21,9 @@ template <int d>
 SPECSYNC_DETAIL_COLD Estimate<d> best_of_cheap_starts(Method method, Problem<d>& problem,
                                                       bool connected) {
   const IndexedGraph<d>& graph = problem.graph();
-  // A world that is there only for the residuals gives the other starts nothing to go by.
-  const auto weighs_world = [&](const Edge<d>& edge) {
-    return graph.touches_world(edge) && edge.weights.kappa + edge.weights.tau > 0;
-  };
-  const bool only_aligns =
-      graph.residuals && std::none_of(graph.edges.begin(), graph.edges.end(), weighs_world);
   Estimate<d> best;
   double least = huge;
   for (const Start start : {Start::method, Start::world_held, Start::aligned}) {
-    if (only_aligns && start != Start::aligned) continue;
     Values<d> values;
     try {
       if (start == Start::aligned) {
