@@ -71,7 +71,7 @@ TEST(Ceres, HasOurMinimumAndCovariancesOnTheExamplesOfResiduals) {
     const double chi2 = 2 * theirs.final_cost;
     PoseGraph<3> graph;
     OnlineOptions online = with_tolerance(1e-5);
-    Options<3> options = with_covariances<3>();
+    Options<3> options = covariance_options<3>();
     online.covariance_frame = options.covariance_frame = CovarianceFrame::world;
     OnlineSolver<3> solver(online);
     const examples::ExampleFeed to_graph(example, drive, graph);

@@ -1,5 +1,3 @@
-#include <random>
-
 #include "whole_support.hpp"
 
 namespace specsync::testing {
@@ -22,19 +20,19 @@ TEST(FactorStore, KeepsEachFactorAsGivenInRoomThatFollowsItsSize) {
   };
   detail::FactorStore<2> store;
   std::map<Handle, Given> expected;
-  std::mt19937 random(1);
+  Random random(1);
   for (Id id = 1; id < 2000; ++id) {
     Information<2> information = Information<2>::Identity();
-    information(0, 0) = static_cast<double>(1 + random() % 3);  // so that some are shared
+    information(0, 0) = static_cast<double>(1 + below(3, random));  // so that some are shared
     const Kernel kernel = id % 3 == 0 ? Kernel::huber(static_cast<double>(id)) : Kernel{};
     Observation<2> observation;
     observation.to = id;
     observation.information = information;
-    const Handle added = random() % 2 == 0 ? store.add(observation, &information, kernel)
-                                           : store.add(observation, kernel);
+    const Handle added = below(2, random) == 0 ? store.add(observation, &information, kernel)
+                                               : store.add(observation, kernel);
     expected[added] = {id, information, kernel.width};
     if (expected.size() > 20) {
-      const auto gone = std::next(expected.begin(), static_cast<int>(random() % 20));
+      const auto gone = std::next(expected.begin(), static_cast<int>(below(20, random)));
       store.remove(store.require(gone->first));
       EXPECT_REFUSED(InputError, store.require(gone->first), "names no measurement");
       expected.erase(gone);

@@ -33,9 +33,10 @@ TEST(OnlineResiduals, KeepToTheBatchCallsMinimumAndCovariances) {
       }
       const Id old = below(id, random);
       const Id choice = below(7, random);
-      if (choice == 0)
+      if (choice == 0) {
         removable.push_back(
             solver.add_residual(Between<2>{between(old, id), 1e4}, {old, id}, Kernel::huber(1)));
+      }
       if (choice == 1) removable.push_back(solver.add_residual(sees(id, {5, 0}), {id, 3}));
       if (choice == 2) removable.push_back(solver.add_residual(sees(id, {2, 3}), {id, point}));
       if (choice == 3 && seed % 2 == 0) {
@@ -56,7 +57,7 @@ TEST(OnlineResiduals, KeepToTheBatchCallsMinimumAndCovariances) {
       }
       ASSERT_TRUE(solver.update().ok());
       if (id % 6 != 0) continue;
-      const Result<2> batch = spectral_init<2>(solver.graph(), with_covariances<2>());
+      const Result<2> batch = spectral_init<2>(solver.graph(), covariance_options<2>());
       EXPECT_NEAR(solver.chi2(), *batch.chi2, 1e-3 * *batch.chi2 + 1e-9);
       EXPECT_NEAR(*solver.result().chi2, solver.chi2(), 1e-6);
       EXPECT_LT((solver.value(vector) - batch.value(vector)).norm(), 1e-3);

@@ -82,12 +82,13 @@ struct Sees {
 /// Poses 0..n-1, a metre apart along x, with a standard deviation of 0.1 on each axis of a step.
 template <class Graph>
 void add_straight_drive(Graph& graph, Id n) {
-  for (Id i = 1; i < n; ++i)
+  for (Id i = 1; i < n; ++i) {
     graph.add(i - 1, i, Pose<2>(Eigen::Translation2d(1, 0)), 100 * Information<2>::Identity());
+  }
 }
 
 template <int d>
-Options<d> with_covariances() {
+Options<d> covariance_options() {
   Options<d> options = with_full_information<d>();
   options.covariances = true;
   return options;

@@ -65,9 +65,17 @@ TEST(Autodiff, RotationVectorsHoldFromTheIdentityToHalfATurn) {
 }
 
 TEST(CheckJacobian, FindsAnEntryThatIsWrong) {
-  struct Wrong : Linear<2, 3> {
-    Eigen::Matrix<double, 2, 6> jacobian(const Pose<2>& pose, const Vector& vector) const {
-      Eigen::Matrix<double, 2, 6> matrix = Linear::jacobian(pose, vector);
+  struct Wrong {
+    using Variables = Linear<2, 3>::Variables;
+    enum : int { size = 2 };
+    Linear<2, 3> right;
+
+    Eigen::Vector2d operator()(const Pose<2>& pose, const Eigen::Vector3d& vector) const {
+      return right(pose, vector);
+    }
+
+    Eigen::Matrix<double, 2, 6> jacobian(const Pose<2>& pose, const Eigen::Vector3d& vector) const {
+      Eigen::Matrix<double, 2, 6> matrix = right.jacobian(pose, vector);
       matrix(1, 4) += 0.01;
       return matrix;
     }
@@ -102,8 +110,8 @@ TYPED_TEST(Residuals, NeedNoGuessAndGiveWhatTheSameBuiltInEdgesDo) {
     for (PoseGraph<d>& graph : graphs) {
       if (is_fixed) graph.fix_pose(7, in_utm);
     }
-    const Result<d> wanted = spectral_init<d>(graphs[0], with_covariances<d>());
-    const Result<d> got = spectral_init<d>(graphs[1], with_covariances<d>());
+    const Result<d> wanted = spectral_init<d>(graphs[0], covariance_options<d>());
+    const Result<d> got = spectral_init<d>(graphs[1], covariance_options<d>());
     ASSERT_TRUE(got.ok() && got.converged());
     EXPECT_TRUE(got.warnings.empty()) << got.warnings[0].message;
     EXPECT_NEAR(*got.chi2, *wanted.chi2, 1e-7 * *wanted.chi2);
@@ -173,7 +181,7 @@ TEST(Residual, OfManyRowsOnALongVectorAgreesWithDenseLeastSquares) {
     all = (MatrixXd(all.rows() + rows, length) << all, linear.matrix.rightCols(length)).finished();
     measured = (VectorXd(all.rows()) << measured, linear.measured).finished();
   }
-  Options<2> options = with_covariances<2>();
+  Options<2> options = covariance_options<2>();
   options.robust.enabled = true;
   const Result<2> result = spectral_init<2>(graph, options);
   const MatrixXd covariance = (all.transpose() * all).inverse();
@@ -211,7 +219,7 @@ TEST(Residual, TakesRotationsAndAKindOfVariableFromOutsideTheLibrary) {
   for (Id i = 0; i < 5; ++i) {
     graph.add_residual(Transformed{offset * Translation<2>(2 * i, 0), {0, 1}}, {i, map, mount});
   }
-  const Result<2> result = spectral_init<2>(graph, with_covariances<2>());
+  const Result<2> result = spectral_init<2>(graph, covariance_options<2>());
   EXPECT_NEAR(result.value(map).log_scale, std::log(2), 1e-8);
   EXPECT_TRUE(result.value(map).pose.isApprox(offset, 1e-8));
   EXPECT_NEAR(result.value(mount)(1, 0), 1, 1e-8);
@@ -232,9 +240,9 @@ TEST(Residual, OnAVariableInTheWorldLeavesTheGaugeThatALandmarkDoes) {
     graphs[1].add_residual(Sees{seen}, {i, 9});
     graphs[2].add_residual(Sees{seen}, {i, point});
   }
-  const Result<2> wanted = spectral_init<2>(graphs[0], with_covariances<2>());
+  const Result<2> wanted = spectral_init<2>(graphs[0], covariance_options<2>());
   for (const int k : {1, 2}) {
-    const Result<2> got = spectral_init<2>(graphs[k], with_covariances<2>());
+    const Result<2> got = spectral_init<2>(graphs[k], covariance_options<2>());
     EXPECT_TRUE(got.warnings.empty()) << got.warnings[0].message;
     EXPECT_FALSE(got.components[0].in_world_frame);
     EXPECT_NEAR(*got.chi2, *wanted.chi2, 1e-8);
@@ -265,7 +273,7 @@ TEST(Residual, LeavesAVariableThatNothingDeterminesNearItsStartAndSaysSo) {
   const auto vector = graph.add_variable(Eigen::Vector3d(1, 2, 3));
   graph.add_residual(
       Linear<2, 3>{MatrixXd{{0, 0, 1, 0, 0}, {0, 0, 0, 1, 1}}, Eigen::Vector2d(4, 7)}, {2, vector});
-  const Result<2> result = spectral_init<2>(graph, with_covariances<2>());
+  const Result<2> result = spectral_init<2>(graph, covariance_options<2>());
   EXPECT_LT((result.value(vector) - Eigen::Vector3d(4, 3, 4)).norm(), 0.1);
   EXPECT_THAT(result.covariances->variable(vector).unconstrained,
               ::testing::ElementsAre(false, true, true));

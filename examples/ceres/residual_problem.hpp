@@ -13,6 +13,12 @@
 
 namespace examples {
 
+/// Of a number, a point, or a pose with its quaternion.
+template <class Value>
+inline constexpr int parameters_in = std::is_same_v<Value, double>
+                                         ? 1
+                                         : (std::is_same_v<Value, Eigen::Vector3d> ? 3 : 7);
+
 template <class Residual, class Declared = typename Residual::Variables>
 struct CeresResidual;
 
@@ -29,9 +35,7 @@ struct CeresResidual<Residual, specsync::Variables<Values...>> {
   };
 
   using Keys = std::tuple<Key<Values>...>;
-  using Cost =
-      ceres::AutoDiffCostFunction<CeresResidual, Residual::size,
-                                  (is_pose<Values> ? 7 : sizeof(Values) / sizeof(double))...>;
+  using Cost = ceres::AutoDiffCostFunction<CeresResidual, Residual::size, parameters_in<Values>...>;
 
   Residual residual;
 
@@ -75,7 +79,7 @@ class CeresGraph {
   template <class Value>
   specsync::Variable<Value> add_variable(const Value& initial) {
     variables.emplace_back(0, 0, 0);
-    variables.back().head<sizeof(Value) / sizeof(double)>() << initial;
+    variables.back().head<parameters_in<Value>>() << initial;
     return {variables.size() - 1};
   }
 
@@ -111,8 +115,9 @@ class CeresGraph {
   /// In the parameters' tangent space.
   Eigen::MatrixXd covariance_of(const double* block) {
     ceres::Covariance covariance({});
-    if (!covariance.Compute(std::vector{block}, &problem))
+    if (!covariance.Compute(std::vector{block}, &problem)) {
       throw std::runtime_error("Ceres finds no covariance");
+    }
     const int size = problem.ParameterBlockTangentSize(block);
     Eigen::MatrixXd matrix(size, size);
     covariance.GetCovarianceBlockInTangentSpace(block, block, matrix.data());

@@ -57,8 +57,7 @@ void print_row(const char* name, Example example, const Drive& drive, int repeat
   std::cout << std::fixed << std::setprecision(0) << "| " << name << " | " << ms * ours << " | "
             << ms * theirs << " | " << std::setprecision(1) << theirs / ours << " | "
             << std::setprecision(5) << chi2_ratio << " | " << std::setprecision(2)
-            << ms * updates.mean << " | " << std::setprecision(0) << ms * updates.worst << " |"
-            << std::endl;
+            << ms * updates.mean << " | " << std::setprecision(0) << ms * updates.worst << " |\n";
 }
 
 }  // namespace

@@ -97,8 +97,9 @@ class ExampleFeed {
   const specsync::Variable<double> scale;
 
   void add_keyframe(specsync::Id id) const {
-    if (Drive::has_closure(id))
+    if (Drive::has_closure(id)) {
       graph_.add(id - Drive::lap, id, drive_.closure(id), Drive::information());
+    }
     if (example_ == Example::calibration) {
       if (id > 0) graph_.add_residual(drive_.wheels(id), {id - 1, id, scale});
       if (id % 5 == 0) graph_.add_residual(drive_.fix(id), {id, lever});

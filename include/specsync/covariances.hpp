@@ -22,6 +22,12 @@ struct Covariance {
 
 namespace detail {
 
+SPECSYNC_DETAIL_COLD inline std::vector<double> unconstrained_entries(int size) {
+  std::vector<double> entries(static_cast<std::size_t>(size) * size);
+  for (int k = 0; k < size; ++k) set_infinite(entries[k * (size + 1)]);
+  return entries;
+}
+
 /// From the entries of its matrix.
 template <int size>
 Covariance<size> covariance_from(const std::vector<double>& entries) {

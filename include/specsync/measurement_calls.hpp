@@ -246,8 +246,9 @@ class MeasurementCalls {
       check_kernel(kernel);
       for (const Argument& argument : *residual) {
         for (const Argument* other = residual->begin(); other != &argument; ++other) {
-          if (other->kind == argument.kind && other->id == argument.id)
+          if (other->kind == argument.kind && other->id == argument.id) {
             throw InputError("it names one of them twice");
+          }
         }
       }
     } catch (const InputError& cause) {

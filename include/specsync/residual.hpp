@@ -67,8 +67,9 @@ JacobianCheck check_jacobian(const Residual& residual, const Values&... values) 
   for (int row = 0; row < Typed::rows; ++row) {
     // A row of zeros still has the roundoff of the others.
     double largest = tolerance * numeric.norm() + detail::tiny;
-    for (int col = 0; col < Typed::freedom; ++col)
+    for (int col = 0; col < Typed::freedom; ++col) {
       largest = std::max(largest, std::abs(numeric(row, col)));
+    }
     for (int col = 0; col < Typed::freedom; ++col) {
       double error = std::abs(given(row, col) - numeric(row, col)) / largest;
       if (!detail::is_finite(error)) error = detail::huge;

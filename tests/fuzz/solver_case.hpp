@@ -43,6 +43,24 @@ class Choices {
   std::size_t left_;
 };
 
+/// A residual that is relative, or in the world, or a range, or that ignores most of its variables.
+template <int d>
+struct Mixed {
+  using Variables = specsync::Variables<Pose<d>, Pose<d>, Translation<d>>;
+  static constexpr int size = d;
+  int form;
+  Translation<d> measured;
+  double weight;
+
+  template <class P, class Point>
+  Point operator()(const P& from, const P& to, const Point& point) const {
+    Point error = form % 2 == 0 ? Point(to.translation()) : to * point;
+    if (form < 2) error = from.linear().transpose() * (error - from.translation());
+    if (form == 4) error.setConstant((error - point).norm());
+    return weight * (error - measured);
+  }
+};
+
 template <int d>
 class Case {
  public:
@@ -66,6 +84,9 @@ class Case {
     }
     for (int k = choose_.among({0, 0, 0, 1, 2, 5, 12}); k > 0; --k) attempt([&] { add_other(); });
     choose_options();
+    for (int k = choose_.among({0, 0, 0, 0, 1, 4, 12}); k > 0; --k) {
+      attempt([&] { add_residual(); });
+    }
   }
 
   PoseGraph<d> graph;
@@ -155,6 +176,17 @@ class Case {
     }
   }
 
+  void add_residual() {
+    const Id from = some_id();
+    const Id to = some_id();
+    const Id landmark = choose_.below(3);
+    const Mixed<d> mixed{choose_.below(5), noisy(truth[from].inverse() * truth[to]).translation(),
+                         std::sqrt(weight())};
+    if (!variable_ || choose_.one_in(3)) variable_ = graph.add_variable(some_pose().translation());
+    choose_.one_in(2) ? graph.add_residual(mixed, {from, to, landmark})
+                      : graph.add_residual(mixed, {from, to, *variable_});
+  }
+
   void choose_options() {
     options.method = static_cast<Method>(choose_.one_in(2) ? choose_.below(5) : 0);
     options.objective = choose_.one_in(6) ? Objective::rotations : Objective::poses;
@@ -199,6 +231,7 @@ class Case {
   double high_;
   double noise_;
   bool has_far_poses_;
+  std::optional<Variable<Translation<d>>> variable_;
 };
 
 /// Whether the true poses cost clearly less than a certificate allows.

@@ -183,8 +183,9 @@ class ChiSquared final : public CostFunction<d> {
         linear.attach(edge, at);
       } else {
         auto model = EdgeModel<d>::at(edge, matrices_[entry.matrix], at, entry.switch_value);
-        if (has_kernel(edge))
+        if (has_kernel(edge)) {
           model.weight *= kernels_[edge.source].weight(model.residual.squared_norm());
+        }
         vectorized_if<d == 3>([&] { linear = model.linearized(); });
       }
       if (edge.weighting != Weighting::scalar || entry.hold != nullptr) add_holds(edge, at, linear);

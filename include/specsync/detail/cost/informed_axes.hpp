@@ -37,8 +37,9 @@ PoseMatrix<d> informed_twists(const IndexedGraph<d>& graph, const Edge<d>& edge,
 /// How many numbers it measures.
 template <int d>
 int measured_axes(const IndexedGraph<d>& graph, const Edge<d>& edge, Matrices matrices) {
-  if (edge.is_proxy() && uses_residuals(graph, matrices))
+  if (edge.is_proxy() && uses_residuals(graph, matrices)) {
     return (*graph.residuals)[edge].residual->type.rows;
+  }
   const int of_rotation = edge.shape == Shape::direction ? d - 1 : rotation_freedom<d>;
   if (edge.weighting == Weighting::scalar || !uses_whole_matrix(edge, matrices)) {
     return (edge.weights.tau > 0 ? d : 0) + (edge.weights.kappa > 0 ? of_rotation : 0);

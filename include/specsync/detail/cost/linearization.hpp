@@ -26,8 +26,9 @@ struct Linearization {
 template <int d>
 SPECSYNC_DETAIL_COLD void add_gradient(const ResidualModels<d>& models, double* gradient) {
   for (const ResidualModel<d>& model : models) {
-    for (int row = 0; row < model.rows(); ++row)
+    for (int row = 0; row < model.rows(); ++row) {
       model.add_row(row, model.weight * model.errors()[row], gradient);
+    }
   }
 }
 
@@ -80,8 +81,9 @@ SPECSYNC_DETAIL_APART void assemble(const ResidualModel<d>& model, bool couples,
     if (model.nodes[a] < 0) continue;
     matrix.diagonal(model.nodes[a]).add(model.hessian(a, a));
     for (int b = 0; couples && b < a; ++b) {
-      if (model.nodes[b] >= 0)
+      if (model.nodes[b] >= 0) {
         matrix.between({model.nodes[a], model.nodes[b]}).add(model.hessian(a, b));
+      }
     }
   }
 }

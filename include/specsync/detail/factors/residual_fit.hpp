@@ -55,8 +55,9 @@ SPECSYNC_DETAIL_COLD ArgumentFit<d> fit_argument(const Residual<d>& residual, in
     if (!(-step.dot(slope) > settled)) break;
     trial = retract(fit.value, step);
     constexpr double straight = 0.01;  // radians; after a smaller turn its square is left
-    if (accuracy == Accuracy::rough && k > 0 && angular_part<d>(step).norm() < straight)
+    if (accuracy == Accuracy::rough && k > 0 && angular_part<d>(step).norm() < straight) {
       return {trial, fit.hessian};
+    }
     // The position may be far off, as in UTM. A lever arm would make a turn of that.
     if (k > 0 || angular_part<d>(step).norm() < pi) continue;
     PoseMatrix<d> of_shift{};

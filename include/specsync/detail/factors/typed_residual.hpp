@@ -40,8 +40,9 @@ struct SeededBlock {
 
   Number translation(int row) const {
     Number number = frame->translation[row];
-    for (int k = 0; k < d && (unknowns >> k & 1U) != 0; ++k)
+    for (int k = 0; k < d && (unknowns >> k & 1U) != 0; ++k) {
       number.slopes[first + k] = frame->rotation(row, k);
+    }
     return number;
   }
 
@@ -223,8 +224,8 @@ class TypedResidual<d, Function, Variables<Values...>> final : public Residual<d
   }
 
   Function function_;
-  Argument
-      arguments_[blocks];  // NOLINT(modernize-avoid-c-arrays): the base takes its address first
+  // NOLINTNEXTLINE(modernize-avoid-c-arrays): the base takes its address before it is built
+  Argument arguments_[blocks];
 };
 
 }  // namespace specsync::detail

@@ -58,8 +58,9 @@ SPECSYNC_DETAIL_COLD void follow_convention(const IndexedGraph<d>& graph, Values
   require_finite(values);
   if (!graph.has_world() || values.empty()) return;
   move_to_reference(graph, values);
-  if (graph.residuals && values.variables.empty())
+  if (graph.residuals && values.variables.empty()) {
     values.variables = graph.residuals->initial_values;
+  }
   const FreeMotions<d> free(graph, values, matrices);
   if (free.dimension() == 0) return;
   if (!uses_residuals(graph, matrices)) {

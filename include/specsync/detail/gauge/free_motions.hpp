@@ -144,8 +144,9 @@ class FreeMotions {
       const Buffer<Edge<d>> residuals =
           has_residuals_ ? pieces.residuals(piece) : Buffer<Edge<d>>();
       freedoms_[piece] = freedom_under(few_of(links), few_of(residuals), piece, at);
-      if (freedoms_[piece].dimension() > 0)
+      if (freedoms_[piece].dimension() > 0) {
         freedoms_[piece] = freedom_under(links, residuals, piece, at);
+      }
     }
   }
   SPECSYNC_DETAIL_COLD ~FreeMotions() = default;
@@ -167,8 +168,9 @@ class FreeMotions {
     for (int piece = 0; piece < pieces.count(); ++piece) {
       const Freedom<d>& free = freedoms_[piece];
       PoseMatrix<d> hessian{};
-      if (!free.is_adrift() || has_residuals_)
+      if (!free.is_adrift() || has_residuals_) {
         hessian.set_part(0, 0, weights.tau * free.shifts.projector);
+      }
       hessian.set_part(d, d, weights.kappa * free.turns.projector);
       if (hessian.trace() > 0) priors.push_back({pieces.lowest_pose(piece), hessian});
     }

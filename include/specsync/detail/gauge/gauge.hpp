@@ -23,8 +23,9 @@ SPECSYNC_DETAIL_COLD FixedUnknowns absent_unknowns(const IndexedGraph<d>& graph,
   for (int node = 0; node < graph.nodes(); ++node) {
     unsigned unknowns = graph.is_landmark(node) ? shift_unknowns<d> : pose_unknowns<d>;
     if (!has_translations) unknowns &= turn_unknowns<d>;
-    if (const int k = node - graph.first_variable(); k >= 0)
+    if (const int k = node - graph.first_variable(); k >= 0) {
       unknowns = has_residuals ? graph.residuals->unknowns[k] : 0;
+    }
     fixed.fix(node, pose_unknowns<d> & ~unknowns);
   }
   return fixed;

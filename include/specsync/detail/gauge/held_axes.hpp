@@ -51,8 +51,9 @@ class HeldAxes {
 
   /// The cost function, which is for the same edges, refers to this until they are switched off.
   void switch_in(ChiSquared<d>& chi2, const Buffer<Edge<d>>& edges, bool are_on = true) const {
-    for (const HeldEdge& held : holds_)
+    for (const HeldEdge& held : holds_) {
       chi2.set_hold(edges[held.edge], are_on ? &held.hold : nullptr);
+    }
   }
 
   /// The body's axes that only holds join to the world, or else to the first pose.

@@ -30,8 +30,9 @@ SPECSYNC_DETAIL_APART Index redundancy(const SchurComplement<d>& form, const Val
                          (is_joined ? 1 : connected_sets(graph, JoinedBy::translation).count()));
   }
   // The positions of a piece that is adrift are such a group.
-  for (int piece = 0; piece < free.pieces.count(); ++piece)
+  for (int piece = 0; piece < free.pieces.count(); ++piece) {
     count -= free[piece].is_adrift() ? d : 0;
+  }
   return std::max<Index>(count, 0);
 }
 

@@ -29,8 +29,9 @@ struct RigidRow {
       const int last = first == 0 ? d : pose_freedom<d>;
       double length = 0;
       for (int k = first; k < last; ++k) length += square(gradient[k]);
-      for (int k = first; k < last && length <= square(cancelled * (magnitude + floor)); ++k)
+      for (int k = first; k < last && length <= square(cancelled * (magnitude + floor)); ++k) {
         gradient[k] = 0;
+      }
     }
   }
 };
@@ -112,8 +113,9 @@ class ResidualMotions {
       points_.push_back(add_rigid_rows(model, at, rows_));
       normalize(model, &rows_[first]);
       const int* nodes = std::exchange(model.nodes, variables_.end());
-      for (int k = 0; k < model.arguments(); ++k)
+      for (int k = 0; k < model.arguments(); ++k) {
         variables_.push_back(std::max(nodes[k] - graph.first_variable(), absent));
+      }
     }
   }
 
@@ -134,16 +136,18 @@ class ResidualMotions {
   static void normalize(const ResidualModel<d>& model, RigidRow<d>* rows) {
     const auto length_of = [&](int first, int count) {
       double sum = tiny;
-      for (int k = 0; k < count * model.arguments(); ++k)
+      for (int k = 0; k < count * model.arguments(); ++k) {
         sum += model.gradient(first, k).squared_norm();
+      }
       return std::sqrt(sum);
     };
     constexpr double faintest = 1e-6;  // of the whole: a shorter row may be mere roundoff
     const double least = faintest * length_of(0, model.rows());
     for (int row = 0; row < model.rows(); ++row) {
       const double scale = 1 / std::max(length_of(row, 1), least);
-      for (int k = 0; k < model.arguments(); ++k)
+      for (int k = 0; k < model.arguments(); ++k) {
         model.gradient(row, k) = scale * model.gradient(row, k);
+      }
       rows[row] = {scale * rows[row].gradient, scale * rows[row].magnitude};
     }
   }
@@ -152,8 +156,9 @@ class ResidualMotions {
   SPECSYNC_DETAIL_COLD void let_variables_follow(const Small<d>& centre) {
     const auto count = static_cast<int>(table_.unknowns.size());
     Buffer<Link> links;
-    for (const ResidualModel<d>& model : models_)
+    for (const ResidualModel<d>& model : models_) {
       link_all({model.nodes, model.nodes + model.arguments()}, links);
+    }
     const Pattern pattern(count, links);
     BlockCholesky<size> matrix(pattern);
     for (const ResidualModel<d>& model : models_) assemble(model, true, matrix);
@@ -176,14 +181,16 @@ class ResidualMotions {
     auto steps = Vector::zeros(size * length);
     for_each_row([&](const ResidualModel<d>& model, int k, RigidRow<d>& row, const Small<d>& arm) {
       const Twist<d> at_centre = adjoint_transport<d>(row.gradient, arm);
-      for (int axis = 0; axis < size; ++axis)
+      for (int axis = 0; axis < size; ++axis) {
         model.add_row(k, -at_centre[axis], &steps[axis * length]);
+      }
     });
     for (int axis = 0; axis < size; ++axis) matrix.solve(&steps[axis * length]);
     for_each_row([&](const ResidualModel<d>& model, int k, RigidRow<d>& row, const Small<d>& arm) {
       Twist<d> at_centre;
-      for (int axis = 0; axis < size; ++axis)
+      for (int axis = 0; axis < size; ++axis) {
         at_centre[axis] = model.change(k, &steps[axis * length]);
+      }
       row.add(adjoint_transport<d>(at_centre, -1 * arm));
     });
   }

@@ -57,8 +57,9 @@ class WorldPieces {
   /// The proxies of all residuals on it.
   SPECSYNC_DETAIL_COLD Buffer<Edge<d>> residuals(int piece) const {
     Buffer<Edge<d>> proxies;
-    for (int e = pieces_[piece].first_residual; e != absent; e = next_residual_[e])
+    for (int e = pieces_[piece].first_residual; e != absent; e = next_residual_[e]) {
       proxies.push_back(graph_->edges[e]);
+    }
     return proxies;
   }
 

@@ -28,6 +28,12 @@ constexpr int count_unknowns(unsigned mask) {
   return count;
 }
 
+constexpr int count_unknowns(const unsigned* masks, int blocks) {
+  int count = 0;
+  for (int k = 0; k < blocks; ++k) count += count_unknowns(masks[k]);
+  return count;
+}
+
 /// A kind has
 ///
 /// - `unknowns`: a mask for each of its blocks,
@@ -107,11 +113,8 @@ template <int d, class Value>
 inline constexpr int blocks_in = static_cast<int>(VariableKind<d, Value>::unknowns.size());
 
 template <int d, class Value>
-inline constexpr int freedom_of = [] {
-  int count = 0;
-  for (const unsigned mask : VariableKind<d, Value>::unknowns) count += count_unknowns(mask);
-  return count;
-}();
+inline constexpr int freedom_of = count_unknowns(VariableKind<d, Value>::unknowns.data(),
+                                                 blocks_in<d, Value>);
 
 /// A block as join() takes it, for doubles.
 template <int d>

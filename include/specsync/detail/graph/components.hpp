@@ -45,8 +45,9 @@ SPECSYNC_DETAIL_COLD void join_residuals_to_world(const IndexedGraph<d>& graph,
   for (const Edge<d>& edge : graph.edges) {
     if (edge.is_proxy()) sets.join(edge.to, graph.world());
   }
-  for (int node = graph.first_variable(); node < graph.nodes(); ++node)
+  for (int node = graph.first_variable(); node < graph.nodes(); ++node) {
     sets.join(node, graph.world());
+  }
 }
 
 /// Whether edges with a positive kappa connect all frames.

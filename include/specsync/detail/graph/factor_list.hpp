@@ -39,6 +39,8 @@ class FactorList {
   const FactorStore<d>& store;
   const FixedVertices<d> fixed;
   const VariableTable<d>* variables = &store.variables;  ///< where they start
+  /// Where they start beside Options::start, if residuals may be all that place them.
+  const LandmarkMap<d>* landmarks = nullptr;
 
   int size() const { return static_cast<int>(slots_.size()); }
   int edges() const { return first_[FactorKind::residual]; }  ///< the sources before the residuals

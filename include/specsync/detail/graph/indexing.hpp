@@ -61,8 +61,9 @@ class WholeGraphIndexer {
     const OdometryRule rule(poses_);
     for (Edge<d>& edge : edges) {
       const auto ids = edge.is_proxy() ? (*table)[edge].residual->pose_pair() : std::nullopt;
-      if (ids)
+      if (ids) {
         edge.odometry = rule.joins((*ids)[0], poses_[(*ids)[0]], (*ids)[1], poses_[(*ids)[1]]);
+      }
     }
     add_edges(edges);
     table->origin = graph_.origin;
@@ -144,6 +145,7 @@ class WholeGraphIndexer {
       table->initial_values.push_back(input_.variables->blocks.at(id).value);
       table->unknowns.push_back(input_.variables->blocks.at(id).unknowns);
     }
+    table->landmarks = input_.landmarks;
     table->first_source = input_.edges();
     for (int source = input_.edges(); source < input_.size(); ++source) {
       table->entries.push_back({&input_.residual(source), input_.store.handle(input_.slot(source)),

@@ -25,28 +25,27 @@ class InformationTable {
     }
     if (!differs) return;
     while (numbers_.size() <= index) numbers_.push_back(absent);
-    if (last_ == absent || matrices_[last_].triangle != given) {
-      if (unused_ == absent) {
-        matrices_.push_back({given, 0, absent});
-        unused_ = static_cast<int>(matrices_.size()) - 1;
+    if (matrices_.empty() || matrices_[last_].users == 0 || matrices_[last_].triangle != given) {
+      if (unused_.empty()) {
+        matrices_.push_back({given, 0});
+        unused_.push_back(static_cast<int>(matrices_.size()) - 1);
       }
-      last_ = std::exchange(unused_, matrices_[unused_].next_unused);
-      matrices_[last_].triangle = given;
+      matrices_[last_ = unused_.pop_back()].triangle = given;
     }
     ++matrices_[numbers_[index] = last_].users;
   }
 
-  /// So that the index can be set anew. It cannot throw.
+  /// So that the index can be set anew.
   void clear(int index) {
-    const int number = index < numbers_.size() ? std::exchange(numbers_[index], absent) : absent;
-    if (number == absent || --matrices_[number].users > 0) return;
-    matrices_[number].next_unused = std::exchange(unused_, number);
-    last_ = absent;
+    if (index >= numbers_.size() || numbers_[index] == absent) return;
+    if (matrices_[numbers_[index]].users == 1) unused_.push_back(numbers_[index]);
+    --matrices_[std::exchange(numbers_[index], absent)].users;
   }
 
   SPECSYNC_DETAIL_APART Information<d> get(Index index, Weights weights) const {
-    if (index >= numbers_.size() || numbers_[index] == absent)
+    if (index >= numbers_.size() || numbers_[index] == absent) {
       return isotropic_information<d>(weights);
+    }
     const double* entry = matrices_[numbers_[index]].triangle.data();
     Information<d> matrix;
     SPECSYNC_DETAIL_UNROLL
@@ -63,7 +62,6 @@ class InformationTable {
   struct Shared {
     Triangle triangle;
     int users;
-    int next_unused;
   };
 
   static Triangle triangle_of(const Information<d>& matrix) {
@@ -77,8 +75,8 @@ class InformationTable {
 
   Buffer<Shared> matrices_;
   Buffer<int> numbers_;  ///< of each measurement's matrix, or `absent`
-  int last_ = absent;
-  int unused_ = absent;
+  Buffer<int> unused_;   ///< numbers
+  int last_ = 0;
 };
 
 }  // namespace specsync::detail

@@ -133,8 +133,9 @@ class Proxies {
     for (int k = 0; k < arguments; ++k) {
       const int node = node_of(edge, k);
       if (node < 0 || k == ends.from || (count > 0 && node >= graph_.first_variable())) continue;
-      if (apart == nullptr || apart->find(node) != apart->find(node_of(edge, ends.from)))
+      if (apart == nullptr || apart->find(node) != apart->find(node_of(edge, ends.from))) {
         ends.to = k;
+      }
     }
     ends.are_all = count == (ends.from == absent ? 1 : 2);
     return ends;
@@ -166,8 +167,9 @@ class Proxies {
     const auto value_of = [&](int k) {
       const int node = node_of(edge, k);
       if (node < 0) return table_.constants[~node];
-      if (node >= graph_.first_variable())
+      if (node >= graph_.first_variable()) {
         return table_.initial_values[node - graph_.first_variable()];
+      }
       const Frame<d> value = k == ends.to ? from * start : from;
       return graph_.is_landmark(node) ? Frame<d>{Small<d, d>::identity(), value.translation}
                                       : value;
@@ -213,14 +215,16 @@ class Proxies {
     DisjointSets sets(graph_.nodes());
     for (const bool to_world : {false, true}) {
       for (const Edge<d>& edge : edges_) {
-        if (graph_.touches_world(edge) == to_world && edge.origin != Origin::loose_proxy)
+        if (graph_.touches_world(edge) == to_world && edge.origin != Origin::loose_proxy) {
           sets.join(edge.from, edge.to);
+        }
       }
       for (Index e = first_; e < edges_.size(); ++e) {
         Edge<d>& edge = edges_[e];
         if (graph_.touches_world(edge) != to_world || edge.to >= graph_.first_variable() ||
-            edge.origin != Origin::loose_proxy)
+            edge.origin != Origin::loose_proxy) {
           continue;
+        }
         const Ends ends = ends_of(edge, &sets);
         if (ends.to == absent || (to_world && !ends.are_all)) continue;
         set_ends(edge, ends);

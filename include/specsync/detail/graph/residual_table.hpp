@@ -24,6 +24,8 @@ struct ResidualTable {
   Buffer<Frame<d>> constants;  ///< in the world's true coordinates
   Small<d> origin{};           ///< as the graph's
 
+  const LandmarkMap<d>* landmarks = nullptr;  ///< as the FactorList's
+
   // For the graph's last nodes.
   Buffer<Frame<d>> initial_values;
   Buffer<unsigned> unknowns;
@@ -69,8 +71,9 @@ class ResidualModels {
   SPECSYNC_DETAIL_COLD void linearize(const ResidualTable<d>& table, const Buffer<Edge<d>>& edges,
                                       const Values<d>& at) {
     Index room = 0;
-    for (const Edge<d>& edge : edges)
+    for (const Edge<d>& edge : edges) {
       room += edge.is_proxy() ? Model::room(*table[edge].residual) : 0;
+    }
     if (numbers_.size() < room) numbers_ = Buffer<Twist<d>>(room, edges.arena());
     models_.shrink_to(0);
     Twist<d>* next = numbers_.data();

@@ -40,8 +40,9 @@ struct Credence {
     if (trusted.empty()) return;
     bool has_translations = false;
     for (const auto* edges : {&component.edges, &component.constants}) {
-      for (const Edge<d>& edge : *edges)
+      for (const Edge<d>& edge : *edges) {
         has_translations |= edge.weights.tau > 0 || edge.is_proxy();
+      }
       for (const Edge<d>& edge : *edges) {
         const int slot = input.slot(edge.source);
         bool& is_trusted = trusted[edge.source];

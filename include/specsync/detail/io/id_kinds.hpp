@@ -72,8 +72,9 @@ class IdKinds {
   Buffer<Id> sighted_in(const PoseGraph<d>& graph) const {
     Buffer<Id> ids;
     for (const Observation<d>& seen : graph.observations()) {
-      if (seen.kind == ObservationKind::sighting && !has_landmark_first(seen))
+      if (seen.kind == ObservationKind::sighting && !has_landmark_first(seen)) {
         ids.push_back(seen.to);
+      }
     }
     return ids;
   }

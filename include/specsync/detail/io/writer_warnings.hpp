@@ -38,8 +38,9 @@ Warning losses_of(const PoseGraph<d>& graph) {
   }
   Warning lost{WarningKind::lost_in_file, 0, 0, "the file cannot hold"};
   const auto add = [&](std::size_t count, const char* before, const char* noun) {
-    if (count > 0)
+    if (count > 0) {
       lost.message += text(lost.count > 0 ? ", nor " : " ", before, counted(count, noun));
+    }
     lost.count += count;
   };
   add(graph.residual_count(), "the caller's ", "residual");

@@ -47,8 +47,9 @@ class BackSubstitution {
           }
         }
         clique.is_fresh = false;
-        for (int c = clique.first_child; c != absent; c = tree[c].next_sibling)
+        for (int c = clique.first_child; c != absent; c = tree[c].next_sibling) {
           waiting.push_back(c);
+        }
       }
     });
   }

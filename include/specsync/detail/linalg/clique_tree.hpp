@@ -274,8 +274,9 @@ class CliqueTree {
   }
 
   void distribute_edges(const Top& top) {
-    for (const TreeEdge& edge : top.edges)
+    for (const TreeEdge& edge : top.edges) {
       cliques_[home_of(top.ends_of(edge))].edges.push_back(edge.edge);
+    }
   }
 
   SPECSYNC_DETAIL_APART void eliminate(Clique<d>& clique, Assemble assemble) {

@@ -175,7 +175,7 @@ template <int d>
 Covariance<pose_freedom<d>> OnlineSolver<d>::relative_covariance(Id from, Id to) {
   const detail::Link ends{solved(Kind::pose, from), solved(Kind::pose, to)};
   if (state_->smoother().system().are_apart(ends)) {
-    return detail::unconstrained_covariance<pose_freedom<d>>();
+    return detail::covariance_from<pose_freedom<d>>(detail::unconstrained_entries(pose_freedom<d>));
   }
   const auto matrix = state_->covariance(ends);
   if (!matrix) return batch_covariances().relative(from, to);

@@ -102,8 +102,9 @@ class FirstGuesses {
       if (!is_placed(end) && std::exchange(node, end) != absent) return;
       const OnlineNode<d>& other = graph_.nodes[end];
       if (end != node && other.kind != NodeKind::variable &&
-          other.birth > graph_.nodes[placed].birth)
+          other.birth > graph_.nodes[placed].birth) {
         placed = end;
+      }
     }
     if (edge.is_leaving || edge.axes == 0 || node == absent) return;
     const bool is_whole = edge.residual != nullptr

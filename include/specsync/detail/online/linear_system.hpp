@@ -95,8 +95,9 @@ class LinearSystem {
     enter(e, weight);
     loose_edges_.push_back(e);
     // A residual may join the tree of a variable to another, or give it an edge to the ground.
-    if (graph_.edges[e].residual != nullptr && !has_new_topology_)
+    if (graph_.edges[e].residual != nullptr && !has_new_topology_) {
       has_new_topology_ = joins_trees(e);
+    }
     // Each low-rank update makes the next ones dearer.
     constexpr double most_work = 0.3;  // of a new top's
     if (!needs_factor_ && updates_.work() <= most_work * tree_.top_work() &&
@@ -204,8 +205,9 @@ class LinearSystem {
     double of_shift = 0;
     double of_turn = 0;
     for (int k = 0; k < size; ++k) {
-      if ((graph_.nodes[node].unknowns >> k & 1U) != 0)
+      if ((graph_.nodes[node].unknowns >> k & 1U) != 0) {
         (k < d ? of_shift : of_turn) += covariance(k, k);
+      }
     }
     return held_axes() == 0 && !tree_.is_singular() && all_finite(covariance.values, size * size) &&
            of_shift * strongest_weak_.tau + of_turn * strongest_weak_.kappa < most_share;
@@ -228,8 +230,9 @@ class LinearSystem {
   Link ends_of(int e) const { return {graph_.edges[e].from, graph_.edges[e].to}; }
   int younger_end(int e) const {
     int youngest = graph_.world;
-    for (const int end : graph_.edges[e].ends())
+    for (const int end : graph_.edges[e].ends()) {
       youngest = graph_.nodes[end].birth >= graph_.nodes[youngest].birth ? end : youngest;
+    }
     return youngest;
   }
   Anchoring anchoring_of(int node) const {
@@ -288,8 +291,10 @@ class LinearSystem {
     for (const int end : graph_.edges[e].ends()) {
       if (!is_free(end)) continue;
       const int own = tree_.root_of(end);
-      if ((root != absent && own != root) || (is_grounded(e) && !tree_[own].anchoring.is_grounded))
+      if ((root != absent && own != root) ||
+          (is_grounded(e) && !tree_[own].anchoring.is_grounded)) {
         return true;
+      }
       root = own;
     }
     return false;
@@ -321,8 +326,9 @@ class LinearSystem {
       holds_[k] += sign;
       ++axes;
     }
-    if (edge.determines(node) || (axes >= size && edge.residual == nullptr))
+    if (edge.determines(node) || (axes >= size && edge.residual == nullptr)) {
       nodes_[node].determining_edges += sign;
+    }
   }
 
   SPECSYNC_DETAIL_APART Buffer<int> factorize() {

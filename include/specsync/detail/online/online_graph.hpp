@@ -122,8 +122,9 @@ class OnlineGraph {
     int& blocks = store.variables.blocks.at(first).blocks;
     for (Id id = first; id < first + blocks; ++id) leaving_variables_.push_back(id);
     blocks = 0;
-    if (const int node = find(NodeKind::variable, first, Version::next); node != absent)
+    if (const int node = find(NodeKind::variable, first, Version::next); node != absent) {
       remove_node(node);
+    }
   }
 
   /// Of a block that the last answer has, or else as it starts.
@@ -175,8 +176,9 @@ class OnlineGraph {
       const bool has_translation =
           edge.residual != nullptr ||
           information_on(0, edge.whitening) + information_on(1, edge.whitening) > 0;
-      if (doubts && trusts_odometry(options.robust.trust, has_translation) && is_odometry(edge))
+      if (doubts && trusts_odometry(options.robust.trust, has_translation) && is_odometry(edge)) {
         store.trust(e);
+      }
       edge.kernel = kernel_in_force(store.kernel(e), store.is_trusted(e), options.kernel);
     }
   }
@@ -227,8 +229,9 @@ class OnlineGraph {
   SPECSYNC_DETAIL_COLD FactorList<d> factors(Version version, bool with_held_back = true) const {
     ByFactorKind<Buffer<int>> slots;
     for (const int e : edges_in(version)) {
-      if (with_held_back || edges[e].standing != Standing::held_back)
+      if (with_held_back || edges[e].standing != Standing::held_back) {
         slots[store.kind(e)].push_back(e);
+      }
     }
     FixedVertices<d> fixed;
     for (int slot = 0; slot < node_slots(); ++slot) {
@@ -273,8 +276,9 @@ class OnlineGraph {
     edges[e].set_ends(std::move(ends));
     // A list that grows moves its measurements.
     for (int other = 0; room() != room_before && other < edge_slots(); ++other) {
-      if (store.handle(other).serial > 0 && is_edge(other))
+      if (store.handle(other).serial > 0 && is_edge(other)) {
         edges[other].measurement = store.edge(other).measurement;
+      }
     }
     arriving.push_back(e);
     for (const int end : edges[e].ends()) {

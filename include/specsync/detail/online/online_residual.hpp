@@ -38,8 +38,9 @@ class OnlineResidual : public OwnResidualModel<d> {
   /// The squared change of its errors under a step of one node.
   double response(int node, const Twist<d>& step) const {
     double sum = 0;
-    for (int row = 0, k = argument_at(node); row < this->rows(); ++row)
+    for (int row = 0, k = argument_at(node); row < this->rows(); ++row) {
       sum += square(this->gradient(row, k).dot(step));
+    }
     return sum;
   }
 
@@ -55,8 +56,9 @@ class OnlineResidual : public OwnResidualModel<d> {
         if (other == ground) continue;
         const PoseMatrix<d> block = this->hessian(b, a);
         sum += block;
-        if (b < a)
+        if (b < a) {
           front.add_link({other, place}, [&](const Blocks& blocks) { blocks.between.add(block); });
+        }
       }
       front.add_link({ground, place}, [&](const Blocks& blocks) {
         blocks.to.add(this->hessian(a, a));

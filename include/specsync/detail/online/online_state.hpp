@@ -11,14 +11,6 @@
 
 namespace specsync::detail {
 
-template <int size>
-Covariance<size> unconstrained_covariance() {
-  Covariance<size> covariance{to_eigen(Small<size, size>{})};
-  covariance.unconstrained.fill(true);
-  for (int k = 0; k < size; ++k) set_infinite(covariance.matrix(k, k));
-  return covariance;
-}
-
 enum class Scope {
   local,  ///< as far as the changes reach
   whole,  ///< by the batch solver
@@ -86,7 +78,8 @@ class OnlineState {
     Buffer<int> nodes;
     for (int k = 0; k < blocks; ++k) {
       const int node = graph.find(NodeKind::variable, first + k, Version::last);
-      if (node == absent || !covariance({graph.world, node})) return {};
+      if (node == absent) return unconstrained_entries(count_unknowns(unknowns, blocks));
+      if (!covariance({graph.world, node})) return {};
       nodes.push_back(node);
     }
     const Dense matrix =

@@ -40,14 +40,23 @@ SPECSYNC_DETAIL_COLD Result<d> best_minimum(const OnlineGraph<d>& graph, const F
   Options<d> options = batch_options(graph, input, online);
   const PoseMap<d> last = graph.poses();
   Result<d> cold = solve(input, options, &last);
-  if (last.empty() || cold.status == Status::cancelled || !can_compare_maps(graph, input, online))
+  if (last.empty() || cold.status == Status::cancelled || !can_compare_maps(graph, input, online)) {
     return cold;
+  }
   options.start = last;
   options.refine.escape_local_minima = false;
   options.refine.max_iterations = patient_iterations;
   VariableTable<d> variables = graph.store.variables;
   for (auto& [id, block] : variables.blocks) block.value = graph.variable_value(id);
+  LandmarkMap<d> landmarks;
+  for (int slot = 0; slot < graph.node_slots() && input.edges() < input.size(); ++slot) {
+    const OnlineNode<d>& node = graph.nodes[slot];
+    if (node.is_solved && node.kind == NodeKind::landmark) {
+      landmarks[node.id] = to_eigen(graph.answer[slot].translation);
+    }
+  }
   FactorList<d> from_last = input;
+  from_last.landmarks = &landmarks;
   from_last.variables = &variables;
   Result<d> warm = solve(from_last, options, &last);
   const auto cost = [](const Result<d>& result) {
@@ -78,8 +87,9 @@ SPECSYNC_DETAIL_COLD BatchAnswer<d> solve_in_batch(const OnlineGraph<d>& graph,
   }
   answer.is_held_back = Buffer<bool>::zeros(graph.edge_slots());
   const Buffer<bool> rejected = input.marks(rejected_lists(std::as_const(answer.result)));
-  for (int source = 0; source < input.size(); ++source)
+  for (int source = 0; source < input.size(); ++source) {
     answer.is_held_back[input.slot(source)] = rejected[source];
+  }
   return answer;
 }
 

@@ -241,8 +241,9 @@ class Smoother {
     ++mark_;
     checked_.shrink_to(0);
     const auto list = [&](int e) {
-      if (std::exchange(edge_marks_[e], mark_) != mark_ && system_.has_edge(e))
+      if (std::exchange(edge_marks_[e], mark_) != mark_ && system_.has_edge(e)) {
         checked_.push_back(e);
+      }
     };
     for (const int e : unchecked_) list(e);
     unchecked_.shrink_to(0);

@@ -96,8 +96,9 @@ SPECSYNC_DETAIL_COLD void warn_of_misfit(WarningLog& warnings, const Problem<d>&
   const Vector& costs = misfits.costs;
   const bool is_chained =
       options.method == Method::odometry && summary.convergence == Convergence::no_descent;
-  if (is_chained || (costs.size() < misfits.graph.nodes() && !misfits.graph.residuals))
+  if (is_chained || (costs.size() < misfits.graph.nodes() && !misfits.graph.residuals)) {
     return;  // no closure has been fitted
+  }
   // A descent that goes on for so long has false measurements to blame, and not its start.
   const bool at_minimum =
       summary.convergence == Convergence::converged || summary.iterations >= patient_iterations;

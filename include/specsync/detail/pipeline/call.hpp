@@ -95,8 +95,10 @@ class Call {
 
  private:
   SPECSYNC_DETAIL_COLD const Options<d>& with_implied(const Options<d>& options) {
-    if (options.full_information || (credence_.kernels.empty() && input_.edges() == input_.size()))
+    if (options.full_information ||
+        (credence_.kernels.empty() && input_.edges() == input_.size())) {
       return options;
+    }
     implied_ = std::make_unique<Options<d>>(options);
     implied_->full_information = true;
     return *implied_;

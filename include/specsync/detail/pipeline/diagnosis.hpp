@@ -33,8 +33,9 @@ SPECSYNC_DETAIL_COLD MeasurementError error_in_units(const Edge<d>& edge, const 
 
 template <int d>
 SPECSYNC_DETAIL_COLD std::string name_of(const IndexedGraph<d>& graph, const Edge<d>& edge) {
-  if (edge.is_proxy())
+  if (edge.is_proxy()) {
     return (*graph.residuals)[edge].residual->describe((*graph.residuals)[edge].handle);
+  }
   const ObservationKind kind = edge.kind();
   return text(is_prior(kind) ? "world" : text(edge.measurement->from), " -> ",
               is_of_landmark(kind) ? "landmark " : "", edge.measurement->to);
@@ -100,9 +101,10 @@ SPECSYNC_DETAIL_COLD void warn_of_free_directions(WarningLog& warnings,
                   what.empty() ? "" : " and ", what);
       const Small<d> position = at.translation(lowest) + graph.origin;
       const bool is_zero = !graph.residuals || (free.shifts.projector * position).norm() < unturned;
-      if (is_zero)
+      if (is_zero) {
         rule = text(shifts == d ? "is at the origin" : "has zero for that position",
                     rule.empty() ? "" : " and ", rule);
+      }
     }
     if (!rule.empty()) rule = text("; by convention pose ", graph.ids()[lowest], " ", rule);
     warnings.add(WarningKind::free_direction, what.empty() ? 0 : 1,

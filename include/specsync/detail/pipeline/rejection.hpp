@@ -36,8 +36,9 @@ SPECSYNC_DETAIL_COLD Rejection<d> rejection_by(const Vector& switches, const Buf
   for (Index e = 0; e < graph.edges.size(); ++e) {
     const Edge<d>& edge = graph.edges[e];
     result.candidates[edge.sensor()] += trusted[e] ? 0 : 1;
-    if (switches[e] == 0)
+    if (switches[e] == 0) {
       result.rejected.push_back({edge.source, edge.sensor(), error_in_units(edge, at)});
+    }
   }
   return result;
 }

@@ -55,8 +55,9 @@ class ResultBuilder {
     }
     if (fit.robust_cost) add_kernel_weights(graph, fit);
     add_ids(graph, component);
-    if (solution.floats && input_.fixed.poses.empty() && input_.fixed.landmarks.empty())
+    if (solution.floats && input_.fixed.poses.empty() && input_.fixed.landmarks.empty()) {
       component.in_world_frame = false;
+    }
     if (!component.ids.empty() || !component.landmark_ids.empty()) {
       components_.push_back(std::move(component));
     }

@@ -75,6 +75,7 @@ SPECSYNC_DETAIL_COLD Estimate<d> callers_start(Problem<d>& problem, const Option
   const IndexedGraph<d>& graph = problem.graph();
   Estimate<d> given = given_estimate(graph, *options.start);
   if (given.values.empty() || !graph.has_world()) return given;
+  if (graph.residuals) place_landmarks(graph, given.values, graph.residuals->landmarks);
   if (!keeps_given_translations(problem, options)) {
     problem.fit_translations(given.values.rotations.data(), given.values.translations);
   }

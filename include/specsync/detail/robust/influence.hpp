@@ -42,8 +42,9 @@ class Influence {
     const Buffer<GaugePrior<d>> priors = gauge_priors(problem, at, gauge_matrices(kept));
     const Gauge<d> gauge =
         kept.residuals ? residual_gauge(kept, priors) : descent_gauge(problem, priors);
-    if (!factor_.factorize(kept.edges, used, gauge))
+    if (!factor_.factorize(kept.edges, used, gauge)) {
       factor_.factorize_damped(kept.edges, used, gauge);
+    }
     gather_gradient(kept.edges, used, step_);
     factor_.solve(step_.data());
   }
@@ -116,8 +117,9 @@ class Influence {
   SPECSYNC_DETAIL_COLD Added predict_residual(int e, bool is_kept) {
     const ResidualModel<d>& model = linearized_.residuals.of_edge(e);
     Vector errors(model.rows());
-    for (int row = 0; row < model.rows(); ++row)
+    for (int row = 0; row < model.rows(); ++row) {
       errors[row] = model.errors()[row] - model.change(row, step_.data());
+    }
     const auto form = [&](const SparseColumns& load) { return yield_to(load); };
     return added_by_rows<d>(Rows<d>::of(model), std::move(errors), form,
                             is_kept ? Fitted::with : Fitted::without);

@@ -75,8 +75,9 @@ SPECSYNC_DETAIL_COLD NoiseProfile noise_profile(const Judge<d>& judge,
     scales[peers].push_back(scale);
     if (peers == short_range_class) continue;
     long_range.push_back(scale);
-    if (peers == static_cast<std::size_t>(ObservationKind::relative_pose))
+    if (peers == static_cast<std::size_t>(ObservationKind::relative_pose)) {
       scales[short_range_class].push_back(scale);
+    }
   }
   const Vector& short_range = scales[short_range_class];
   NoiseProfile profile{std::max(quantile(long_range.empty() ? short_range : long_range, quarter),

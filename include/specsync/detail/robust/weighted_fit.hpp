@@ -58,8 +58,9 @@ class WeightedFit {
     Problem<d> problem(graph, pattern_, settings_);
     std::unique_ptr<ChiSquared<d>> chi2;
     if (uses_chi2_) chi2 = std::make_unique<ChiSquared<d>>(chi2_);
-    for (Index e = 0; chi2 && e < switches.size(); ++e)
+    for (Index e = 0; chi2 && e < switches.size(); ++e) {
       chi2->set_switch(graph_.edges[e], switches[e]);
+    }
     double cost = chi2 ? chi2->cost(graph.edges, values, nullptr) : problem.fit(values);
     double linear_cost = huge;
     if (restart == Restart::if_cheaper) {
@@ -138,13 +139,15 @@ SPECSYNC_DETAIL_COLD void connect(const IndexedGraph<d>& graph, const Vector& co
     };
     DisjointSets sets(graph.nodes());
     for (Index e = 0; e < switches.size(); ++e) {
-      if (switches[e] > 0 && joins(graph.edges[e]))
+      if (switches[e] > 0 && joins(graph.edges[e])) {
         sets.join(graph.edges[e].from, graph.edges[e].to);
+      }
     }
     if (sets.count() == 1) continue;
     for (const int e : ascending_order(costs)) {
-      if (joins(graph.edges[e]) && sets.join(graph.edges[e].from, graph.edges[e].to))
+      if (joins(graph.edges[e]) && sets.join(graph.edges[e].from, graph.edges[e].to)) {
         switches[e] = 1;
+      }
     }
   }
 }

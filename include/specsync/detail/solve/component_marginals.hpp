@@ -86,8 +86,9 @@ class ComponentMarginals {
   /// Of the finite part, or of the directions that are free.
   SPECSYNC_DETAIL_COLD PoseMatrix<d> form_of(const SparseColumns& load,
                                              ExtendedCholesky::Part part) const {
-    if (const ExtendedCholesky* extended = factor_.extended())
+    if (const ExtendedCholesky* extended = factor_.extended()) {
       return PoseMatrix<d>::at(extended->inverse_form(load, part).data());
+    }
     return part == ExtendedCholesky::Part::inverse
                ? InverseForms<size>(*factor_.standard()).of(load)
                : PoseMatrix<d>{};

@@ -32,8 +32,9 @@ class GaussNewtonFactor {
     for (const auto& model : linearized.residuals) {
       assemble(model, couples_ == nullptr && model.edge < edges.size(), *standard_);
     }
-    for (const GaugePrior<d>& prior : gauge.priors)
+    for (const GaugePrior<d>& prior : gauge.priors) {
       standard_->diagonal(prior.node).add(prior.hessian);
+    }
     damping += gauge.damping;
     bool is_translation_invariant = damping == 0;
     for (const GaugePrior<d>& prior : gauge.priors) {

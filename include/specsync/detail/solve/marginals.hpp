@@ -119,29 +119,22 @@ class Marginals final : public Covariances<d> {
   SPECSYNC_DETAIL_COLD std::vector<double> of_blocks(Id first, const unsigned* unknowns,
                                                      int blocks) const override {
     variables_.require(first, unknowns, blocks);
-    int count = 0;
-    Buffer<int> nodes;
-    for (int k = 0; k < blocks; ++k) {
-      count += count_unknowns(unknowns[k]);
-      nodes.push_back(first_variable_ + place_of(first + k, variable_ids_));
-    }
-    Dense finite(count, count);
-    Dense free(count, count);
-    const bool is_used = place_of(first, variable_ids_) != absent;
-    for (Dense* part : {&finite, &free}) {
-      if (!is_used) break;
-      const ComponentMarginals<d>& component = *components_[world_.component];
-      *part =
-          VariableRows<d>(nodes, unknowns, component.at)
-              .rows()
-              .covariance([&](const SparseColumns& load) {
-                return component.form_of(load, part == &free ? ExtendedCholesky::Part::null_space
-                                                             : ExtendedCholesky::Part::inverse);
-              });
-    }
+    const int count = count_unknowns(unknowns, blocks);
+    const int place = place_of(first, variable_ids_);
+    if (place == absent) return unconstrained_entries(count);
+    Buffer<int> nodes(blocks);
+    for (int k = 0; k < blocks; ++k) nodes[k] = first_variable_ + place + k;
+    const ComponentMarginals<d>& component = *components_[world_.component];
+    const VariableRows<d> picked(std::move(nodes), unknowns, component.at);
+    const auto part_of = [&](ExtendedCholesky::Part part) {
+      return picked.rows().covariance(
+          [&](const SparseColumns& load) { return component.form_of(load, part); });
+    };
+    const Dense finite = part_of(ExtendedCholesky::Part::inverse);
+    const Dense free = part_of(ExtendedCholesky::Part::null_space);
     std::vector<double> entries(finite.data(), finite.data() + count * count);
     for (int a = 0; a < count; ++a) {
-      if (is_used && !is_free(free(a, a), std::sqrt(free.squared_norm()))) continue;
+      if (!is_free(free(a, a), std::sqrt(free.squared_norm()))) continue;
       for (int b = 0; b < count; ++b) entries[a * count + b] = entries[b * count + a] = 0;
       set_infinite(entries[a * count + a]);
     }

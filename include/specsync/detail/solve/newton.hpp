@@ -36,8 +36,9 @@ class NewtonModel final : public LocalModel {
     constexpr double coarse_share = 1e-3;
     const bool coarse = problem_.roundoff() > coarse_share * cost_;
     newton_ = near_minimum && !coarse && wants_second_order_;
-    if (gradient_.empty())
+    if (gradient_.empty()) {
       gradient_ = Vector(Index{twist_stride<d>} * graph_.nodes(), graph_.arena());
+    }
     objective_.linearize(edges_, point_, linearized_);
     if (objective_.has_residuals()) prepare_residuals();
     curvatures_ = newton_ ? objective_.curvatures(edges_, point_) : Vector();
@@ -177,8 +178,9 @@ class NewtonModel final : public LocalModel {
         slope += change * model.errors()[row];
       }
       const double bend = curvatures_.empty() ? 0 : curvatures_[model.edge] * slope * model.weight;
-      for (int row = 0; row < model.rows() && bend != 0; ++row)
+      for (int row = 0; row < model.rows() && bend != 0; ++row) {
         model.add_row(row, bend * model.errors()[row], out);
+      }
     }
     for (const Pull& pull : pulls_) {
       Small<d> of_position{};
@@ -274,8 +276,9 @@ SPECSYNC_DETAIL_COLD Descent descend(Problem<d>& problem, const CostFunction<d>&
   NewtonModel<d> model(problem, objective, values, cost, plan.priors, plan.all_edges);
   const Descent descent = trust_region(model, cost, limits, *plan.monitor, plan.stage);
   // Steps that have shrunk against the border of a residual's domain have found no minimum.
-  if (model.undefined && descent.converged() && descent.was_curbed)
+  if (model.undefined && descent.converged() && descent.was_curbed) {
     std::rethrow_exception(model.undefined);
+  }
   return descent;
 }
 

@@ -49,8 +49,9 @@ class NewtonPreconditioner {
       }
       // Only a gauge for residuals is damped, and it suits any part of the matrix.
       Gauge<d> local = gauge_;
-      if (gauge_.damping == 0)
+      if (gauge_.damping == 0) {
         local.fixed = absent_unknowns(graph_, problem_.has_translations(), false);
+      }
       if (graph_.has_world() && !local.priors.empty()) {
         local.fixed.fix(graph_.world(), unknowns_from(d, rotation_freedom<d>));
       }
@@ -60,8 +61,9 @@ class NewtonPreconditioner {
     const bool is_stale = !near_minimum && (price_ < cheap_price || roundoff_is_coarse ||
                                             angle_since_factor_ > stale_angle);
     if (!std::exchange(has_expired_, false) && uses_ < price_ &&
-        (laplacian_ || (is_factor() && !is_stale)))
+        (laplacian_ || (is_factor() && !is_stale))) {
       return 0;
+    }
     if (!std::exchange(is_factor_, true)) {
       laplacian_.reset();
       factor_ = std::make_unique<GaussNewtonFactor<d>>(*problem_.pattern());

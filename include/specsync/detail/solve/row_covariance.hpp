@@ -36,8 +36,9 @@ struct Rows {
       if (nodes.first[k] < 0) continue;
       PoseMatrix<d> block{};
       for (int col = 0; col < pose_freedom<d>; ++col) {
-        if (picked[col] < count)
+        if (picked[col] < count) {
           block.set_part(0, col, factor * gradients[picked[col] * nodes.size() + k]);
+        }
       }
       load.add(nodes.first[k], block);
     }
@@ -56,8 +57,9 @@ struct Rows {
         for (int k = 0; k < size; ++k) picked[k] = k < group ? first + k : second + k - group;
         const PoseMatrix<d> part = form(columns(picked));
         for (int k = 0; k < size * size; ++k) {
-          if (std::max(picked[k % size], picked[k / size]) < count)
+          if (std::max(picked[k % size], picked[k / size]) < count) {
             whole(picked[k % size], picked[k / size]) = part[k];
+          }
         }
       }
     }
