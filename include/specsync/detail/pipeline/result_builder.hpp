@@ -141,7 +141,9 @@ class ResultBuilder {
   }
 
   SPECSYNC_DETAIL_COLD void add_kernel_weights(const IndexedGraph<d>& graph, const Fit& fit) {
-    for (const FactorKind kind : factor_kinds) kernel_weights(kind).resize(input_.count(kind), 1);
+    for (const FactorKind kind : factor_kinds) {
+      if (!result.robust_cost) kernel_weights(kind) = std::vector<double>(input_.count(kind), 1);
+    }
     result.robust_cost = result.robust_cost.value_or(0) + *fit.robust_cost;
     const double* weight = fit.kernel_weights.data();
     for (const auto* edges : {&graph.edges, &graph.constants}) {

@@ -95,29 +95,13 @@ bool has_idle_world(const IndexedGraph<d>& graph) {
   return graph.residuals && std::none_of(graph.edges.begin(), graph.edges.end(), weighs_world);
 }
 
+/// Algorithm 1 where it applies as it stands, or else the best of the method's starts.
 template <int d>
-Estimate<d> estimate_apart(Problem<d>& whole, Options<d> options);
-
-/// The caller's start, or Algorithm 1 where it applies as it stands, or the best of the method's.
-template <int d>
-SPECSYNC_DETAIL_COLD Estimate<d> estimate_rotations(Problem<d>& problem,
-                                                    const Options<d>& options) {
-  if (!problem.monitor().proceed(Stage::initialization)) throw Cancelled{};
+SPECSYNC_DETAIL_COLD Estimate<d> estimate_by_method(Problem<d>& problem, Method method) {
   const IndexedGraph<d>& graph = problem.graph();
-  Estimate<d> estimate = options.start ? callers_start(problem, options) : Estimate<d>{};
-  if (estimate.values.empty()) {
-    const bool is_papers_case = options.method == Method::spectral && !graph.has_world() &&
-                                (problem.scales().all_positive || rotations_are_connected(graph));
-    if (has_idle_world(graph)) {
-      estimate = estimate_apart(problem, options);
-    } else {
-      estimate = is_papers_case ? spectral_estimate(problem) : initialize(options.method, problem);
-    }
-    if (graph.has_world()) place_in_world(problem, options.method, estimate.values);
-  }
-  require_finite(estimate.values);
-  problem.monitor().record_time(&Timings::initialization);
-  return estimate;
+  const bool is_papers_case = method == Method::spectral && !graph.has_world() &&
+                              (problem.scales().all_positive || rotations_are_connected(graph));
+  return is_papers_case ? spectral_estimate(problem) : initialize(method, problem);
 }
 
 /// The chordal estimate cannot localize. A graph with a world has already tried one of its kind.
@@ -150,7 +134,7 @@ SPECSYNC_DETAIL_COLD Values<d> completed_values(const Problem<d>& problem,
 
 /// Each part that the weights join gets the start that it would have as a graph of its own.
 template <int d>
-SPECSYNC_DETAIL_COLD Estimate<d> estimate_apart(Problem<d>& whole, Options<d> options) {
+SPECSYNC_DETAIL_COLD Estimate<d> estimate_apart(Problem<d>& whole, const Options<d>& options) {
   IndexedGraph<d> weighted = whole.graph();
   weighted.residuals.reset();
   Vector switches(weighted.edges.size());
@@ -159,14 +143,13 @@ SPECSYNC_DETAIL_COLD Estimate<d> estimate_apart(Problem<d>& whole, Options<d> op
     switches[e] =
         !weighted.touches_world(edge) && edge.weights.kappa + edge.weights.tau > 0 ? 1 : 0;
   }
-  options.start.reset();
   Estimate<d> estimate{Values<d>::identity(whole.graph())};
   for (const IndexedGraph<d>& part :
        split_components(with_switches(std::move(weighted), switches))) {
     if (part.edges.empty()) break;
     Problem<d> problem(part, analyse(part), whole.settings());
     Solution<d> solution(problem, options);
-    solution.take(estimate_rotations(problem, options));
+    solution.take(estimate_by_method(problem, options.method));
     solution.take(safeguard(problem, solution, options));
     Values<d> values = completed_values(problem, solution);
     move_to_reference(part, values);
@@ -177,6 +160,23 @@ SPECSYNC_DETAIL_COLD Estimate<d> estimate_apart(Problem<d>& whole, Options<d> op
     estimate.spectrum.solver = std::max(estimate.spectrum.solver, solution.summary.eigensolver);
   }
   place_landmarks(whole.graph(), estimate.values);
+  return estimate;
+}
+
+/// The caller's start, or else the method's.
+template <int d>
+SPECSYNC_DETAIL_COLD Estimate<d> estimate_rotations(Problem<d>& problem,
+                                                    const Options<d>& options) {
+  if (!problem.monitor().proceed(Stage::initialization)) throw Cancelled{};
+  const IndexedGraph<d>& graph = problem.graph();
+  Estimate<d> estimate = options.start ? callers_start(problem, options) : Estimate<d>{};
+  if (estimate.values.empty()) {
+    estimate = has_idle_world(graph) ? estimate_apart(problem, options)
+                                     : estimate_by_method(problem, options.method);
+    if (graph.has_world()) place_in_world(problem, options.method, estimate.values);
+  }
+  require_finite(estimate.values);
+  problem.monitor().record_time(&Timings::initialization);
   return estimate;
 }
 
