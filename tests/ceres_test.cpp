@@ -102,18 +102,12 @@ TEST(Ceres, HasOurMinimumAndCovariancesOnTheExamplesOfResiduals) {
     EXPECT_LT((solver.value(to_solver.lever) - theirs.lever).norm(), 1e-2);
     EXPECT_NEAR(ours.value(to_graph.scale), theirs.scale, 1e-6);
     EXPECT_NEAR(solver.value(to_solver.scale), theirs.scale, 1e-4);
-    EXPECT_LT(
-        covariance_gap(ours.covariances->variable(to_graph.lever).matrix, theirs.lever_covariance),
-        1e-4);
-    EXPECT_LT(
-        covariance_gap(solver.variable_covariance(to_solver.lever).matrix, theirs.lever_covariance),
-        1e-2);
-    EXPECT_LT(
-        covariance_gap(ours.covariances->variable(to_graph.scale).matrix, theirs.scale_covariance),
-        1e-4);
-    EXPECT_LT(
-        covariance_gap(solver.variable_covariance(to_solver.scale).matrix, theirs.scale_covariance),
-        1e-2);
+    const auto expect_covariance = [&](auto in_graph, auto in_solver, const MatrixXd& wanted) {
+      EXPECT_LT(covariance_gap(ours.covariances->variable(in_graph).matrix, wanted), 1e-4);
+      EXPECT_LT(covariance_gap(solver.variable_covariance(in_solver).matrix, wanted), 1e-2);
+    };
+    expect_covariance(to_graph.lever, to_solver.lever, theirs.lever_covariance);
+    expect_covariance(to_graph.scale, to_solver.scale, theirs.scale_covariance);
   }
 }
 

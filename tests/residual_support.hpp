@@ -2,6 +2,8 @@
 
 #include "online_support.hpp"
 
+// These use plain loops, since Eigen's expressions compile anew for each number of derivatives.
+
 namespace specsync::testing {
 
 /// The library's own relative pose, for an information of `weight` times the identity.
@@ -14,16 +16,28 @@ struct Between {
 
   template <class P, class T = typename P::Scalar>
   Eigen::Vector<T, size> operator()(const P& from, const P& to) const {
-    const P error = (from * measured.template cast<T>()).inverse() * to;
+    const Pose<d> back = measured.inverse();
+    Eigen::Matrix<T, d, d + 1> error;  // inverse(from measured) to
+    for (int k = 0; k < d * (d + 1); ++k) {
+      const int col = k / d;
+      error(k % d, col) = col == d ? back(k % d, d) : 0;
+      for (int j = 0; j < d * d; ++j) {
+        error(k % d, col) += back(k % d, j / d) * from(j % d, j / d) *
+                             (col == d ? to(j % d, d) - from(j % d, d) : to(j % d, col));
+      }
+    }
     Eigen::Vector<T, size> vector;
-    vector.template head<d>() = error.translation();
     if constexpr (d == 2) {
       using std::atan2;
       vector[2] = atan2(error(1, 0), error(0, 0));
     } else {
-      vector.template tail<3>() = rotation_vector(error.linear());
+      const Eigen::Vector3<T> turn = rotation_vector(Eigen::Matrix3<T>(error.data()));
+      for (int k = 0; k < d; ++k) vector[d + k] = turn[k];
     }
-    return std::sqrt(weight) * vector;
+    for (int k = 0; k < size; ++k) {
+      vector[k] = std::sqrt(weight) * (k < d ? error(k, d) : vector[k]);
+    }
+    return vector;
   }
 };
 
@@ -37,14 +51,25 @@ struct Linear {
   VectorXd measured;
 
   Eigen::Vector<double, rows> operator()(const Pose<2>& pose, const Vector& vector) const {
-    return matrix * (VectorXd(2 + length) << pose.translation(), vector).finished() - measured;
+    Eigen::Vector<double, rows> errors;
+    for (int row = 0; row < rows; ++row) {
+      errors[row] = -measured[row];
+      for (int k = 0; k < 2 + length; ++k) {
+        errors[row] += matrix(row, k) * (k < 2 ? pose(k, 2) : vector[k - 2]);
+      }
+    }
+    return errors;
   }
 
   Eigen::Matrix<double, rows, 3 + length> jacobian(const Pose<2>& pose,
                                                    const Vector& /*vector*/) const {
-    MatrixXd all(rows, 3 + length);
-    all << matrix.leftCols(2) * MatrixXd(pose.linear()), VectorXd::Zero(rows),
-        matrix.rightCols(length);
+    Eigen::Matrix<double, rows, 3 + length> all;
+    for (int row = 0; row < rows; ++row) {
+      for (int k = 0; k < 2; ++k) {
+        all(row, k) = matrix(row, 0) * pose(0, k) + matrix(row, 1) * pose(1, k);
+      }
+      for (int k = 2; k < 3 + length; ++k) all(row, k) = k == 2 ? 0 : matrix(row, k - 1);
+    }
     return all;
   }
 };
@@ -75,7 +100,12 @@ struct Sees {
 
   template <class P, class Point>
   Point operator()(const P& pose, const Point& point) const {
-    return 10.0 * (pose.inverse() * point - seen);
+    Point error;
+    for (int k = 0; k < 2; ++k) {
+      error[k] = 10 * (pose(0, k) * (point[0] - pose(0, 2)) + pose(1, k) * (point[1] - pose(1, 2)) -
+                       seen[k]);
+    }
+    return error;
   }
 };
 

@@ -64,22 +64,23 @@ TEST(Autodiff, RotationVectorsHoldFromTheIdentityToHalfATurn) {
   }
 }
 
+struct Wrong {
+  using Variables = Linear<2, 3>::Variables;
+  static constexpr int size = 2;
+  Linear<2, 3> right;
+
+  Eigen::Vector2d operator()(const Pose<2>& pose, const Eigen::Vector3d& vector) const {
+    return right(pose, vector);
+  }
+
+  Eigen::Matrix<double, 2, 6> jacobian(const Pose<2>& pose, const Eigen::Vector3d& vector) const {
+    Eigen::Matrix<double, 2, 6> matrix = right.jacobian(pose, vector);
+    matrix(1, 4) += 0.01;
+    return matrix;
+  }
+};
+
 TEST(CheckJacobian, FindsAnEntryThatIsWrong) {
-  struct Wrong {
-    using Variables = Linear<2, 3>::Variables;
-    enum : int { size = 2 };
-    Linear<2, 3> right;
-
-    Eigen::Vector2d operator()(const Pose<2>& pose, const Eigen::Vector3d& vector) const {
-      return right(pose, vector);
-    }
-
-    Eigen::Matrix<double, 2, 6> jacobian(const Pose<2>& pose, const Eigen::Vector3d& vector) const {
-      Eigen::Matrix<double, 2, 6> matrix = right.jacobian(pose, vector);
-      matrix(1, 4) += 0.01;
-      return matrix;
-    }
-  };
   const Linear<2, 3> right{MatrixXd::Ones(2, 5), VectorXd::Ones(2)};
   const Pose<2> pose = Eigen::Translation2d(690'000, 5'330'000) * Eigen::Rotation2Dd(1);
   EXPECT_TRUE(check_jacobian<2>(right, pose, Eigen::Vector3d(1, 2, 3)).ok);
@@ -133,10 +134,10 @@ TYPED_TEST(Residuals, NeedNoGuessAndGiveWhatTheSameBuiltInEdgesDo) {
 
 TYPED_TEST(Residuals, TakeRejectionKernelsAndTrustLikeAnyOther) {
   constexpr int d = TypeParam::value;
-  PoseGraph<d> spoiled = noisy_scene<d>(Shape::loopy, 40, 2, {500, 1000}).graph;
+  PoseGraph<d> spoiled = noisy_scene<d>(Shape::loopy, 25, 2, {500, 1000}).graph;
   const std::size_t sound = spoiled.size();
   Random random(3);
-  for (Id k = 0; k < 3; ++k) spoiled.add(5 * k, 20 + 7 * k, random_pose<d>(random));
+  for (Id k = 0; k < 3; ++k) spoiled.add(3 * k, 12 + 5 * k, random_pose<d>(random));
   auto graphs = both_ways<d>(spoiled, 1000);
   Options<d> options;
   options.kernel = Kernel::cauchy(3);
@@ -201,9 +202,12 @@ struct Transformed {
   template <class P, class T, class R>
   Eigen::Vector4<T> operator()(const P& pose, const Similarity<T>& map, const R& mount) const {
     using std::exp;
-    const Eigen::Vector2<T> scaled = exp(map.log_scale) * pose.translation();
     Eigen::Vector4<T> error;
-    error << map.pose * scaled - position, pose.linear() * mount.col(0) - heading;
+    for (int k = 0; k < 2; ++k) {
+      const T turned = map.pose(k, 0) * pose(0, 2) + map.pose(k, 1) * pose(1, 2);
+      error[k] = exp(map.log_scale) * turned + map.pose(k, 2) - position[k];
+      error[2 + k] = pose(k, 0) * mount(0, 0) + pose(k, 1) * mount(1, 0) - heading[k];
+    }
     return error;
   }
 };

@@ -54,10 +54,22 @@ struct Mixed {
 
   template <class P, class Point>
   Point operator()(const P& from, const P& to, const Point& point) const {
-    Point error = form % 2 == 0 ? Point(to.translation()) : to * point;
-    if (form < 2) error = from.linear().transpose() * (error - from.translation());
-    if (form == 4) error.setConstant((error - point).norm());
-    return weight * (error - measured);
+    using T = typename Point::Scalar;
+    Point error;
+    T squared_range = 0;
+    for (int k = 0; k < d; ++k) {
+      error[k] = form < 2 ? T(0) : to(k, d);
+      for (int j = 0; j < d; ++j) {
+        if (form < 2) error[k] += from(j, k) * (to(j, d) - from(j, d));
+        if (form % 2 == 1) error[k] += to(k, j) * point[j];
+      }
+      squared_range += (to(k, d) - point[k]) * (to(k, d) - point[k]);
+    }
+    using std::sqrt;
+    for (int k = 0; k < d; ++k) {
+      error[k] = weight * ((form == 4 ? sqrt(squared_range) : error[k]) - measured[k]);
+    }
+    return error;
   }
 };
 

@@ -38,7 +38,7 @@ struct SeededBlock {
   unsigned unknowns;
   int first;  ///< of the unknowns, among all
 
-  Number translation(int row) const {
+  SPECSYNC_DETAIL_INLINE Number translation(int row) const {
     Number number = frame->translation[row];
     for (int k = 0; k < d && (unknowns >> k & 1U) != 0; ++k) {
       number.slopes[first + k] = frame->rotation(row, k);
@@ -47,7 +47,7 @@ struct SeededBlock {
   }
 
   /// R hat(w) has the columns R (w x e_col).
-  Number rotation(int row, int col) const {
+  SPECSYNC_DETAIL_INLINE Number rotation(int row, int col) const {
     Number number = frame->rotation(row, col);
     double* slopes = number.slopes.values + first + count_unknowns(unknowns & shift_unknowns<d>);
     if constexpr (d == 2) {

@@ -129,7 +129,7 @@ struct PlainBlock {
 /// Callers see a step in the block's own axes: t + R u and R exp(w). This takes a step, or a
 /// gradient by one, from those axes to the world's.
 template <int d>
-Twist<d> in_world_axes(const Frame<d>& block, const Twist<d>& own) {
+SPECSYNC_DETAIL_INLINE Twist<d> in_world_axes(const Frame<d>& block, const Twist<d>& own) {
   if constexpr (d == 2) {
     return twist_of<d>(block.rotation * linear_part<d>(own), angular_part<d>(own));
   } else {

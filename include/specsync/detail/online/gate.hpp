@@ -18,7 +18,7 @@ SPECSYNC_DETAIL_APART double innovation_chi2(Smoother<d>& smoother, const Online
   LinearSystem<d>& system = smoother.system();
   if (system.joins_maps(edge)) return 0;
   if (edge.residual != nullptr) {
-    const OnlineResidual<d> model = system.linearized(edge);
+    const OnlineResidual<d> model(smoother.graph(), edge, system.points);
     const Buffer<int> nodes = system.free_among(edge.ends());
     Vector errors;
     smoother.errors_of(edge, errors);

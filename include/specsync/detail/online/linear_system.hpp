@@ -6,7 +6,7 @@
 
 #include "specsync/detail/gauge/step_priors.hpp"
 #include "specsync/detail/linalg/back_substitution.hpp"
-#include "specsync/detail/online/online_residual.hpp"
+#include "specsync/detail/online/linear_models.hpp"
 
 namespace specsync::detail {
 
@@ -22,7 +22,9 @@ class LinearSystem {
   using Prediction = typename LowRankUpdates<d>::Prediction;
 
   /// The graph must outlive it.
-  explicit LinearSystem(const OnlineGraph<d>& graph) : graph_(graph) { make_room(); }
+  explicit LinearSystem(const OnlineGraph<d>& graph) : graph_(graph), models_(graph) {
+    make_room();
+  }
 
   Values<d> points;  ///< of linearization
 
@@ -31,10 +33,8 @@ class LinearSystem {
       nodes_.push_back({});
       points.push_back({});
     }
-    while (edges_.size() < graph_.edge_slots()) {
-      edges_.push_back({});
-      models_.push_back({});
-    }
+    while (edges_.size() < graph_.edge_slots()) edges_.push_back({});
+    models_.make_room();
     tree_.make_room(nodes_.size());
     updates_.make_room(nodes_.size());
     solver_.make_room(nodes_.size());
@@ -42,8 +42,7 @@ class LinearSystem {
 
   bool is_free(int node) const { return nodes_[node].is_free; }
   bool has_edge(int e) const { return edges_[e].is_present; }
-  const EdgeModel<d>& model(int e) const { return models_[e]; }
-  const OnlineResidual<d>& residual(int e) const { return residuals_[e]; }
+  const LinearModels<d>& models() const { return models_; }
   const BackSubstitution<d>& solution() const { return solver_; }
 
   /// The measured numbers less the unknowns, if all of those were determined.
@@ -67,7 +66,9 @@ class LinearSystem {
   }
 
   void relinearize(int e, double weight) {
-    linearize(e, weight);
+    const bool was_grounded = models_.is_grounded(e);
+    models_.linearize(e, points, weight);
+    has_new_topology_ |= models_.is_grounded(e) != was_grounded;
     invalidate_ends(e);
   }
 
@@ -171,19 +172,13 @@ class LinearSystem {
   /// world.
   bool joins_maps(const OnlineEdge<d>& edge) const {
     if (edge.residual == nullptr) return are_apart({edge.from, edge.to});
-    int before = linearized(edge).is_grounded ? graph_.world : absent;
+    int before = OnlineResidual<d>(graph_, edge, points).is_grounded ? graph_.world : absent;
     for (const int end : edge.ends()) {
       if (graph_.nodes[end].kind == NodeKind::variable) continue;
       if (before != absent && are_apart({before, end})) return true;
       before = end;
     }
     return false;
-  }
-
-  OnlineResidual<d> linearized(const OnlineEdge<d>& edge) const {
-    OnlineResidual<d> model(edge);
-    model.linearize_at(points, graph_.store.handle(edge.source), 1);
-    return model;
   }
 
   /// A bit for each axis on which an edge has a hold.
@@ -253,24 +248,14 @@ class LinearSystem {
     redundancy_ -= (is_free ? 1 : -1) * count_unknowns(graph_.nodes[node].unknowns);
   }
 
-  void linearize(int e, double weight) {
-    const OnlineEdge<d>& edge = graph_.edges[e];
-    if (edge.residual == nullptr) {
-      models_[e] = edge.model_at(points, weight);
-      return;
-    }
-    const bool was_grounded = residuals_[e].is_grounded;
-    residuals_[e].linearize_at(points, graph_.store.handle(e), weight);
-    has_new_topology_ |= has_edge(e) && residuals_[e].is_grounded != was_grounded;
-  }
-
   /// False if a new factor is needed.
   bool add_low_rank(int e, double weight) {
     const double root = std::sqrt(weight);
     if (graph_.edges[e].residual == nullptr) {
-      return updates_.add(predict(ends_of(e), models_[e], root), root * models_[e].residual);
+      return updates_.add(predict(ends_of(e), models_.edge(e), root),
+                          root * models_.edge(e).residual);
     }
-    const OnlineResidual<d>& model = residuals_[e];
+    const OnlineResidual<d>& model = models_.residual(e);
     if (has_new_topology_) return false;
     const Buffer<int> nodes = free_among(graph_.edges[e].ends());
     const Rows<d> rows{model.rows(), {nodes.begin(), nodes.end()}, model.gradients};
@@ -303,15 +288,11 @@ class LinearSystem {
   bool is_grounded(int e) const {
     const Adjacency::Neighbours ends = graph_.edges[e].ends();
     return std::any_of(ends.begin(), ends.end(), [&](int end) { return !is_free(end); }) ||
-           (graph_.edges[e].residual != nullptr && residuals_[e].is_grounded);
+           models_.is_grounded(e);
   }
 
   void enter(int e, double weight) {
-    if (graph_.edges[e].residual != nullptr) {
-      residuals_.resize(std::max<std::size_t>(residuals_.size(), e + 1));
-      residuals_[e] = OnlineResidual<d>(graph_.edges[e]);
-    }
-    linearize(e, weight);
+    models_.enter(e, points, weight);
     edges_[e] = {true, false, static_cast<std::uint8_t>(axes_to_hold(e))};
     count(e, 1);
   }
@@ -397,22 +378,11 @@ class LinearSystem {
   }
 
   SPECSYNC_DETAIL_APART void assemble(Clique<d>& clique, const Buffer<int>& places) {
+    const auto place_of = [&](int node) { return is_free(node) ? places[node] : ground; };
     vectorized_if<d == 3>([&] {
       for (const int e : clique.edges) {
-        const OnlineEdge<d>& edge = graph_.edges[e];
-        if (edge.residual != nullptr) {
-          add_residual(e, clique, places);
-          continue;
-        }
-        LinearizedEdge<d> linear = models_[e].linearized();
-        if (edges_[e].held_axes != 0) linear.hessian += hold_of(edge);
-        const Link ends{is_free(edge.from) ? places[edge.from] : ground,
-                        is_free(edge.to) ? places[edge.to] : ground};
-        clique.front.add_link(ends,
-                              [&](const auto& blocks) { add_hessian(edge.shape, linear, blocks); });
-        clique.front.add_load(ends.from, adjoint_transport<d>(linear.gradient, linear.from_arm));
-        clique.front.add_load(ends.to, -1 * adjoint_transport<d>(linear.gradient, linear.to_arm));
-        clique.anchoring.is_grounded |= ends.from == ground || ends.to == ground;
+        models_.add_to(clique.front, e, place_of, edges_[e].held_axes != 0 ? &points : nullptr);
+        clique.anchoring.is_grounded |= is_grounded(e);
       }
     });
     for (int k = 0; k < clique.own; ++k) {
@@ -425,35 +395,13 @@ class LinearSystem {
     }
   }
 
-  SPECSYNC_DETAIL_COLD void add_residual(int e, Clique<d>& clique,
-                                         const Buffer<int>& places) const {
-    residuals_[e].add_to(clique.front,
-                         [&](int node) { return is_free(node) ? places[node] : ground; });
-    clique.anchoring.is_grounded |= is_grounded(e);
-  }
-
-  /// An edge's block of the Gauss-Newton matrix for one of its ends.
-  PoseMatrix<d> hessian_at(int e, int node) const {
-    if (graph_.edges[e].residual != nullptr) {
-      const int k = residuals_[e].argument_at(node);
-      return residuals_[e].hessian(k, k);
-    }
-    const PoseMatrix<d> jacobian = models_[e].jacobian_at(node == graph_.edges[e].to);
-    return models_[e].weight * jacobian.transposed() * jacobian;
-  }
-
-  SPECSYNC_DETAIL_COLD PoseMatrix<d> hold_of(const OnlineEdge<d>& edge) const {
-    return in_rotated_axes<d>(points.rotation(edge.from) * edge.rotation(),
-                              edge.measured_axes().hold);
-  }
-
   SPECSYNC_DETAIL_COLD Weights prior_of(int node) {
     constexpr int sample = 32;  // a hub's first edges say enough
     NodeInformation<d> information;
     int count = 0;
     for (const int e : graph_.nodes[node].edges) {
       if (has_edge(e)) {
-        information.add(hessian_at(e, node), younger_end(e) == node);
+        information.add(models_.hessian_at(e, node), younger_end(e) == node);
       }
       if (has_edge(e) && ++count == sample) break;
     }
@@ -467,8 +415,7 @@ class LinearSystem {
   const OnlineGraph<d>& graph_;
   Buffer<NodeState> nodes_;
   Buffer<EdgeState> edges_;
-  Buffer<EdgeModel<d>> models_;
-  std::vector<OnlineResidual<d>> residuals_;  ///< by slot too, as far as any has had one
+  LinearModels<d> models_;
   CliqueTree<d> tree_;
   LowRankUpdates<d> updates_;
   BackSubstitution<d> solver_;

@@ -25,6 +25,7 @@ class Smoother {
     begin_update();
   }
 
+  const OnlineGraph<d>& graph() const { return graph_; }
   const Values<d>& values() const { return values_; }
   LinearSystem<d>& system() { return system_; }
   const EdgeFit& total() { return fits_.total(); }
@@ -152,7 +153,7 @@ class Smoother {
     const OnlineEdge<d>& edge = graph_.edges[e];
     double sum = 0;
     if (edge.residual != nullptr) {
-      const OnlineResidual<d>& model = system_.residual(e);
+      const OnlineResidual<d>& model = system_.models().residual(e);
       for (int k = 0; k < model.arguments(); ++k) {
         const double least_shift =
             least_angle + least_share * values_.translation(model.nodes[k]).norm();
@@ -163,7 +164,7 @@ class Smoother {
       }
       return sum;
     }
-    const double reach = edge.from == graph_.world ? 0 : system_.model(e).from_arm.norm();
+    const double reach = edge.from == graph_.world ? 0 : system_.models().edge(e).from_arm.norm();
     const double least_shift =
         least_angle * reach + least_share * values_.translation(edge.to).norm();
     for (int k = 0; k < size; ++k) {
@@ -219,7 +220,7 @@ class Smoother {
   }
 
   SPECSYNC_DETAIL_APART void check_residual(int e, double mean_cost) {
-    const OnlineResidual<d>& model = system_.residual(e);
+    const OnlineResidual<d>& model = system_.models().residual(e);
     const double chi2 = errors_of(graph_.edges[e], errors_);
     const double weight = weight_at(e, chi2);
     Departure departure{0, std::max(weight, model.weight), 0, 0};
@@ -257,7 +258,7 @@ class Smoother {
           check_residual(e, mean_cost);
           continue;
         }
-        const EdgeModel<d>& model = system_.model(e);
+        const EdgeModel<d>& model = system_.models().edge(e);
         const Twist<d> error = whitened_error(edge);
         const RelativeTwist<d> step = relative_twist(edge, model, system_.solution().steps());
         const Twist<d> change = model.jacobian * step.twist();
@@ -346,9 +347,7 @@ class Smoother {
   /// The second-order error of an edge on which only that end has its step.
   double distortion(int e, int end) const {
     const Twist<d> step = system_.solution().step(end);
-    return (graph_.edges[e].residual != nullptr
-                ? system_.residual(e).response(end, step)
-                : (system_.model(e).jacobian * step).squared_norm()) *
+    return system_.models().response(e, end, step) *
            (angular_part<d>(step).squared_norm() + square(usual_angle));
   }
 
