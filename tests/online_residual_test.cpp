@@ -101,6 +101,18 @@ TEST(OnlineResiduals, AreHeldBackAndReadByTheirHandles) {
               find_warning(uncertified.warnings, WarningKind::measurements_left_out) != nullptr);
 }
 
+TEST(OnlineResiduals, SurviveAReviewWhoseStartLiesOutsideTheirDomain) {
+  using N = OfX::Number;
+  OnlineSolver<2> solver;
+  add_straight_drive(solver, 3);
+  const auto number = solver.add_variable(0.0);
+  solver.add_residual(OfX{[](N, N y) { return y - 5; }}, {1, number});
+  ASSERT_TRUE(solver.update().ok());
+  solver.add_residual(OfX{[](N, N y) { return log(y - 4); }}, {2, number});
+  ASSERT_TRUE(solver.review().ok());
+  EXPECT_NEAR(solver.value(number), 5, 1e-6);
+}
+
 TEST(OnlineResiduals, ThatFailLoseNothingAndCanBeRemoved) {
   using N = OfX::Number;
   enum class Fault { none, throws, undefined };

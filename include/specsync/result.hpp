@@ -70,7 +70,8 @@ enum class Convergence {
 };
 
 /// One connected component. With priors or fixed vertices it is in the world's frame; otherwise its
-/// lowest id is placed at the identity.
+/// lowest id is placed at the identity, unless a variable of the caller's that lies in the world
+/// places it.
 struct Component {
   std::vector<Id> ids;  ///< ascending
   double cost = 0;

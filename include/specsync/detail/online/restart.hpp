@@ -39,9 +39,18 @@ SPECSYNC_DETAIL_COLD Result<d> best_minimum(const OnlineGraph<d>& graph, const F
                                             const OnlineOptions& online) {
   Options<d> options = batch_options(graph, input, online);
   const PoseMap<d> last = graph.poses();
-  Result<d> cold = solve(input, options, &last);
-  if (last.empty() || cold.status == Status::cancelled || !can_compare_maps(graph, input, online)) {
-    return cold;
+  Result<d> cold;
+  try {
+    cold = solve(input, options, &last);
+    if (last.empty() || cold.status == Status::cancelled ||
+        !can_compare_maps(graph, input, online)) {
+      return cold;
+    }
+  } catch (const UndefinedResidual& error) {
+    if (last.empty()) throw;
+    // The last answer may well lie within the residual's domain.
+    cold.status = Status::numerical_failure;
+    cold.message = error.what();
   }
   options.start = last;
   options.refine.escape_local_minima = false;
