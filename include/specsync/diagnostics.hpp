@@ -90,6 +90,8 @@ enum class WarningKind {
   ignored_offset,  ///< of a sensor
   converted_tags,
   lost_in_file,  ///< the graph has what the format cannot hold
+  // From the solver.
+  decided_by_noise,  ///< one of the caller's variables is, and its covariance is too small
 };
 
 /// Everything of one kind that the caller should know of. The message gives each of its causes, the
