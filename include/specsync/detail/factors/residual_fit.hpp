@@ -14,40 +14,39 @@ enum class Accuracy {
 template <int d>
 struct ArgumentFit {
   Frame<d> value;
-  PoseMatrix<d> hessian{};  ///< by its twist there; zero if the residual could not be evaluated
+  double chi2 = huge;       ///< that, if it could not be evaluated
+  PoseMatrix<d> hessian{};  ///< by its twist there
+  Twist<d> slope{};
 };
 
-/// Where a residual puts one of its arguments, given the others: by Levenberg-Marquardt from the
-/// value that `at` has for it. These values are made up, so a residual that fails on them is not at
-/// fault.
+/// A step off a pose, at which a range or a bearing has no derivative.
+inline constexpr Small<3> aside{{0.8, 0.5, 0.3}};
+
+/// Levenberg-Marquardt on one block, of which `model_at` gives the model at any value. Those values
+/// are made up, so a residual that fails on them is not at fault.
 template <int d>
-SPECSYNC_DETAIL_COLD ArgumentFit<d> fit_argument(const Residual<d>& residual, int argument,
-                                                 ArgumentValues<d> at, Accuracy accuracy) {
+SPECSYNC_DETAIL_COLD ArgumentFit<d> fit_block(const Frame<d>& start,
+                                              Callback<ArgumentFit<d>(const Frame<d>&)> model_at,
+                                              Accuracy accuracy) {
   constexpr int max_steps = 30;     // half a turn takes six
   constexpr double settled = 1e-8;  // a decrease of chi2: a ten-thousandth of a standard deviation
   constexpr double least_damping = 1e-12;
   constexpr double growth = 1e3;
-  // Off the start, where a range or a bearing has no derivative.
-  constexpr Small<3> aside{{0.8, 0.5, 0.3}};
-  const OwnResidualModel<d> model(residual, nullptr);
-  ArgumentFit<d> fit{at(argument)};
-  Frame<d> trial = fit.value;
-  Twist<d> slope{};
-  double least = huge;
+  ArgumentFit<d> fit{start};
+  Frame<d> trial = start;
+  const Twist<d>& slope = fit.slope;
   double damping = least_damping;
   for (int k = 0; k < max_steps; ++k) {
-    double chi2 = huge;
+    bool is_better = false;
     try {
-      chi2 = model.linearize({}, [&](int other) { return other == argument ? trial : at(other); });
+      const ArgumentFit<d> model = model_at(trial);
+      is_better = model.chi2 < fit.chi2;
+      if (is_better) fit = model;
     } catch (const ResidualError&) {
-      if (least == huge && k > 0) break;
+      if (fit.chi2 == huge && k > 0) break;
     }
-    damping = chi2 < least ? std::max(least_damping, damping / growth) : damping * growth;
-    if (chi2 < least) {
-      least = chi2;
-      fit = {trial, model.hessian(argument, argument)};
-      slope = model.slope(argument);
-    } else if (least == huge) {
+    damping = is_better ? std::max(least_damping, damping / growth) : damping * growth;
+    if (fit.chi2 == huge) {
       fit.value.translation = trial.translation += aside.template part<d>(0);
       continue;
     }
@@ -56,7 +55,8 @@ SPECSYNC_DETAIL_COLD ArgumentFit<d> fit_argument(const Residual<d>& residual, in
     trial = retract(fit.value, step);
     constexpr double straight = 0.01;  // radians; after a smaller turn its square is left
     if (accuracy == Accuracy::rough && k > 0 && angular_part<d>(step).norm() < straight) {
-      return {trial, fit.hessian};
+      fit.value = trial;
+      break;
     }
     // The position may be far off, as in UTM. A lever arm would make a turn of that.
     if (k > 0 || angular_part<d>(step).norm() < pi) continue;
@@ -66,6 +66,19 @@ SPECSYNC_DETAIL_COLD ArgumentFit<d> fit_argument(const Residual<d>& residual, in
                                    of_shift, twist_of<d>(-1 * linear_part<d>(slope), {}), damping));
   }
   return fit;
+}
+
+/// Where a residual puts one of its arguments, given the others, from the value that `at` has for
+/// it.
+template <int d>
+SPECSYNC_DETAIL_COLD ArgumentFit<d> fit_argument(const Residual<d>& residual, int argument,
+                                                 ArgumentValues<d> at, Accuracy accuracy) {
+  const OwnResidualModel<d> model(residual, nullptr);
+  const auto model_at = [&](const Frame<d>& value) {
+    const double chi2 = model.linearize({}, [&](int k) { return k == argument ? value : at(k); });
+    return ArgumentFit<d>{value, chi2, model.hessian(argument, argument), model.slope(argument)};
+  };
+  return fit_block<d>(at(argument), model_at, accuracy);
 }
 
 }  // namespace specsync::detail

@@ -191,20 +191,27 @@ class Proxies {
     const Frame<d> away = retract<d>({}, anywhere.template part<pose_freedom<d>>(0));
     Values<d> values;
     values.push_back(is_prior ? Frame<d>{} : away);
-    values.push_back(fit(edge, ends, values.frame(0), away, Accuracy::fine).value);
+    const ArgumentFit<d> second = fit(edge, ends, values.frame(0), away, Accuracy::fine);
+    values.push_back(second.value);
     edge.from = 0;
     edge.to = 1;
     edge.measurement = &proxy;
     const Twist<d> error = error_of(edge, values);
     constexpr double met = 1e-6;  // the square of an error, in metres or radians
     const PoseMatrix<d> information = from_eigen(proxy.information);
+    // A bearing is met all along its ray, but what it says in metres depends on a made-up depth.
+    constexpr double same_weight = 0.01;
+    const bool has_made_up_weight =
+        edge.shape == Shape::point &&
+        std::abs(second.hessian.trace() - information.trace()) > same_weight * information.trace();
     findings_.push_back(
-        {type, is_prior, error.dot(information * error) < met * information.trace()});
+        {type, is_prior,
+         !has_made_up_weight && error.dot(information * error) < met * information.trace()});
     return findings_.back().is_like_an_edge;
   }
 
   /// Where only the other residuals join two parts, or a part to the world, one of them places it.
-  /// Such edges form no loop, so they bend nothing.
+  /// Such edges form no loop but through the world.
   SPECSYNC_DETAIL_COLD void join_the_rest() {
     Weights typical{0, 0};
     for (const Edge<d>& edge : edges_) {
@@ -229,11 +236,14 @@ class Proxies {
         if (ends.to == absent || (to_world && !ends.are_all)) continue;
         set_ends(edge, ends);
         sets.join(edge.from, edge.to);
-        const Frame<d> place = fit(edge, ends, {}, {}, Accuracy::fine).value;
+        const ArgumentFit<d> found = fit(edge, ends, {}, {}, Accuracy::fine);
         Observation<d>& proxy = observation_of(edge);
-        place.rotation.store(proxy.rotation.data());
-        place.translation.store(proxy.translation.data());
-        edge.weights = proxy.weights = {edge.has_rotation() ? typical.kappa : 0, typical.tau};
+        found.value.rotation.store(proxy.rotation.data());
+        found.value.translation.store(proxy.translation.data());
+        // An IMU's turn is known without its velocity, and must not yield to the made-up shift.
+        const double kappa = observation_like(found, proxy.kind).weights.kappa;
+        proxy.weights = {edge.has_rotation() ? std::max(kappa, typical.kappa) : 0, typical.tau};
+        edge.weights = proxy.weights;
         proxy.information = isotropic_information<d>(edge.weights);
       }
     }

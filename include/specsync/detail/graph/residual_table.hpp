@@ -39,6 +39,18 @@ struct ResidualTable {
     return {first, first + (*this)[proxy].residual->type.arguments};
   }
 
+  /// The first among its arguments, or else the world.
+  Frame<d> pose_of(const Edge<d>& proxy, const Values<d>& at) const {
+    const Entry& entry = (*this)[proxy];
+    for (int k = 0; k < entry.residual->type.arguments; ++k) {
+      if ((*entry.residual)[k].kind != NodeKind::pose) continue;
+      const int node = nodes[entry.first_node + k];
+      return node >= 0 ? at.frame(node)
+                       : Frame<d>{constants[~node].rotation, constants[~node].translation - origin};
+    }
+    return {};
+  }
+
   /// As Residual::evaluate().
   SPECSYNC_DETAIL_APART double evaluate(const Edge<d>& proxy, const Values<d>& at,
                                         const ResidualModel<d>* model = nullptr) const {

@@ -140,8 +140,8 @@ SPECSYNC_DETAIL_COLD void warn_of_partial_information(WarningLog& warnings,
   }
   warnings.add(WarningKind::partial_information, count,
                "only measurements with no information on some axes",
-               {" (", axis_names<d>(open),
-                ") join parts of the graph; where nothing constrains those, they follow the "
+               {open == 0 ? "" : text(" (", axis_names<d>(open), ')'),
+                " join parts of the graph; where nothing constrains those, they follow the "
                 "measured values"},
                static_cast<double>(count));
 }

@@ -30,7 +30,7 @@ class RobustDescents {
   }
 
   /// True if it leads to a new best. A start that is still behind after a while is given up, and so
-  /// is one that breaks down.
+  /// is one that breaks down or lies outside a residual's domain.
   SPECSYNC_DETAIL_COLD bool descend_from(Values<d> values) try {
     const bool is_first = best.values.empty();
     const int limit = options_.max_iterations;
@@ -45,6 +45,9 @@ class RobustDescents {
     best = {std::move(values), descent};
     return true;
   } catch (const NumericalError&) {
+    if (best.values.empty()) throw;
+    return false;
+  } catch (const UndefinedResidual&) {
     if (best.values.empty()) throw;
     return false;
   }

@@ -142,7 +142,8 @@ class Solution {
 
   /// Whether the translations are to be the best for the rotations, under the isotropic cost.
   bool has_fitted_translations() const {
-    return !is_as_given() && !minimizes_chi2_ && problem_.scales().left_out == 0;
+    return !is_as_given() && !minimizes_chi2_ && problem_.scales().left_out == 0 &&
+           !problem_.graph().residuals;
   }
 
   SPECSYNC_DETAIL_COLD void take(Estimate<d>&& estimate) {

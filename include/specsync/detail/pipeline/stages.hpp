@@ -74,6 +74,7 @@ SPECSYNC_DETAIL_COLD Chi2Minimum<d> minimize_chi2(Problem<d>& problem, const Sol
     if (leaves_out) imputed = std::make_unique<Imputed<d>>(problem, so_far.values);
     LocalMinimum<d> guide = refine(leaves_out ? imputed->problem : problem, so_far, rough);
     result.values = std::move(guide.values);
+    triangulate(graph, result.values);
     rough_iterations = guide.descent.iterations;
   }
   ChiSquared<d> chi2(graph, final_matrices(problem, options));

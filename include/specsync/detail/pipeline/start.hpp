@@ -5,6 +5,7 @@
 #include "specsync/detail/pipeline/solution.hpp"
 #include "specsync/detail/start/imputation.hpp"
 #include "specsync/detail/start/placement.hpp"
+#include "specsync/detail/start/triangulation.hpp"
 
 // The stages that give a component its first rotations and translations.
 
@@ -176,6 +177,7 @@ SPECSYNC_DETAIL_COLD Estimate<d> estimate_rotations(Problem<d>& problem,
     if (graph.has_world()) place_in_world(problem, options.method, estimate.values);
   }
   require_finite(estimate.values);
+  triangulate(graph, estimate.values);
   problem.monitor().record_time(&Timings::initialization);
   return estimate;
 }

@@ -3,8 +3,24 @@
 #include <algorithm>
 
 #include "specsync/detail/cost/cost_function.hpp"
+#include "specsync/detail/start/triangulation.hpp"
 
 namespace specsync::detail {
+
+/// Moves a landmark to where d of its residuals put it, as bearings or ranges do. They are spread
+/// over its edges, from that one on.
+template <int d>
+SPECSYNC_DETAIL_COLD Frame<d> placed_by_views(const IndexedGraph<d>& graph, int landmark,
+                                              Adjacency::Neighbours edges, Index first,
+                                              Values<d>& values) {
+  Buffer<int> views;
+  for (int k = 0; k < d; ++k) {
+    const int e = edges.first[(first + k * edges.size() / d) % edges.size()];
+    if (graph.edges[e].is_proxy()) views.push_back(e);
+  }
+  triangulate_landmark(graph, landmark, views, values);
+  return values.value(landmark);
+}
 
 /// A view or landmark with many false edges can settle on one of them while its true ones, which
 /// agree with each other, are all rejected. This tries each node that has no trusted edge and has
@@ -32,7 +48,11 @@ SPECSYNC_DETAIL_COLD bool reinitialize_outvoted(const IndexedGraph<d>& graph,
     // In rejected edges.
     const auto truncated_cost_at = [&](const Frame<d>& place) {
       values.set_value(node, place);
-      objective.cost(own, values, costs.data());
+      try {
+        objective.cost(own, values, costs.data());
+      } catch (const UndefinedResidual&) {
+        return huge;
+      }
       double sum = 0;
       for (Index k = 0; k < own.size(); ++k) {
         sum += std::min(1.0, costs[k] / thresholds[touching[node].first[k]]);
@@ -44,7 +64,10 @@ SPECSYNC_DETAIL_COLD bool reinitialize_outvoted(const IndexedGraph<d>& graph,
     double least = truncated_cost_at(best) - least_gain;
     for (Index k = 0; k < own.size(); k += own.size() / most_trials + 1) {
       if (is_frame && !own[k].constrains_rotation()) continue;
-      const Frame<d> place = values.predicted(own[k], node);
+      const bool is_loose = own[k].origin == Origin::loose_proxy;
+      if (is_loose && is_frame) continue;
+      const Frame<d> place = is_loose ? placed_by_views(graph, node, touching[node], k, values)
+                                      : values.predicted(own[k], node);
       const double cost = truncated_cost_at(place);
       if (cost >= least) continue;
       least = cost;
