@@ -27,14 +27,14 @@ Frame<d> placed_by(const OnlineEdge<d>& source, int end, const Values<d>& at,
                                    : at.to_point(edge) - rotation * edge.from_arm()};
 }
 
-/// The same for a residual. It begins at `near`, which is another of its ends or the world.
+/// The same for a residual. It begins at `anchor`, which is another of its ends or the world.
 template <int d>
-Frame<d> placed_by_residual(const OnlineEdge<d>& edge, int end, int near, const Values<d>& at,
+Frame<d> placed_by_residual(const OnlineEdge<d>& edge, int end, int anchor, const Values<d>& at,
                             const Small<d, d>& newest) {
   const auto k = static_cast<int>(std::find(edge.arguments.begin(), edge.arguments.end(), end) -
                                   edge.arguments.begin());
-  Frame<d> start = at.frame(near);
-  if (near == OnlineGraph<d>::world) start.rotation = newest;
+  Frame<d> start = at.frame(anchor);
+  if (anchor == OnlineGraph<d>::world) start.rotation = newest;
   if ((*edge.residual)[k].kind == NodeKind::landmark) start.rotation = Small<d, d>::identity();
   Frame<d> value =
       fit_argument<d>(
@@ -82,7 +82,7 @@ class FirstGuesses {
     std::uint64_t birth;  ///< of the placed end: the newest has drifted least from the new node
     int edge;
     int node;  ///< the end that it would place
-    int near;
+    int anchor;
 
     bool operator<(const Offer& other) const {
       if (merit != other.merit) return merit < other.merit;
@@ -126,7 +126,7 @@ class FirstGuesses {
       const int node = best.node;
       if (is_placed(node)) continue;
       smoother_.add_node(node, best.edge, [&](const Values<d>& at) {
-        return edge.residual != nullptr ? placed_by_residual(edge, node, best.near, at, newest_)
+        return edge.residual != nullptr ? placed_by_residual(edge, node, best.anchor, at, newest_)
                                         : placed_by(edge, node, at, newest_);
       });
       if (graph_.nodes[node].kind == NodeKind::pose) newest_ = smoother_.values().rotation(node);

@@ -36,10 +36,10 @@ class SpuriousInformation {
     // Weights that changed with the step would pass for a part of S.
     for (const Edge<d>& edge : graph_.edges) {
       const Kernel kernel = graph_.kernel(edge);
-      if (kernel.loss != Loss::none)
-        chi2_.set_switch(edge, kernel.weight(chi2_.plain_chi2(edge, at)));
+      if (kernel.loss == Loss::none) continue;
+      chi2_.set_switch(edge, kernel.weight(chi2_.plain_chi2(edge, at)));
     }
-    gradient_ = gradient_at(at, linearized_);
+    chi2_.linearize(graph_.edges, at, linearized_);
     factor_.factorize_damped(
         graph_.edges, linearized_,
         residual_gauge(graph_, gauge_priors(problem, at, gauge_matrices(graph_))));
@@ -62,17 +62,22 @@ class SpuriousInformation {
   }
 
  private:
-  SPECSYNC_DETAIL_COLD Vector gradient_at(const Values<d>& values,
-                                          Linearization<d>& linearized) const {
+  SPECSYNC_DETAIL_COLD Vector gradient_after(double step, const Vector& direction) const {
+    Values<d> moved = at_;
+    for (int node = 0; node < graph_.nodes(); ++node) {
+      const auto twist = Twist<d>::at(twist_at<d>(direction.data(), node));
+      moved.set_value(node, retract(at_.value(node), step * twist));
+    }
+    Linearization<d> there;
+    chi2_.linearize(graph_.edges, moved, there);
     Vector gradient(Index{twist_stride<d>} * graph_.nodes());
-    chi2_.linearize(graph_.edges, values, linearized);
-    gather_gradient(graph_.edges, linearized, gradient);
+    gather_gradient(graph_.edges, there, gradient);
     return gradient;
   }
 
   /// The direction v whose H v is that load on the node.
   SPECSYNC_DETAIL_COLD Vector response_to(const Twist<d>& load, int node) const {
-    Vector direction = Vector::zeros(gradient_.size());
+    Vector direction = Vector::zeros(Index{twist_stride<d>} * graph_.nodes());
     load.store(twist_at<d>(direction.data(), node));
     factor_.solve(direction.data());
     return direction;
@@ -112,18 +117,13 @@ class SpuriousInformation {
     return loads;
   }
 
-  /// S v for the response v to a unit load, by a finite difference.
+  /// S v for the response v to a unit load. The difference is central, since v may swing a long
+  /// chain, whose arc a straight step misses by more than the noise.
   SPECSYNC_DETAIL_COLD Vector excess_under(const Twist<d>& load, int node) const {
-    constexpr double step = 0.01;  // of a standard deviation: linear, and above roundoff
-    const Vector direction = response_to(step * load, node);
-    Values<d> moved = at_;
-    for (int other = 0; other < graph_.nodes(); ++other) {
-      const auto twist = Twist<d>::at(twist_at<d>(direction.data(), other));
-      moved.set_value(other, retract(at_.value(other), twist));
-    }
-    Linearization<d> there;
-    Vector excess = gradient_at(moved, there);
-    axpby(-1 / step, gradient_, 1 / step, excess);
+    constexpr double step = 1e-3;  // of a standard deviation: linear, and above roundoff
+    const Vector direction = response_to(load, node);
+    Vector excess = gradient_after(step, direction);
+    axpby(-0.5 / step, gradient_after(-step, direction), 0.5 / step, excess);
     load.subtract_from(twist_at<d>(excess.data(), node));
     return excess;
   }
@@ -134,7 +134,6 @@ class SpuriousInformation {
   Holding<d> holding_;
   GaussNewtonFactor<d> factor_;
   Linearization<d> linearized_;
-  Vector gradient_;
 };
 
 /// Along such a direction, each step of Gauss-Newton leaves about that share of the gain. So a
