@@ -174,5 +174,46 @@ TEST(ResidualScene, WarnsOfAVariableThatTheNoiseHasDecided) {
   }
 }
 
+struct Marker {
+  using Variables = specsync::Variables<Pose<2>, Translation<2>>;
+  static constexpr int size = 2;
+  Translation<2> seen;
+
+  template <class P, class Point>
+  Point operator()(const P& pose, const Point& place) const {
+    Point error;
+    for (int k = 0; k < 2; ++k) {
+      error[k] = 20 * (pose(0, k) * (place[0] - pose(0, 2)) + pose(1, k) * (place[1] - pose(1, 2)) -
+                       seen[k]);
+    }
+    return error;
+  }
+};
+
+// It is as uncertain as the poses that see it, but no more than its covariance says.
+TEST(ResidualScene, APointAtTheEndOfALongChainDrawsNoWarning) {
+  const std::vector<Pose<2>> chain = road(1000, 0);
+  Random random(1);
+  PoseGraph<2> graph;
+  graph.fix_pose(0, chain[0]);
+  for (Id i = 1; i < chain.size(); ++i) {
+    graph.add(i - 1, i, chain[1], Eigen::Vector3d(1e6, 1e6, 1e3).asDiagonal().toDenseMatrix());
+  }
+  const Translation<2> place(1000, 5);
+  const auto marker = graph.add_variable(place);
+  Options<2> options;
+  options.refine.escape_local_minima = false;  // only a given start is always tested
+  options.start.emplace();
+  for (Id i = 0; i < chain.size(); ++i) {
+    (*options.start)[i] = chain[i];
+    if (i + 20 < chain.size()) continue;
+    graph.add_residual(Marker{chain[i].inverse() * place + 0.05 * random.normal_vector<2>()},
+                       {i, marker});
+  }
+  const Result<2> result = spectral_init<2>(graph, options);
+  EXPECT_TRUE(result.warnings.empty()) << result.warnings[0].message;
+  EXPECT_LT((result.value(marker) - place).norm(), 0.3);
+}
+
 }  // namespace
 }  // namespace specsync::testing
