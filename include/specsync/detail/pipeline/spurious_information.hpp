@@ -26,7 +26,7 @@ namespace specsync::detail {
 template <int d>
 class SpuriousInformation {
  public:
-  /// The values are near a minimum of chi2. Both must outlive it.
+  /// The values are near a minimum of chi2. The problem must outlive it.
   SPECSYNC_DETAIL_COLD SpuriousInformation(const Problem<d>& problem, const Values<d>& at)
       : graph_(problem.graph()),
         at_(at),
@@ -43,6 +43,13 @@ class SpuriousInformation {
     factor_.factorize_damped(
         graph_.edges, linearized_,
         residual_gauge(graph_, gauge_priors(problem, at, gauge_matrices(graph_))));
+    // A pull that a descent may leave in a long chain turns with it, and would pass for S too.
+    constexpr int polishing_steps = 3;  // the later ones ease what the first has strained
+    for (int k = 0; k < polishing_steps; ++k) {
+      Vector ascent = gradient_at(at_);
+      factor_.solve(ascent.data());
+      at_ = moved_by(-1, ascent);
+    }
   }
   SPECSYNC_DETAIL_COLD ~SpuriousInformation() = default;
 
@@ -62,14 +69,18 @@ class SpuriousInformation {
   }
 
  private:
-  SPECSYNC_DETAIL_COLD Vector gradient_after(double step, const Vector& direction) const {
+  SPECSYNC_DETAIL_COLD Values<d> moved_by(double step, const Vector& direction) const {
     Values<d> moved = at_;
     for (int node = 0; node < graph_.nodes(); ++node) {
       const auto twist = Twist<d>::at(twist_at<d>(direction.data(), node));
       moved.set_value(node, retract(at_.value(node), step * twist));
     }
+    return moved;
+  }
+
+  SPECSYNC_DETAIL_COLD Vector gradient_at(const Values<d>& values) const {
     Linearization<d> there;
-    chi2_.linearize(graph_.edges, moved, there);
+    chi2_.linearize(graph_.edges, values, there);
     Vector gradient(Index{twist_stride<d>} * graph_.nodes());
     gather_gradient(graph_.edges, there, gradient);
     return gradient;
@@ -117,19 +128,25 @@ class SpuriousInformation {
     return loads;
   }
 
-  /// S v for the response v to a unit load. The difference is central, since v may swing a long
-  /// chain, whose arc a straight step misses by more than the noise.
+  /// S v for the response v to a unit load. That may swing a long chain, which a straight step
+  /// would strain. So the difference is central, and its step turns little.
   SPECSYNC_DETAIL_COLD Vector excess_under(const Twist<d>& load, int node) const {
-    constexpr double step = 1e-3;  // of a standard deviation: linear, and above roundoff
+    constexpr double most_turn = 1e-5;  // radians: the strain is then below any sensor's noise
+    double step = 1e-3;                 // of a standard deviation: linear, and above roundoff
     const Vector direction = response_to(load, node);
-    Vector excess = gradient_after(step, direction);
-    axpby(-0.5 / step, gradient_after(-step, direction), 0.5 / step, excess);
+    for (int frame = 0; frame < graph_.frames(); ++frame) {
+      const double turn =
+          angular_part<d>(Twist<d>::at(twist_at<d>(direction.data(), frame))).norm();
+      if (step * turn > most_turn) step = most_turn / turn;
+    }
+    Vector excess = gradient_at(moved_by(step, direction));
+    axpby(-0.5 / step, gradient_at(moved_by(-step, direction)), 0.5 / step, excess);
     load.subtract_from(twist_at<d>(excess.data(), node));
     return excess;
   }
 
   const IndexedGraph<d>& graph_;
-  const Values<d>& at_;
+  Values<d> at_;
   ChiSquared<d> chi2_;
   Holding<d> holding_;
   GaussNewtonFactor<d> factor_;
