@@ -51,7 +51,9 @@ TYPED_TEST(Matrices, NoSolverMissesARepeatedEigenvalue) {
         SCOPED_TRACE(::testing::Message()
                      << "seed " << seed << ", route " << static_cast<int>(route) << ", solver "
                      << static_cast<int>(solver));
-        const Eigenpairs pairs = q.smallest_eigenpairs(d + 2, {route, solver});
+        EigenOptions options{route, solver};
+        options.spectra_alone = true;
+        const Eigenpairs pairs = q.smallest_eigenpairs(d + 2, options);
         const double scale = expected[d + 1];
         ASSERT_LT((pairs.values - expected).norm(), 1e-5 * scale);
         ASSERT_TRUE(((pairs.values - pairs.errors - expected).array() < 1e-9 * scale).all());

@@ -18,9 +18,13 @@ TYPED_TEST(Eigensolvers, AreChosenByWhatTheEstimateIsFor) {
   EXPECT_EQ(used(with<d>(Method::chordal)), EigensolverUsed::none);
   EXPECT_EQ(used({}, {Route::factored, Eigensolver::block}), EigensolverUsed::block);
   EXPECT_EQ(used({}, {Route::matrix_free}), EigensolverUsed::lobpcg);
-  EXPECT_EQ(used({}, {Route::matrix_free, Eigensolver::spectra}), EigensolverUsed::spectra);
   EXPECT_EQ(used(refined), EigensolverUsed::block);
-  EXPECT_EQ(used(refined, {Route::factored, Eigensolver::spectra}), EigensolverUsed::spectra);
+  EigenOptions alone;
+  EXPECT_EQ(alone.solver, Eigensolver::spectra);  // a value that every release can name
+  alone.spectra_alone = true;
+  EXPECT_EQ(used(refined, alone), EigensolverUsed::spectra);
+  alone.route = Route::matrix_free;
+  EXPECT_EQ(used({}, alone), EigensolverUsed::spectra);
 }
 
 TYPED_TEST(Eigensolvers, AgreeWithTheDenseOneOnTinyGraphs) {

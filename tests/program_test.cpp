@@ -54,7 +54,7 @@ TEST_F(Program, NamesTheEigensolverAndTheStart) {
   write_graph(scratch.path("loops.g2o"), loops, spectral_init<2>(loops).poses());
   const auto safe = report("spectral_init loops.g2o");
   const auto papers = report("spectral_init loops.g2o --no-safeguard");
-  EXPECT_TRUE(safe["start"] == "chordal" && papers["start"] == "method") << safe << papers;
+  EXPECT_TRUE(safe["safeguarded"] == true && papers["safeguarded"] == false) << safe << papers;
   EXPECT_LT(safe["cost"], papers["cost"]);
 }
 

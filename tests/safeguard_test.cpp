@@ -16,11 +16,12 @@ TYPED_TEST(Safeguard, ReturnsTheChordalEstimateWhereThatIsCheaperAndSaysSo) {
   const PoseGraph<d> graph = two_slipped_loops<d>(1);
   const Result<d> papers = bare(graph);
   EXPECT_NEAR(papers.cost, 111.833, 1e-3);
-  EXPECT_EQ(papers.components[0].start, Start::method);
+  EXPECT_FALSE(papers.components[0].safeguarded);
   const Result<d> result = spectral_init<d>(graph);
   EXPECT_NEAR(result.cost, 109.8, 1e-6);
   EXPECT_NEAR(cost_of(graph, result.poses()), 109.8, 1e-6);
-  EXPECT_EQ(result.components[0].start, Start::chordal);
+  EXPECT_TRUE(result.components[0].safeguarded);
+  EXPECT_EQ(result.components[0].start, Start::method);  // a value that every release can name
   EXPECT_EQ(result.components[0].smallest_singular_value,
             papers.components[0].smallest_singular_value);
   EXPECT_EQ(result.lower_bound, papers.lower_bound);
@@ -34,7 +35,7 @@ TYPED_TEST(Safeguard, KeepsALocalizedEstimateThatIsCheaper) {
   const Result<d> result = spectral_init<d>(graph);
   EXPECT_LT(result.cost, spectral_init<d>(graph, with<d>(Method::chordal)).cost);
   EXPECT_EQ(result.rotations, bare(graph).rotations);
-  EXPECT_EQ(result.components[0].start, Start::method);
+  EXPECT_FALSE(result.components[0].safeguarded);
   EXPECT_THAT(message_of(result, WarningKind::localized), ::testing::HasSubstr("so the estimate"));
 }
 
@@ -50,12 +51,12 @@ TEST(SafeguardedStart, IsNotWhatTheBoundsOrALoneDescentAreAbout) {
   const PoseGraph<3> graph = two_slipped_loops<3>(1);
   const Result<3> safe = spectral_init<3>(graph);
   const double papers = bare(graph).cost;
-  ASSERT_EQ(safe.components[0].start, Start::chordal);
+  ASSERT_TRUE(safe.components[0].safeguarded);
   Options<3> options;
   options.bounds.enabled = true;
   EXPECT_EQ(spectral_init<3>(graph, options).cost, papers);
   options = with<3>(Method::spectral, Goal::local_minimum);
-  options.eigen.solver = Eigensolver::spectra;
+  options.eigen.spectra_alone = true;
   EXPECT_NEAR(spectral_init<3>(graph, options).initial_cost, safe.cost, 1e-9 * safe.cost);
   options.refine.escape_local_minima = false;
   EXPECT_NEAR(spectral_init<3>(graph, options).initial_cost, papers, 1e-9 * papers);
@@ -66,7 +67,7 @@ TEST(SafeguardedStart, CoversAGraphWithAnUnmeasuredRotation) {
   const double cost = spectral_init<3>(graph).cost;
   graph.add(10, 1000, Pose<3>::Identity(), Weights{0, 1});
   const Result<3> result = spectral_init<3>(graph);
-  EXPECT_EQ(result.components[0].start, Start::chordal);
+  EXPECT_TRUE(result.components[0].safeguarded);
   EXPECT_NEAR(result.cost, cost, 1e-6 * cost);
 }
 

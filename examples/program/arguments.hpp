@@ -73,8 +73,7 @@ inline const std::map<std::string, specsync::Start>& starts() {
       {"method", specsync::Start::method},
       {"given", specsync::Start::given},
       {"world-held", specsync::Start::world_held},
-      {"aligned", specsync::Start::aligned},
-      {"chordal", specsync::Start::chordal}};
+      {"aligned", specsync::Start::aligned}};
   return by_name;
 }
 
@@ -137,12 +136,11 @@ inline void declare_flags(CLI::App& app, Arguments& to) {
       },
       "Refine by at most this many steps; 2 or 3 make a cheap polish");
   add_choice(app, "--route", to.eigen.route, routes(), "Whether to factor the matrix");
-  add_choice(
-      app, "--eigensolver", to.eigen.solver,
-      {{"automatic", Eigensolver::automatic},
-       {"block", Eigensolver::block},
-       {"spectra", Eigensolver::spectra}},
-      "Spectra, as in the paper, unless the estimate only starts a descent; block is quicker");
+  add_choice(app, "--eigensolver", to.eigen.solver,
+             {{"block", Eigensolver::block}, {"spectra", Eigensolver::spectra}},
+             "Use this one throughout. Without it, Spectra finds an estimate that is the answer")
+      ->default_str("")
+      ->each([&to](const std::string& /*name*/) { to.eigen.spectra_alone = true; });
   app.add_flag("--no-safeguard", to.no_safeguard,
                "Keep the method's estimate even where its eigenvectors have localized");
   app.add_option("--threads", to.threads, "Upper limit on threads; 0 uses all");

@@ -67,6 +67,7 @@ void print_json(std::ostream& out, const Report<d>& report) {
             {"priors", census.priors},
             {"fixed", census.fixed},
             {"start", name_of(largest.start, starts())},
+            {"safeguarded", largest.safeguarded},
             {"arithmetic", report.is_extended() ? "extended" : "standard"},
             {"cost", result.cost},
             {"lower_bound", or_null(result.lower_bound)},

@@ -142,7 +142,7 @@ void print_summary(std::ostream& out, const Report<d>& report) {
     print_row(out, "eigensolver", name_of(largest.eigensolver, eigensolvers_used()));
   }
   const specsync::Start start = largest.start;
-  if (start == specsync::Start::chordal) {
+  if (largest.safeguarded) {
     print_row(out, "start", "chordal, which cost less than the localized eigenvectors");
   }
   if (start == specsync::Start::world_held) {

@@ -33,21 +33,22 @@ enum class Route {
 };
 
 enum class Eigensolver {
-  block,    ///< all d vectors at once, which is quicker; LOBPCG on the matrix-free route
-  spectra,  ///< Spectra on either route, with a check that no pair was missed
-  /// Spectra on the factored route, where the estimate is the answer. The block solver where the
-  /// estimate only starts a descent, and on the matrix-free route.
-  automatic,
+  block,  ///< all d vectors at once, which is quicker; LOBPCG on the matrix-free route
+  /// Spectra, with a check that no pair was missed. It leaves to the block solver the matrix-free
+  /// route, and an estimate that only starts a descent.
+  spectra,
 };
 
 struct EigenOptions {
   /// A matrix-free iteration that stalls falls back to the factor, even if it was forced.
   Route route = Route::automatic;
-  Eigensolver solver = Eigensolver::automatic;
+  Eigensolver solver = Eigensolver::spectra;
   /// The relative residual of an eigenpair. The cost is far more accurate than this.
   double tolerance = 1e-5;
   /// Products with the matrix or its inverse, for each attempt.
   int max_products = 3000;
+  /// With Eigensolver::spectra: leave nothing to the block solver, however slow that is.
+  bool spectra_alone = false;
 };
 
 enum class Goal {

@@ -44,7 +44,6 @@ enum class Start {
   given,       ///< Options::start
   world_held,  ///< one linear solve, with the world's frame held
   aligned,     ///< the relative poses alone, then moved rigidly onto the priors and landmarks
-  chordal,     ///< by Options::safeguard: the eigenvectors had localized, and this cost less
 };
 
 /// What found the eigenvectors.
@@ -92,6 +91,8 @@ struct Component {
   Convergence convergence = Convergence::no_descent;
   bool certificate_is_probable = false;
   EigensolverUsed eigensolver = EigensolverUsed::none;  ///< for the method's estimate
+  /// Whether Options::safeguard has put the chordal estimate in the place of the method's.
+  bool safeguarded = false;
 };
 
 /// How far a measurement is from what the poses predict.

@@ -203,9 +203,11 @@ class Case {
     options.method = static_cast<Method>(choose_.one_in(2) ? choose_.below(5) : 0);
     options.objective = choose_.one_in(6) ? Objective::rotations : Objective::poses;
     options.goal = static_cast<Goal>(choose_.below(3));
-    options.eigen = {static_cast<Route>(choose_.below(3)),
-                     static_cast<Eigensolver>(choose_.below(3)),
-                     choose_.among({1e-5, 1e-5, 1e-3, 1e-14}), choose_.among({300, 300, 20, 1})};
+    const auto route = static_cast<Route>(choose_.below(3));
+    const int solver = choose_.below(3);
+    options.eigen = {route, solver == 0 ? Eigensolver::block : Eigensolver::spectra,
+                     choose_.among({1e-5, 1e-5, 1e-3, 1e-14}), choose_.among({300, 300, 20, 1}),
+                     solver == 1};
     options.refine = {choose_.among({60, 60, 3, 0}), choose_.among({1e-10, 1e-10, 0.5, 1e-300}),
                       choose_.among({1e-5, 1e-5, 0.1, 1e-300}), !choose_.one_in(4)};
     options.bounds.enabled = choose_.one_in(6);

@@ -115,15 +115,15 @@ SPECSYNC_DETAIL_COLD Diagnosis diagnose(const Problem<d>& problem, const Solutio
   constexpr double far_ratio = 3;          // a sound estimate is within about twice its bound
   constexpr double roundoff_margin = 1e3;  // so that exact data, whose bound is 0, pass
   if (so_far.has_localized && !summary.certified && !options.full_information) {
-    warnings.add(WarningKind::localized, 1, "the eigenvectors have localized",
-                 {" (smallest block singular value ", *summary.smallest_singular_value,
-                  summary.start == Start::chordal
-                      ? "), so the chordal estimate, which costs less, was taken; it too"
-                      : "), so the estimate",
-                  " may be poor: ",
-                  refined ? "only a certificate can rule that out"
-                          : "refine it, by --refine (Goal::local_minimum)"},
-                 -*summary.smallest_singular_value);
+    warnings.add(
+        WarningKind::localized, 1, "the eigenvectors have localized",
+        {" (smallest block singular value ", *summary.smallest_singular_value,
+         summary.safeguarded ? "), so the chordal estimate, which costs less, was taken; it too"
+                             : "), so the estimate",
+         " may be poor: ",
+         refined ? "only a certificate can rule that out"
+                 : "refine it, by --refine (Goal::local_minimum)"},
+        -*summary.smallest_singular_value);
   } else if (!refined && problem.scales().left_out == 0 && summary.lower_bound &&
              cost > far_ratio * *summary.lower_bound + roundoff_margin * problem.roundoff()) {
     warnings.add(WarningKind::far_from_bound, 1, "the cost ",

@@ -151,6 +151,7 @@ class Solution {
     values = std::move(estimate.values);
     runner_up = std::move(estimate.runner_up);
     summary.start = estimate.start;
+    summary.safeguarded = estimate.safeguarded;
     summary.lower_bound = estimate.lower_bound;
     summary.smallest_singular_value = estimate.smallest_singular_value;
     summary.eigensolver = estimate.spectrum.solver;
@@ -169,7 +170,7 @@ class Solution {
     runner_up = std::move(rival.values);
     if (!rival.is_cheaper) return;
     std::swap(values, runner_up);
-    summary.start = Start::chordal;
+    summary.safeguarded = true;
   }
 
   SPECSYNC_DETAIL_COLD void take(Values<d>&& result) {

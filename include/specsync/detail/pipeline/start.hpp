@@ -158,6 +158,7 @@ SPECSYNC_DETAIL_COLD Estimate<d> estimate_apart(Problem<d>& whole, const Options
       estimate.values.set_frame(whole.graph().node_of_pose(part.ids()[i]), values.frame(i));
     }
     estimate.start = std::max(estimate.start, solution.summary.start);
+    estimate.safeguarded |= solution.summary.safeguarded;
     estimate.spectrum.solver = std::max(estimate.spectrum.solver, solution.summary.eigensolver);
   }
   place_landmarks(whole.graph(), estimate.values);

@@ -11,7 +11,7 @@ inline void require_share(const char* name, double value) {
 
 inline void validate(const EigenOptions& options) {
   require_enumerator("eigen.route", options.route, Route::matrix_free);
-  require_enumerator("eigen.solver", options.solver, Eigensolver::automatic);
+  require_enumerator("eigen.solver", options.solver, Eigensolver::spectra);
   constexpr double finest = 1e-14;   // the roundoff of a product
   constexpr double coarsest = 1e-3;  // beyond it, an iteration can stop at the wrong pairs
   require(options.tolerance >= finest && options.tolerance <= coarsest, "eigen.tolerance",

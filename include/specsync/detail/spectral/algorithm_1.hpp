@@ -31,6 +31,7 @@ struct Estimate {
   std::optional<double> smallest_singular_value = std::nullopt;
   Start start = Start::method;
   Values<d> runner_up = {};  ///< another start that was tried, if any
+  bool safeguarded = false;  ///< in any of the parts that it was put together from
 
   /// Whether a block of the eigenvectors behind it has all but vanished.
   bool has_localized() const {

@@ -7,7 +7,7 @@ namespace specsync::detail {
 
 /// For eigenvectors that are not themselves the answer.
 inline EigenOptions quickest(EigenOptions options) {
-  if (options.solver == Eigensolver::automatic) options.solver = Eigensolver::block;
+  if (!options.spectra_alone) options.solver = Eigensolver::block;
   return options;
 }
 
@@ -21,7 +21,7 @@ SPECSYNC_DETAIL_COLD Spectrum<d> smallest_eigenpairs(Problem<d>& problem, int co
     problem.fall_back_to_factor();
   }
   Spectrum<d> spectrum = ShiftInvert<d>(problem, count, options).run();
-  if (!spectrum.converged() && options.solver == Eigensolver::automatic) {
+  if (!spectrum.converged() && quickest(options).solver != options.solver) {
     spectrum = ShiftInvert<d>(problem, count, quickest(options)).run();  // in fewer products
   }
   if (spectrum.converged()) return spectrum;
