@@ -174,22 +174,6 @@ TEST(ResidualScene, WarnsOfAVariableThatTheNoiseHasDecided) {
   }
 }
 
-struct Marker {
-  using Variables = specsync::Variables<Pose<2>, Translation<2>>;
-  static constexpr int size = 2;
-  Translation<2> seen;
-
-  template <class P, class Point>
-  Point operator()(const P& pose, const Point& place) const {
-    Point error;
-    for (int k = 0; k < 2; ++k) {
-      error[k] = 20 * (pose(0, k) * (place[0] - pose(0, 2)) + pose(1, k) * (place[1] - pose(1, 2)) -
-                       seen[k]);
-    }
-    return error;
-  }
-};
-
 // It is as uncertain as the poses that see it, but no more than its covariance says.
 TEST(ResidualScene, APointAtTheEndOfALongChainDrawsNoWarning) {
   const std::vector<Pose<2>> chain = road(1000, 0);
@@ -207,7 +191,7 @@ TEST(ResidualScene, APointAtTheEndOfALongChainDrawsNoWarning) {
   for (Id i = 0; i < chain.size(); ++i) {
     (*options.start)[i] = chain[i];
     if (i + 20 < chain.size()) continue;
-    graph.add_residual(Marker{chain[i].inverse() * place + 0.05 * random.normal_vector<2>()},
+    graph.add_residual(Sees{chain[i].inverse() * place + 0.05 * random.normal_vector<2>(), 20},
                        {i, marker});
   }
   const Result<2> result = spectral_init<2>(graph, options);

@@ -97,13 +97,14 @@ struct Sees {
   using Variables = specsync::Variables<Pose<2>, Translation<2>>;
   static constexpr int size = 2;
   Translation<2> seen;
+  double scale = 10;  ///< one over the standard deviation
 
   template <class P, class Point>
   Point operator()(const P& pose, const Point& point) const {
     Point error;
     for (int k = 0; k < 2; ++k) {
-      error[k] = 10 * (pose(0, k) * (point[0] - pose(0, 2)) + pose(1, k) * (point[1] - pose(1, 2)) -
-                       seen[k]);
+      error[k] = scale * (pose(0, k) * (point[0] - pose(0, 2)) +
+                          pose(1, k) * (point[1] - pose(1, 2)) - seen[k]);
     }
     return error;
   }

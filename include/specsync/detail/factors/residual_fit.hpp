@@ -34,7 +34,6 @@ SPECSYNC_DETAIL_COLD ArgumentFit<d> fit_block(const Frame<d>& start,
   constexpr double growth = 1e3;
   ArgumentFit<d> fit{start};
   Frame<d> trial = start;
-  const Twist<d>& slope = fit.slope;
   double damping = least_damping;
   for (int k = 0; k < max_steps; ++k) {
     bool is_better = false;
@@ -50,8 +49,8 @@ SPECSYNC_DETAIL_COLD ArgumentFit<d> fit_block(const Frame<d>& start,
       fit.value.translation = trial.translation += aside.template part<d>(0);
       continue;
     }
-    const Twist<d> step = damped_solution<d>(fit.hessian, -1 * slope, damping);
-    if (!(-step.dot(slope) > settled)) break;
+    const Twist<d> step = damped_solution<d>(fit.hessian, -1 * fit.slope, damping);
+    if (!(-step.dot(fit.slope) > settled)) break;
     trial = retract(fit.value, step);
     constexpr double straight = 0.01;  // radians; after a smaller turn its square is left
     if (accuracy == Accuracy::rough && k > 0 && angular_part<d>(step).norm() < straight) {
@@ -62,8 +61,9 @@ SPECSYNC_DETAIL_COLD ArgumentFit<d> fit_block(const Frame<d>& start,
     if (k > 0 || angular_part<d>(step).norm() < pi) continue;
     PoseMatrix<d> of_shift{};
     of_shift.set_part(0, 0, fit.hessian.template part<d, d>(0, 0));
-    trial = retract(fit.value, damped_solution<d>(
-                                   of_shift, twist_of<d>(-1 * linear_part<d>(slope), {}), damping));
+    trial = retract(
+        fit.value,
+        damped_solution<d>(of_shift, twist_of<d>(-1 * linear_part<d>(fit.slope), {}), damping));
   }
   return fit;
 }

@@ -167,7 +167,7 @@ template <int d>
 SPECSYNC_DETAIL_COLD void warn_of_spurious_information(WarningLog& warnings,
                                                        const Problem<d>& problem,
                                                        const Values<d>& at) try {
-  constexpr Index most_tested = 4;  // each costs about an iteration of the descent
+  constexpr Index most_tested = 4;  // each costs two linearizations for each of its unknowns
   constexpr int least_uses = 10;    // with fewer, the share is itself mostly noise
   constexpr double limit = 0.5;     // errors are then twice what the covariance says
   const IndexedGraph<d>& graph = problem.graph();

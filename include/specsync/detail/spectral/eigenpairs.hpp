@@ -5,12 +5,6 @@
 
 namespace specsync::detail {
 
-/// For eigenvectors that are not themselves the answer.
-inline EigenOptions quickest(EigenOptions options) {
-  if (!options.spectra_alone) options.solver = Eigensolver::block;
-  return options;
-}
-
 /// On the problem's route, and by the factor if the matrix-free iteration stalls.
 template <int d>
 SPECSYNC_DETAIL_COLD Spectrum<d> smallest_eigenpairs(Problem<d>& problem, int count,

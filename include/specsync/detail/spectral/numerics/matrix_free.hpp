@@ -32,7 +32,7 @@ class MatrixFreeEigensolver {
     constexpr double attainable = 100 * epsilon;
     const double floor = std::max(floor_share * options_.tolerance, attainable);
     Spectrum<d> spectrum;
-    if (options_.solver == Eigensolver::block || !options_.spectra_alone) {
+    if (quickest(options_).solver == Eigensolver::block) {
       spectrum = by_lobpcg(std::min(count, d), tolerance_slack * options_.tolerance,
                            tolerance_slack * floor * problem_.scales().weakest);
       if (!spectrum.converged() || !has_small_residuals(spectrum)) return {};

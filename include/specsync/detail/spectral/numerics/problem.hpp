@@ -11,6 +11,12 @@
 
 namespace specsync::detail {
 
+/// For eigenvectors that are not themselves the answer, and for the matrix-free route.
+inline EigenOptions quickest(EigenOptions options) {
+  if (!options.spectra_alone) options.solver = Eigensolver::block;
+  return options;
+}
+
 struct Settings {
   EigenOptions eigen;
   int threads;
