@@ -12,10 +12,10 @@ specsync_add_program(specsync_unit_tests
                spectral_init_test.cpp refinement_test.cpp robust_test.cpp rounding_test.cpp
                whole_graph_test.cpp full_information_test.cpp failure_test.cpp warnings_test.cpp
                fusion_test.cpp goodness_of_fit_test.cpp covariance_test.cpp
-               rejection_scenes_test.cpp judge_test.cpp kernel_test.cpp
+               rejection_scenes_test.cpp doubts_test.cpp judge_test.cpp kernel_test.cpp
                online_test.cpp online_property_test.cpp online_rejection_test.cpp
                residual_test.cpp residual_scenes_test.cpp online_residual_test.cpp
-               reader_test.cpp writer_test.cpp whole_file_test.cpp foreign_file_test.cpp
+               reader_test.cpp writer_test.cpp whole_file_test.cpp foreign_file_test.cpp open3d_test.cpp
                eigensolver_test.cpp safeguard_test.cpp datasets_test.cpp)
 set(sources specsync_unit_tests_sources)
 target_link_libraries(${sources} PUBLIC GTest::gmock GTest::gtest_main Threads::Threads)

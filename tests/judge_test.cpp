@@ -20,10 +20,12 @@ struct Court {
     return values;
   }
 
-  detail::Buffer<bool> odometry() const {
-    detail::Buffer<bool> trusted;
-    for (const auto& edge : graph.edges) trusted.push_back(edge.odometry);
-    return trusted;
+  detail::Buffer<detail::Credit> odometry() const {
+    detail::Buffer<detail::Credit> credits;
+    for (const auto& edge : graph.edges) {
+      credits.push_back(edge.odometry ? detail::Credit::trusted : detail::Credit::doubted);
+    }
+    return credits;
   }
 
   detail::Hypothesis<d> without(const std::vector<int>& edges) {
@@ -50,7 +52,7 @@ TYPED_TEST(Judges, PredictWhatAMeasurementAddsAsTwoRealFitsShowIt) {
   int tested = 0;
   for (int e = 0; e < court.graph.edges.size(); ++e) {
     const detail::Hypothesis<d> rest = court.without({e});
-    if (court.judge.trusted[e] || rest.keeps(e)) continue;
+    if (!court.judge.doubts(e) || rest.keeps(e)) continue;
     const double chi2 = all.tally.chi2 - rest.tally.chi2;
     for (const auto* side : {&all, &rest}) {
       const detail::Added added =
@@ -93,6 +95,28 @@ TEST(Judge, SeesTheOffsetOfAGroupThatHidesEachOfItsMembers) {
   }
 }
 
+// With exact steps, only the turns can miss a loop: by n b in all, where the noise is sqrt(n)
+// sigma.
+TEST(Judge, FitsTheOdometrysBiasAsItsClosedFormHasIt) {
+  constexpr double steps = 100;
+  constexpr double sigma = 0.01;
+  constexpr double bias = 0.004;
+  PoseGraph<2> graph;
+  for (Id i = 0; i < 100; ++i) {
+    graph.add(i, i + 1, Pose<2>(Eigen::Rotation2Dd(bias)), Weights{1 / (sigma * sigma), 1});
+  }
+  graph.add(0, 100, Pose<2>::Identity(), Weights{1e10, 1});
+  Court<2> court(graph);
+  const auto all = court.without({});
+  const detail::BiasFit fit = all.influence->fit_bias(court.judge.fit, all.switches, all.values);
+  const double of_noise = steps * sigma * sigma;
+  const double of_bias = std::pow(steps * sigma / 4, 2) + std::pow(0.02 * steps * bias, 2);
+  EXPECT_NEAR(all.tally.chi2, std::pow(steps * bias, 2) / of_noise, 1e-3);
+  EXPECT_NEAR(all.tally.chi2 - fit.explained_chi2, std::pow(steps * bias, 2) / (of_noise + of_bias),
+              1e-3);
+  EXPECT_NEAR(fit.log_det, std::log1p(of_bias / of_noise), 1e-3);
+}
+
 TEST(Judge, BelievesTheWeightsUnlessTheEvidenceIsStrong) {
   const detail::Criterion criterion;
   EXPECT_EQ(criterion.scale({20, 6}), 1);
@@ -106,7 +130,9 @@ TEST(Judge, ALocalSearchThatRunsOutOfFitsSaysSo) {
   graph.add(20, 60, Pose<2>::Identity(), Weights{1e6, 1e4});
   Court<2> court(graph);
   const auto search = [&] {
-    return detail::improve(court.judge, court.without({}), court.judge.criterion);
+    auto hypothesis = court.without({});
+    detail::improve(court.judge, hypothesis, court.judge.criterion);
+    return hypothesis;
   };
   const auto settled = search();
   EXPECT_TRUE(settled.is_settled && !settled.keeps(109));

@@ -229,6 +229,8 @@ TEST(Outliers, TrustDecidesWhatMayBeRejected) {
   const std::size_t false_odometry = graph.size();
   graph.add(4, 5, Pose<2>(Eigen::Translation2d(9, 9)), Weights{50, 20});
   Options<2> options = robustly<2>();
+  EXPECT_THAT(spectral_init<2>(graph, options).rejected, ::testing::ElementsAre(false_odometry));
+  options.robust.trust = Trust::odometry;
   EXPECT_THAT(spectral_init<2>(graph, options).rejected,
               ::testing::Not(::testing::Contains(false_odometry)));
   options.robust.trust = Trust::nothing;

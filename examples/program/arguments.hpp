@@ -90,15 +90,15 @@ inline const std::map<std::string, specsync::EigensolverUsed>& eigensolvers_used
 inline void declare_flags(CLI::App& app, Arguments& to) {
   using namespace specsync;
   app.add_option("graph", to.graph,
-                 "A g2o, TORO, iSAM, Vertigo or 1DSfM file; - reads standard input")
+                 "A g2o, TORO, iSAM, Vertigo, 1DSfM or Open3D file; - reads standard input")
       ->required()
       ->type_name("FILE");
 
   app.option_defaults()->group("Output");
-  CLI::Option* output =
-      app.add_option("-o,--output", to.output,
-                     "Write the graph with the estimated poses; - is standard output")
-          ->type_name("FILE");
+  CLI::Option* output = app.add_option("-o,--output", to.output,
+                                       "Write the graph with the estimated poses, as g2o or as "
+                                       "Open3D's .json; - is standard output")
+                            ->type_name("FILE");
   app.add_flag("--bare", to.bare, "Write no comments or unknown records, which some readers refuse")
       ->needs(output);
   CLI::Option* trajectory =
@@ -156,7 +156,7 @@ inline void declare_flags(CLI::App& app, Arguments& to) {
   CLI::Option* trust = add_choice(
       app, "--trust", to.robust.trust,
       {{"automatic", Trust::automatic}, {"odometry", Trust::odometry}, {"nothing", Trust::nothing}},
-      "Which edges are never rejected, and get no kernel");
+      "Whether the odometry is likely true (automatic), beyond doubt, or like any edge");
   app.callback([&to, trust] {
     if (!to.times.empty() && to.trajectory_format == TrajectoryFormat::kitti) {
       throw CLI::ExcludesError("--times", "--trajectory-format kitti");

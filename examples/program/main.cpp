@@ -59,8 +59,12 @@ void write_files(const Report<d>& report, const specsync::TimeMap& times) {
   const auto& [arguments, file, result, read_seconds, replay] = report;
   const specsync::WriteOptions writing = report.write_options();
   std::list<specsync::StagedFile> staged;
-  const std::string graph =
-      arguments.output.empty() ? "" : specsync::format_graph(file, result, writing);
+  std::string graph;
+  if (specsync::format_for(arguments.output) == specsync::GraphFormat::open3d) {
+    graph = specsync::format_open3d(file, result, writing);
+  } else if (!arguments.output.empty()) {
+    graph = specsync::format_graph(file, result, writing);
+  }
   if (!arguments.output.empty() && arguments.output != "-") {
     staged.emplace_back(arguments.output, graph);
   }
@@ -84,7 +88,8 @@ void process(specsync::GraphFile<d>& file, const Arguments& arguments, double re
   // Only the output files need the text, which takes more memory than the graph.
   if (arguments.outputs().empty()) std::string().swap(file.text);
   if (!arguments.output.empty()) {
-    for (const specsync::Warning& warning : specsync::output_warnings(file)) {
+    for (const specsync::Warning& warning :
+         specsync::output_warnings(file, specsync::format_for(arguments.output))) {
       file.warnings.push_back(warning);
     }
   }

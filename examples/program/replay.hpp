@@ -81,6 +81,10 @@ Solved<d> replay(const specsync::PoseGraph<d>& graph, const Arguments& arguments
   options.threads = arguments.threads;
   specsync::OnlineSolver<d> solver(options);
   for (const auto& [id, position] : graph.fixed_landmarks()) solver.fix_landmark(id, position);
+  const auto vouch = [&](specsync::Handle given, specsync::Handle added) {
+    if (graph.is_trusted(given)) solver.trust(added);
+    if (const auto declared = graph.declared_odometry(given)) solver.set_odometry(added, *declared);
+  };
   Keyframe replayed;
   specsync::UpdateReport report;
   std::vector<double> seconds;
@@ -90,10 +94,10 @@ Solved<d> replay(const specsync::PoseGraph<d>& graph, const Arguments& arguments
     const Stopwatch stopwatch;
     if (graph.fixed_poses().count(id) > 0) solver.fix_pose(id, graph.fixed_poses().at(id));
     for (const std::size_t k : keyframe.measurements) {
-      solver.add(graph.measurements()[k], graph.information(k));
+      vouch(graph.handle(k), solver.add(graph.measurements()[k], graph.information(k)));
     }
     for (const std::size_t k : keyframe.observations) {
-      solver.add_observation(graph.observations()[k]);
+      vouch(graph.observation_handle(k), solver.add_observation(graph.observations()[k]));
     }
     report = solver.update();                  // if it fails, the next one tries again
     if (solver.has_pose(id)) solver.pose(id);  // as a robot would read it

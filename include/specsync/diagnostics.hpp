@@ -91,7 +91,10 @@ enum class WarningKind {
   converted_tags,
   lost_in_file,  ///< the graph has what the format cannot hold
   // From the solver.
-  decided_by_noise,  ///< one of the caller's variables is, and its covariance is too small
+  decided_by_noise,   ///< one of the caller's variables is, and its covariance is too small
+  odometry_outvoted,  ///< rejection took a step that the ids suggest to be odometry
+  // From the writer.
+  renumbered_poses,
 };
 
 /// Everything of one kind that the caller should know of. The message gives each of its causes, the

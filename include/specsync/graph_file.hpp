@@ -36,10 +36,11 @@ struct ReadOptions {
 template <int d>
 struct GraphFile {
   PoseGraph<d> graph;
-  std::vector<std::size_t> lines;  ///< of each measurement, counted from 1
+  /// Of each measurement, counted from 1. In Open3D's JSON, its place among the edges.
+  std::vector<std::size_t> lines;
   std::vector<Warning> warnings;
   std::string name;
-  std::string text;  ///< as UTF-8
+  std::string text;  ///< as UTF-8; that of 1DSfM and Open3D is turned into g2o's
   ReadOptions options;
   std::vector<std::size_t> observation_lines = {};
   /// Each is the only FIX vertex of a component without priors. It merely sets the frame in which
@@ -58,6 +59,11 @@ struct WriteOptions {
   /// Writes only vertices and measurements, for readers that refuse comments and unknown tags. FIX
   /// stays where it does more than set the frame.
   bool bare = false;
+};
+
+enum class GraphFormat {
+  g2o,
+  open3d,  ///< the JSON of its PoseGraph
 };
 
 enum class TrajectoryFormat {

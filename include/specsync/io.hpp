@@ -10,6 +10,7 @@
 #include <vector>
 
 #include "specsync/detail/io/graph_text.hpp"
+#include "specsync/detail/io/open3d_writer.hpp"
 #include "specsync/detail/io/other_formats.hpp"
 #include "specsync/detail/io/reader.hpp"
 #include "specsync/detail/io/text_file.hpp"
@@ -20,7 +21,7 @@
 #include "specsync/result.hpp"
 #include "specsync/staged_file.hpp"
 
-// g2o, TORO, iSAM, Vertigo and 1DSfM files; docs/formats.md has the rules. All faults throw
+// g2o, TORO, iSAM, Vertigo, 1DSfM and Open3D files; docs/formats.md has the rules. All faults throw
 // FileError.
 
 namespace specsync {
@@ -30,12 +31,13 @@ inline AnyGraphFile parse_graph(std::string bytes, const std::string& name,
                                 const ReadOptions& options = {}) {
   try {
     std::string text = detail::decode(std::move(bytes), name);
+    if (detail::is_json(text, name)) return detail::read_open3d(text, name, options.poses_only);
     detail::refuse_other_formats(text, name);
     if (detail::is_epipolar_list(text)) {
       return detail::read_records<3>(detail::epipolar_list_as_g2o(text, name), name, {},
                                      detail::Source::rotations);
     }
-    if (detail::dimension_of(text, name) == 2) {
+    if (detail::dimension_of(text, name) != 3) {
       return detail::read_records<2>(std::move(text), name, options, detail::Source::poses);
     }
     return detail::read_records<3>(std::move(text), name, options, detail::Source::poses);
@@ -68,8 +70,9 @@ PoseMap<d> vertices(const GraphFile<d>& file) {
 template <int d>
 PoseMap<d> read_poses(const std::filesystem::path& path) {
   const std::string name = detail::display_name(path);
-  PoseMap<d> poses =
-      detail::scan_vertices<d>(detail::decode(detail::read_bytes(path), name), name).poses;
+  std::string text = detail::decode(detail::read_bytes(path), name);
+  if (detail::is_json(text, name)) text = detail::Open3dParser(text, name).records;
+  PoseMap<d> poses = detail::scan_vertices<d>(text, name).poses;
   if (poses.empty()) throw FileError(detail::text(name, ": holds no usable ", d, "D vertex"));
   return poses;
 }
@@ -122,22 +125,53 @@ std::string format_graph(const GraphFile<d>& file, const Result<d>& result,
 template <int d>
 std::string format_graph(const PoseGraph<d>& graph, const PoseMap<d>& poses) {
   return (graph.residual_count() > 0
-              ? detail::text("# Warning: ", detail::losses_of(graph).message, '\n')
+              ? detail::text("# Warning: ", detail::losses_of(graph, GraphFormat::g2o).message,
+                             '\n')
               : "") +
          detail::GraphText<d>(graph, poses).run();
 }
 
-/// What such a file cannot hold: the caller's residuals and variables, kernels, and trust.
+/// The same three as Open3D's JSON, which has only poses and relative poses. What is rejected is
+/// left out, and what is trusted or odometry is not `uncertain`.
 template <int d>
-std::vector<Warning> output_warnings(const PoseGraph<d>& graph) {
-  const Warning lost = detail::losses_of(graph);
-  return std::vector<Warning>(lost.count > 0 ? 1 : 0, lost);
+std::string format_open3d(const GraphFile<d>& file, PoseMap<d> poses,
+                          const WriteOptions& options = {}) {
+  return detail::open3d_text(file, detail::FileFrame<d>(file, options, std::move(poses), {}));
+}
+
+template <int d>
+std::string format_open3d(const GraphFile<d>& file, const Result<d>& result,
+                          const WriteOptions& options = {}) {
+  return detail::open3d_text(file, detail::frame_of(file, result, options));
+}
+
+template <int d>
+std::string format_open3d(const PoseGraph<d>& graph, const PoseMap<d>& poses) {
+  return detail::Open3dText<d>(graph, poses, {}).run();
+}
+
+/// Open3D's for a name that ends in .json, in any letter case, and else g2o.
+inline GraphFormat format_for(const std::filesystem::path& path) {
+  std::string extension = path.extension().string();
+  for (char& c : extension) c = c >= 'A' && c <= 'Z' ? static_cast<char>(c - 'A' + 'a') : c;
+  return extension == ".json" ? GraphFormat::open3d : GraphFormat::g2o;
+}
+
+/// What a file cannot hold of a graph built in memory, such as the caller's residuals and kernels.
+template <int d>
+std::vector<Warning> output_warnings(const PoseGraph<d>& graph,
+                                     GraphFormat format = GraphFormat::g2o) {
+  return detail::those_that_apply(
+      {format == GraphFormat::open3d ? detail::renumbering_for_open3d<d>(graph, {}) : Warning{},
+       detail::losses_of(graph, format)});
 }
 
 /// What changes, beyond the vertices, when a file is written.
 template <int d>
-std::vector<Warning> output_warnings(const GraphFile<d>& file) {
-  return detail::warnings_on_writing(file);
+std::vector<Warning> output_warnings(const GraphFile<d>& file,
+                                     GraphFormat format = GraphFormat::g2o) {
+  return format == GraphFormat::open3d ? detail::warnings_on_writing_open3d(file)
+                                       : detail::warnings_on_writing(file);
 }
 
 /// One line for each vertex: POSE or LANDMARK, its id in the written graph, and the upper triangle
@@ -201,10 +235,14 @@ std::string format_trajectory(const PoseMap<d>& poses,
   return text;
 }
 
-/// Writes format_graph(arguments...) and replaces the file atomically.
+/// Writes format_graph(arguments...), or format_open3d() as format_for() says. It replaces the file
+/// atomically.
 template <class... Arguments>
 void write_graph(const std::filesystem::path& path, Arguments&&... arguments) {
-  StagedFile(path, format_graph(std::forward<Arguments>(arguments)...)).commit();
+  StagedFile(path, format_for(path) == GraphFormat::open3d
+                       ? format_open3d(std::forward<Arguments>(arguments)...)
+                       : format_graph(std::forward<Arguments>(arguments)...))
+      .commit();
 }
 
 // The tests and examples share one compiled copy.
@@ -221,7 +259,10 @@ void write_graph(const std::filesystem::path& path, Arguments&&... arguments) {
   declare std::string format_graph(const GraphFile<d>&, PoseMap<d>, const WriteOptions&);        \
   declare std::string format_graph(const GraphFile<d>&, const Result<d>&, const WriteOptions&);  \
   declare std::string format_graph(const PoseGraph<d>&, const PoseMap<d>&);                      \
-  declare std::vector<Warning> output_warnings(const GraphFile<d>&);                             \
+  declare std::string format_open3d(const GraphFile<d>&, PoseMap<d>, const WriteOptions&);       \
+  declare std::string format_open3d(const GraphFile<d>&, const Result<d>&, const WriteOptions&); \
+  declare std::string format_open3d(const PoseGraph<d>&, const PoseMap<d>&);                     \
+  declare std::vector<Warning> output_warnings(const GraphFile<d>&, GraphFormat);                \
   declare std::string format_covariances(const GraphFile<d>&, const Result<d>&,                  \
                                          const WriteOptions&);                                   \
   declare std::string format_trajectory<d>(const PoseMap<d>&, TrajectoryFormat, const TimeMap&)

@@ -8,9 +8,9 @@
 
 namespace specsync {
 
-/// Which edges are odometry: those between poses whose ids are neighbours in ascending order,
-/// whatever the stride. A gap of over 100 typical strides, or of over 10 that ends on a multiple of
-/// 100, is where another robot's ids begin.
+/// Which edges are odometry, unless set_odometry() says otherwise: those between poses whose ids
+/// are neighbours in ascending order, whatever the stride. A gap of over 100 typical strides, or of
+/// over 10 that ends on a multiple of 100, is where another robot's ids begin.
 class Odometry {
  public:
   template <int d>

@@ -39,6 +39,9 @@ class OnlineSolver : public detail::MeasurementCalls<d, OnlineSolver<d>, Handle>
   /// through an update yet.
   void trust(Handle measurement);
 
+  /// As PoseGraph's, and under the same condition as trust().
+  void set_odometry(Handle measurement, bool is_odometry);
+
   /// What it said is forgotten, and not passed on to its neighbours.
   void remove(Handle measurement);
 
@@ -134,6 +137,9 @@ class OnlineSolver : public detail::MeasurementCalls<d, OnlineSolver<d>, Handle>
   Handle keep(const Measurement<d>& measurement, const Information<d>* information, Kernel kernel);
   Handle keep(const Observation<d>& observation, Kernel kernel);
   Handle keep(const std::shared_ptr<const detail::Residual<d>>& residual, Kernel kernel);
+
+  /// The slot of a measurement that has not been through an update.
+  int waiting(Handle measurement) const;
 
   /// Empty if it depends on what is undetermined.
   std::vector<double> covariance_of_blocks(Id first, const unsigned* unknowns, int count);

@@ -81,8 +81,10 @@ struct BoundsOptions {
 };
 
 enum class Trust {
-  automatic,  ///< odometry where there are translations, nothing in rotation averaging
-  odometry,   ///< edges between neighbouring ids, as Odometry defines them
+  /// Declared odometry. What only the ids suggest to be odometry gets no kernel, and is rejected
+  /// only on strong evidence; in rotation averaging it is like any other edge.
+  automatic,
+  odometry,  ///< all of it, as declared or as Odometry infers it
   nothing,
 };
 

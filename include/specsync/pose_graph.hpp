@@ -3,6 +3,7 @@
 #include "specsync/detail/base/push_macros.hpp"
 
 #include <cstddef>
+#include <optional>
 #include <vector>
 
 #include "specsync/detail/graph/factor_list.hpp"
@@ -46,6 +47,22 @@ class PoseGraph : public detail::MeasurementCalls<d, PoseGraph<d>, void> {
 
   /// Exempts a measurement from rejection and from Options::kernel.
   void trust(Handle measurement) { store_.trust(store_.require(measurement)); }
+  bool is_trusted(Handle measurement) const {
+    return store_.is_trusted(store_.require(measurement));
+  }
+
+  /// Says that a measurement between two poses is odometry or is not, whatever their ids suggest.
+  /// Declared odometry is trusted, unless robust.trust is Trust::nothing.
+  void set_odometry(Handle measurement, bool is_odometry) {
+    store_.set_odometry(store_.require(measurement), is_odometry);
+  }
+
+  /// Nothing where the ids decide.
+  std::optional<bool> declared_odometry(Handle measurement) const {
+    const detail::OdometryClaim claim = store_.odometry_claim(store_.require(measurement));
+    if (claim == detail::OdometryClaim::by_ids) return std::nullopt;
+    return claim == detail::OdometryClaim::yes;
+  }
 
   void reserve(std::size_t count) { store_.reserve(count); }
 

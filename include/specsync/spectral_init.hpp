@@ -27,7 +27,7 @@ Result<d> solve(const FactorList<d>& input, const Options<d>& given,
       if (!component.edges.empty()) {
         solution.take(estimate_rotations(problem, options));
         if (call.is_unscreened() &&
-            call.take(reject_outliers(problem, solution, options, call.trusted()))) {
+            call.take(reject_outliers(problem, solution, options, call.credits()))) {
           continue;
         }
         // Under kernels the least-squares cost of all the measurements is no judge of a start.

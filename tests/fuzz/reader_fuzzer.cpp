@@ -1,5 +1,5 @@
 // Any bytes are either refused with a FileError, or are written to a file that reads back to the
-// same edges. docs/contributing.md has the command.
+// same edges, and to JSON that reads back too. docs/contributing.md has the command.
 
 #include <cstdint>
 #include <cstdlib>
@@ -29,6 +29,8 @@ void check_round_trip(const specsync::GraphFile<d>& file) {
   if (!std::equal(before.begin(), before.end(), after.begin(), after.end(), same)) std::abort();
   if (again.graph.observations().size() < file.graph.observations().size()) std::abort();
   specsync::output_warnings(file);
+  specsync::output_warnings(file, specsync::GraphFormat::open3d);
+  if (!before.empty()) specsync::parse_graph(specsync::format_open3d(file, poses), "written");
   if (specsync::information_matrices(file).size() != before.size()) std::abort();
 }
 

@@ -32,17 +32,22 @@ SPECSYNC_DETAIL_COLD void add_gradient(const ResidualModels<d>& models, double* 
   }
 }
 
+/// Adds a gradient by an edge's relative twist to that by each node's twist.
+template <int d>
+SPECSYNC_DETAIL_INLINE void add_pull(const Edge<d>& edge, const LinearizedEdge<d>& linear,
+                                     const Twist<d>& pull, Vector& gradient) {
+  adjoint_transport<d>(pull, linear.to_arm).add_to(twist_at<d>(gradient.data(), edge.to));
+  adjoint_transport<d>(pull, linear.from_arm)
+      .subtract_from(twist_at<d>(gradient.data(), edge.from));
+}
+
 /// The gradient of the whole cost by each node's twist.
 template <int d>
 SPECSYNC_DETAIL_FLAT void gather_gradient(const Buffer<Edge<d>>& edges,
                                           const Linearization<d>& linearized, Vector& gradient) {
   gradient.set_zero();
   for (Index e = 0; e < edges.size(); ++e) {
-    const LinearizedEdge<d>& linear = linearized[e];
-    adjoint_transport<d>(linear.gradient, linear.to_arm)
-        .add_to(twist_at<d>(gradient.data(), edges[e].to));
-    adjoint_transport<d>(linear.gradient, linear.from_arm)
-        .subtract_from(twist_at<d>(gradient.data(), edges[e].from));
+    add_pull(edges[e], linearized[e], linearized[e].gradient, gradient);
   }
   add_gradient(linearized.residuals, gradient.data());
 }

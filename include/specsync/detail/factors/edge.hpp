@@ -87,6 +87,8 @@ struct Edge {
   Small<d> to_arm() const {
     return shape == Shape::mounted ? from_eigen(observation().lever) : Small<d>{};
   }
+  /// Where it puts `to` in the frame of `from`, if it has a whole rotation.
+  Frame<d> step() const { return {rotation(), from_arm() - rotation() * to_arm()}; }
   Small<d> axis() const { return from_eigen(observation().lever); }
 
   bool has_rotation() const { return shape != Shape::point; }

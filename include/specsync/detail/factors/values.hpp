@@ -73,7 +73,7 @@ struct Values {
 
   /// Where an edge with a whole rotation puts one of its ends, given the other.
   SPECSYNC_DETAIL_APART Frame<d> predicted(const Edge<d>& edge, int end) const {
-    const Frame<d> step{edge.rotation(), edge.from_arm() - edge.rotation() * edge.to_arm()};
+    const Frame<d> step = edge.step();
     return end == edge.to ? frame(edge.from) * step : frame(edge.to) * step.inverse();
   }
 

@@ -22,6 +22,9 @@ enum class FactorKind : std::uint8_t { measurement, observation, residual };
 inline constexpr std::array factor_kinds{FactorKind::measurement, FactorKind::observation,
                                          FactorKind::residual};
 
+/// Whether a measurement is odometry.
+enum class OdometryClaim : std::uint8_t { by_ids, yes, no };
+
 template <class T>
 struct ByFactorKind : std::array<T, factor_kinds.size()> {
   T& operator[](FactorKind kind) { return this->data()[static_cast<int>(kind)]; }
@@ -49,6 +52,8 @@ class FactorStore {
   FactorKind kind(int slot) const { return entries_[slot].kind; }
   int index(int slot) const { return entries_[slot].index; }
   bool is_trusted(int slot) const { return entries_[slot].is_trusted; }
+  OdometryClaim odometry_claim(int slot) const { return entries_[slot].odometry; }
+  bool has_had_odometry_claims() const { return has_had_odometry_claims_; }
   Kernel kernel(int slot) const { return slot < kernels_.size() ? kernels_[slot] : Kernel{}; }
   bool has_had_kernels() const { return !kernels_.empty(); }
   std::size_t unweighted_count() const { return unweighted_count_; }
@@ -92,6 +97,18 @@ class FactorStore {
 
   void reserve(std::size_t count) { reserve_large(measurements_, count); }
   void trust(int slot) { entries_[slot].is_trusted = true; }
+
+  SPECSYNC_DETAIL_COLD void set_odometry(int slot, bool is_odometry) {
+    const bool joins_poses = kind(slot) == FactorKind::residual
+                                 ? residual(slot)->pose_pair().has_value()
+                                 : edge(slot).is_relative_pose();
+    if (is_odometry && !joins_poses) {
+      throw InputError(text("the measurement of handle ", handle(slot).serial,
+                            " cannot be odometry, since it does not join just two poses"));
+    }
+    entries_[slot].odometry = is_odometry ? OdometryClaim::yes : OdometryClaim::no;
+    has_had_odometry_claims_ = true;
+  }
 
   /// Without a matrix, the weights say all. If one of these calls throws, nothing was added.
   SPECSYNC_DETAIL_APART Handle add(const Measurement<d>& measurement,
@@ -140,6 +157,7 @@ class FactorStore {
     FactorKind kind = {};
     bool is_trusted = false;
     bool is_unweighted = false;  ///< its default weights are beside a matrix that says otherwise
+    OdometryClaim odometry = OdometryClaim::by_ids;
   };
 
   /// The one that is used again next, else the one after the last.
@@ -188,6 +206,7 @@ class FactorStore {
   Buffer<int> unused_slots_;
   std::size_t unweighted_count_ = 0;
   std::uint64_t serials_ = 0;
+  bool has_had_odometry_claims_ = false;
 };
 
 }  // namespace specsync::detail

@@ -1,5 +1,7 @@
 #pragma once
 
+#include <cstdint>
+
 #include "specsync/detail/graph/indexing.hpp"
 #include "specsync/options.hpp"
 
@@ -7,9 +9,17 @@
 
 namespace specsync::detail {
 
+enum class Credit : std::uint8_t {
+  doubted,
+  presumed,  ///< to be true, as odometry that only the ids suggest. Enough evidence outvotes it.
+  trusted,
+};
+
 /// Between views, neighbouring ids mean nothing.
-inline bool trusts_odometry(Trust trust, bool has_translations) {
-  return trust == Trust::odometry || (trust == Trust::automatic && has_translations);
+inline Credit credit_of_odometry(Trust trust, OdometryClaim claim, bool has_translations) {
+  if (trust == Trust::nothing) return Credit::doubted;
+  if (trust == Trust::odometry || claim == OdometryClaim::yes) return Credit::trusted;
+  return has_translations ? Credit::presumed : Credit::doubted;
 }
 
 inline Kernel kernel_in_force(Kernel own, bool is_trusted, Kernel by_default) {
@@ -18,7 +28,7 @@ inline Kernel kernel_in_force(Kernel own, bool is_trusted, Kernel by_default) {
 
 /// What those rules come to in one batch call. It takes no room unless the call doubts anything.
 struct Credence {
-  Buffer<bool> trusted;    ///< by source
+  Buffer<Credit> credits;  ///< by source
   Buffer<Kernel> kernels;  ///< the same; empty if there are none
 
   template <int d>
@@ -29,15 +39,17 @@ struct Credence {
     }
     if (has_kernels) kernels = Buffer<Kernel>::filled(input.size(), {});
     if (!has_kernels && !options.robust.enabled) return;
-    trusted =
-        input.marks({{&options.robust.trusted, &options.robust.trusted_observations, nullptr}});
+    for (const bool is_listed :
+         input.marks({{&options.robust.trusted, &options.robust.trusted_observations, nullptr}})) {
+      credits.push_back(is_listed ? Credit::trusted : Credit::doubted);
+    }
   }
 
   /// Fills in the edges of one connected component.
   template <int d>
   SPECSYNC_DETAIL_COLD void settle(const IndexedGraph<d>& component, const FactorList<d>& input,
                                    const Options<d>& options) {
-    if (trusted.empty()) return;
+    if (credits.empty()) return;
     bool has_translations = false;
     for (const auto* edges : {&component.edges, &component.constants}) {
       for (const Edge<d>& edge : *edges) {
@@ -45,12 +57,15 @@ struct Credence {
       }
       for (const Edge<d>& edge : *edges) {
         const int slot = input.slot(edge.source);
-        bool& is_trusted = trusted[edge.source];
-        is_trusted = is_trusted || input.store.is_trusted(slot) ||
-                     (edge.odometry && trusts_odometry(options.robust.trust, has_translations));
+        Credit& credit = credits[edge.source];
+        if (input.store.is_trusted(slot)) credit = Credit::trusted;
+        if (edge.odometry && credit != Credit::trusted) {
+          credit = credit_of_odometry(options.robust.trust, input.store.odometry_claim(slot),
+                                      has_translations);
+        }
         if (kernels.empty()) continue;
         kernels[edge.source] =
-            kernel_in_force(input.store.kernel(slot), is_trusted, options.kernel);
+            kernel_in_force(input.store.kernel(slot), credit != Credit::doubted, options.kernel);
       }
     }
   }

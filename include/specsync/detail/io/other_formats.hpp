@@ -28,11 +28,6 @@ inline void refuse_other_formats(std::string_view text, const std::string& name)
   const std::string line = first_filled_line(text);
   FieldCursor fields(line);
   const std::string_view first = fields.word();
-  const std::size_t end = text.find_last_not_of(" \t\r\n");
-  if ((starts_with(first, "{") && text[end] == '}') ||
-      (starts_with(first, "[") && text[end] == ']')) {
-    throw FileError(name + ": is JSON, such as Open3D writes; convert it to g2o text first");
-  }
   // Its records have a time before the names, which are a letter and a number.
   const bool timed = find_tag(first) != nullptr && parse_number(fields.word());
   const std::string_view symbol = fields.word();
@@ -40,6 +35,18 @@ inline void refuse_other_formats(std::string_view text, const std::string& name)
       symbol.find_first_not_of("0123456789", 1) == std::string_view::npos) {
     throw FileError(name + ": is in PyFactorGraph's format; convert it to g2o text first");
   }
+}
+
+inline bool is_exact_id(double value) {
+  return value >= 0 && value < 0x1p53 && value == std::floor(value);
+}
+
+/// The defect of a matrix that is printed so.
+inline constexpr double three_digits = 1e-2;
+
+inline bool is_printed_rotation(const Small<3, 3>& matrix) {
+  const Small<3, 3> defect = times_transposed(matrix, matrix) - Small<3, 3>::identity();
+  return defect.norm() < three_digits && determinant(matrix) > 0;
 }
 
 /// A line of 1DSfM's EGs.txt: two views, R_i R_j^T of their world-to-camera rotations row by row,
@@ -56,13 +63,8 @@ struct EpipolarGeometry {
       if (!value || !is_finite(*value)) return false;
       number = *value;
     }
-    const auto is_id = [](double value) {
-      return value >= 0 && value < 0x1p53 && value == std::floor(value);
-    };
-    const Small<3, 3> defect = times_transposed(matrix(), matrix()) - Small<3, 3>::identity();
-    constexpr double three_digits = 1e-2;  // the defect of a rotation that is printed so
-    return cursor.done() && is_id(numbers[0]) && is_id(numbers[1]) &&
-           defect.norm() < three_digits && determinant(matrix()) > 0;
+    return cursor.done() && is_exact_id(numbers[0]) && is_exact_id(numbers[1]) &&
+           is_printed_rotation(matrix());
   }
 
   Small<3, 3> matrix() const { return Small<3, 3>::at(&numbers[2]).transposed(); }

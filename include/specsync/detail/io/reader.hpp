@@ -15,8 +15,8 @@
 namespace specsync::detail {
 
 /// That of the first pose edge, else of the first other measurement.
-inline int dimension_of(const std::string& text, const std::string& name) {
-  int dimension = 0;
+inline std::optional<int> dimension_of(const std::string& text, const std::string& name) {
+  std::optional<int> dimension;
   for (std::size_t at = 0; at < text.size();) {
     // Only the tags are looked at, since a million vertices may come first.
     const std::string_view line = std::string_view(text).substr(at, text.find('\n', at) - at);
@@ -28,16 +28,19 @@ inline int dimension_of(const std::string& text, const std::string& name) {
     const Tag* tag =
         is_plain(word) ? find_tag(word) : find_tag(FieldCursor(make_plain(line).text).word());
     if (tag != nullptr && tag->role == Role::edge) return tag->dimension();
-    if (tag != nullptr && tag->role == Role::observation && dimension == 0) {
+    if (tag != nullptr && tag->role == Role::observation && !dimension) {
       dimension = tag->dimension();
     }
   }
-  return dimension == 0 ? 2 : dimension;
+  return dimension;
 }
 
-/// What a file's edges measure: with `rotations`, it is no oddity that they say nothing of
-/// positions.
-enum class Source { poses, rotations };
+/// Where the records come from.
+enum class Source {
+  poses,
+  rotations,  ///< so it is no oddity that they say nothing of positions
+  open3d,     ///< so they have no lines of their own
+};
 
 template <int d>
 class GraphReader {
@@ -55,6 +58,7 @@ class GraphReader {
          scanner.next();) {
       take(scanner.record());
     }
+    if (source == Source::open3d && !vertices_.empty()) warnings_.first_node = vertices_[0].line;
     repair_damaged();
     if (!file_.graph.observations().empty() || !landmarks_.empty()) follow_declarations();
     if (file_.graph.empty()) refuse_empty();
@@ -154,8 +158,8 @@ class GraphReader {
       }
       return;
     }
-    note_if(source_ == Source::poses && (kappa == 0.0 || tau == 0.0), WarningKind::zero_information,
-            edge);
+    note_if(source_ != Source::rotations && (kappa == 0.0 || tau == 0.0),
+            WarningKind::zero_information, edge);
     if (!kappa || !tau) damage_.push_back({file_.graph.size(), !kappa, !tau});
     file_.graph.add({edge.ids[0],
                      edge.ids[1],

@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <map>
+#include <optional>
 #include <string>
 #include <string_view>
 #include <vector>
@@ -14,6 +15,9 @@ namespace specsync::detail {
 /// Counts a file's oddities, so that each kind makes one warning.
 class ReaderWarnings {
  public:
+  /// In an Open3D file, where the edges and then the nodes stand for the lines.
+  std::optional<std::size_t> first_node;
+
   void note(WarningKind kind, std::size_t line) {
     Warning& warning = by_kind_.try_emplace(kind, Warning{kind, 0, line, {}}).first->second;
     warning.first_line = std::min(warning.first_line, line);
@@ -40,14 +44,21 @@ class ReaderWarnings {
   std::vector<Warning> list() const {
     std::vector<Warning> warnings;
     for (auto [kind, warning] : by_kind_) {
-      warning.message = text(describe(kind), " (", counted(warning.count, "line"),
-                             ", first at line ", warning.first_line, ")");
+      warning.message =
+          text(describe(kind), " (", counted(warning.count, first_node ? "item" : "line"),
+               ", first at ", place_of(warning.first_line), ")");
       warnings.push_back(warning);
     }
     return warnings;
   }
 
  private:
+  std::string place_of(std::size_t line) const {
+    if (!first_node) return text("line ", line);
+    return line < *first_node ? text("edges[", line - 1, ']')
+                              : text("nodes[", line - *first_node, ']');
+  }
+
   std::string describe(WarningKind kind) const {
     switch (kind) {
       case WarningKind::missing_information:

@@ -137,13 +137,20 @@ Covariance<size> turned(const Rotation<d>& rotation, Covariance<size> covariance
   return covariance;
 }
 
+/// A planar pose lies at z = 0.
+template <int d>
+Pose<3> in_space(const Pose<d>& pose) {
+  Pose<3> spatial = Pose<3>::Identity();
+  spatial.linear().topLeftCorner<d, d>() = pose.linear();
+  spatial.translation().head<d>() = pose.translation();
+  return spatial;
+}
+
 /// `Stamp` is a time or an id.
 template <int d, class Stamp>
 void append_trajectory_line(std::string& out, Stamp stamp, const Pose<d>& pose,
                             TrajectoryFormat format) {
-  Pose<3> spatial = Pose<3>::Identity();
-  spatial.linear().topLeftCorner<d, d>() = pose.linear();
-  spatial.translation().head<d>() = pose.translation();
+  const Pose<3> spatial = in_space(pose);
   std::string line;
   if (format == TrajectoryFormat::tum) {
     append_field(line, stamp);

@@ -1,11 +1,12 @@
 #pragma once
 
+#include <algorithm>
 #include <set>
 #include <string>
 #include <string_view>
 #include <vector>
 
-#include "specsync/detail/io/file_frame.hpp"
+#include "specsync/detail/io/open3d_writer.hpp"
 
 // What writing a file changes besides its vertices' values.
 
@@ -24,17 +25,27 @@ Warning renumbering_in(const GraphFile<d>& file) {
                renumbered.begin()->second, "); comments at its end list them")};
 }
 
-/// Of what g2o has no record for.
+/// Of what the format has no place for. `skipped` is how many records of a file the graph lacks.
 template <int d>
-Warning losses_of(const PoseGraph<d>& graph) {
+Warning losses_of(const PoseGraph<d>& graph, GraphFormat format, std::size_t skipped = 0) {
   const FactorStore<d>& store = store_of(graph);
+  const Odometry odometry(graph);
   std::size_t variables = 0;
   std::size_t kernels = 0;
   std::size_t trusted = 0;
+  std::size_t declared = 0;
+  std::size_t not_in_open3d = 0;
   for (const auto& entry : store.variables.blocks) variables += entry.second.blocks > 0 ? 1 : 0;
   for (int slot = 0; slot < store.slots(); ++slot) {
     kernels += store.kernel(slot).loss != Loss::none ? 1 : 0;
     trusted += store.is_trusted(slot) ? 1 : 0;
+    if (store.kind(slot) == FactorKind::residual) continue;
+    const Edge<d> edge = store.edge(slot);
+    not_in_open3d += is_open3d_edge(edge) ? 0 : 1;
+    const OdometryClaim claim = store.odometry_claim(slot);
+    if (claim == OdometryClaim::by_ids || !edge.is_relative_pose()) continue;
+    const bool by_ids = odometry.joins(edge.measurement->from, edge.measurement->to);
+    declared += by_ids || claim == OdometryClaim::yes ? 1 : 0;
   }
   Warning lost{WarningKind::lost_in_file, 0, 0, "the file cannot hold"};
   const auto add = [&](std::size_t count, const char* before, const char* noun) {
@@ -46,9 +57,50 @@ Warning losses_of(const PoseGraph<d>& graph) {
   add(graph.residual_count(), "the caller's ", "residual");
   add(variables, "the caller's ", "variable");
   add(kernels, "", "kernel");
-  add(trusted, "the trust in ", "measurement");
+  if (format == GraphFormat::g2o) {
+    add(trusted, "the trust in ", "measurement");
+    add(declared, "what is odometry among ", "edge");
+  } else {
+    add(not_in_open3d, "the priors, sightings and lever arms of ", "measurement");
+    add(graph.fixed_poses().size(), "the fixing of ", "pose");
+    add(skipped, "", "skipped record");
+  }
   lost.message += "; solving it may give another map";
   return lost;
+}
+
+/// Of the ids that are not Open3D's, which counts its nodes from 0.
+template <int d>
+Warning renumbering_for_open3d(const PoseGraph<d>& graph, const PoseMap<d>& others) {
+  std::set<Id> ids;
+  for (const auto& entry : others) ids.insert(entry.first);
+  const IdIndex used = index_poses(factors_of(graph));
+  ids.insert(used.ids().begin(), used.ids().end());
+  if (ids.empty() || *ids.rbegin() < ids.size()) return {};
+  return {WarningKind::renumbered_poses, ids.size(), 0,
+          text("Open3D's nodes have no ids, so the output numbers the poses from 0 to ",
+               ids.size() - 1, " by ascending id")};
+}
+
+inline std::vector<Warning> those_that_apply(std::vector<Warning> warnings) {
+  const auto is_void = [](const Warning& warning) { return warning.count == 0; };
+  warnings.erase(std::remove_if(warnings.begin(), warnings.end(), is_void), warnings.end());
+  return warnings;
+}
+
+template <int d>
+std::vector<Warning> warnings_on_writing_open3d(const GraphFile<d>& file) {
+  std::size_t skipped = 0;
+  for (const Warning& warning : file.warnings) {
+    for (const WarningKind kind :
+         {WarningKind::self_loop, WarningKind::weightless_edge, WarningKind::negative_id,
+          WarningKind::skipped_tags, WarningKind::unreadable_record, WarningKind::landmark_first}) {
+      skipped += warning.kind == kind ? warning.count : 0;
+    }
+  }
+  return those_that_apply(
+      {renumbering_for_open3d(file.graph, scan_vertices<d>(file.text, file.name).poses),
+       losses_of(file.graph, GraphFormat::open3d, skipped)});
 }
 
 template <int d>
@@ -76,11 +128,8 @@ std::vector<Warning> warnings_on_writing(const GraphFile<d>& file) {
       " so the tool that wrote the input may not read all of it: TORO and iSAM know none of them, "
       "GTSAM skips EDGE_SE2_XY (and EDGE_SE3_TRACKXYZ, if it is from before August 2026), and "
       "Vertigo's switches are gone";
-  std::vector<Warning> warnings;
-  for (const Warning& warning : {renumbering_in(file), euler, converted, losses_of(file.graph)}) {
-    if (warning.count > 0) warnings.push_back(warning);
-  }
-  return warnings;
+  return those_that_apply(
+      {renumbering_in(file), euler, converted, losses_of(file.graph, GraphFormat::g2o)});
 }
 
 }  // namespace specsync::detail

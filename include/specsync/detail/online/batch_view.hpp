@@ -32,13 +32,13 @@ SPECSYNC_DETAIL_COLD Rejection<d> held_back_in(const IndexedGraph<d>& component,
                                                const Values<d>& values, const FactorList<d>& input,
                                                const OnlineGraph<d>& graph) {
   Vector switches(component.edges.size());
-  Buffer<bool> trusted(switches.size());
+  Buffer<Credit> credits(switches.size());
   for (Index e = 0; e < switches.size(); ++e) {
     const int slot = input.slot(component.edges[e].source);
     switches[e] = graph.edges[slot].standing == Standing::held_back ? 0 : 1;
-    trusted[e] = graph.store.is_trusted(slot);
+    credits[e] = graph.store.is_trusted(slot) ? Credit::trusted : Credit::doubted;
   }
-  return rejection_by(switches, trusted, component, values);
+  return rejection_by(switches, credits, component, values);
 }
 
 /// The last answer as it stands, after the batch call's closing stage. `scale` is that of the

@@ -37,14 +37,24 @@ Handle OnlineSolver<d>::keep(const std::shared_ptr<const detail::Residual<d>>& r
 }
 
 template <int d>
-void OnlineSolver<d>::trust(Handle measurement) {
+int OnlineSolver<d>::waiting(Handle measurement) const {
   const int e = state_->graph.require_edge(measurement);
   if (state_->graph.edges[e].standing != detail::Standing::waiting) {
     throw InputError(
         detail::text("the handle ", measurement.serial,
                      " has been through an update; remove its measurement and add it again"));
   }
-  state_->graph.store.trust(e);
+  return e;
+}
+
+template <int d>
+void OnlineSolver<d>::trust(Handle measurement) {
+  store().trust(waiting(measurement));
+}
+
+template <int d>
+void OnlineSolver<d>::set_odometry(Handle measurement, bool is_odometry) {
+  store().set_odometry(waiting(measurement), is_odometry);
 }
 
 template <int d>
@@ -201,7 +211,7 @@ double OnlineSolver<d>::added_chi2(Id from, Id to, const Pose<d>& from_T_to,
   detail::OnlineEdge<d> edge(detail::factors_of(checked).edge(0), information);
   edge.from = solved(Kind::pose, from);
   edge.to = solved(Kind::pose, to);
-  return detail::innovation_chi2(state_->smoother(), edge);
+  return detail::innovation_of(state_->smoother(), edge).of_offset;
 }
 
 template <int d>
@@ -218,6 +228,9 @@ PoseGraph<d> OnlineSolver<d>::graph() const {
     } else {
       copy.add(*edge.measurement, own.store.information(e), edge.kernel);
     }
+    const detail::OdometryClaim claim = own.store.odometry_claim(e);
+    if (claim == detail::OdometryClaim::by_ids) continue;
+    copy.set_odometry(copy.last_handle(), claim == detail::OdometryClaim::yes);
   }
   const detail::FactorList<d> input = own.factors(detail::Version::last);
   for (const auto& [id, pose] : input.fixed.poses) copy.fix_pose(id, pose);

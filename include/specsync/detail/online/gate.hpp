@@ -14,24 +14,22 @@ namespace specsync::detail {
 
 /// What an edge that the smoother does not have would add to chi2, to first order.
 template <int d>
-SPECSYNC_DETAIL_APART double innovation_chi2(Smoother<d>& smoother, const OnlineEdge<d>& edge) {
+SPECSYNC_DETAIL_APART Added innovation_of(Smoother<d>& smoother, const OnlineEdge<d>& edge) {
   LinearSystem<d>& system = smoother.system();
-  if (system.joins_maps(edge)) return 0;
+  if (system.joins_maps(edge)) return {};
   if (edge.residual != nullptr) {
     const OnlineResidual<d> model(smoother.graph(), edge, system.points);
     const Buffer<int> nodes = system.free_among(edge.ends());
     Vector errors;
     smoother.errors_of(edge, errors);
     return added_by_rows<d>(
-               {model.rows(), {nodes.begin(), nodes.end()}, model.gradients}, std::move(errors),
-               [&](const SparseColumns& map) { return system.inverse_form(map); }, Fitted::without)
-        .of_offset;
+        {model.rows(), {nodes.begin(), nodes.end()}, model.gradients}, std::move(errors),
+        [&](const SparseColumns& map) { return system.inverse_form(map); }, Fitted::without);
   }
   const Link ends{edge.from, edge.to};
   return added_by_offset(0, PoseMatrix<d>::identity(), smoother.whitened_error(edge),
                          system.predict(ends, edge.model_at(system.points)).covariance,
-                         Fitted::without)
-      .of_offset;
+                         Fitted::without);
 }
 
 /// Each verdict rests on the earlier ones, so a false measurement that was let in turns true ones

@@ -156,7 +156,9 @@ class LocalUpdate {
       const bool is_clear = smoother_.chi2_of(edge) <= limit;
       if (!is_clear && !is_settled_ && !settle()) return false;
       const double chi2 = smoother_.chi2_of(edge);
-      const double added = is_clear ? chi2 : innovation_chi2(smoother_, edge);
+      const Added innovation = is_clear ? Added{} : innovation_of(smoother_, edge);
+      const double added = is_clear ? chi2 : innovation.of_offset;
+      if (added > limit && may_pivot(innovation, chi2)) return false;
       verdicts_.note(edge.sensor(), added <= limit);
       for (const int end : edge.ends()) {
         if (added > limit && is_outvoted(end, e)) return false;

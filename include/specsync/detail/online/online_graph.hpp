@@ -176,7 +176,10 @@ class OnlineGraph {
       const bool has_translation =
           edge.residual != nullptr ||
           information_on(0, edge.whitening) + information_on(1, edge.whitening) > 0;
-      if (doubts && trusts_odometry(options.robust.trust, has_translation) && is_odometry(edge)) {
+      const OdometryClaim claim = store.odometry_claim(e);
+      if (doubts &&
+          credit_of_odometry(options.robust.trust, claim, has_translation) != Credit::doubted &&
+          (claim == OdometryClaim::by_ids ? is_odometry(edge) : claim == OdometryClaim::yes)) {
         store.trust(e);
       }
       edge.kernel = kernel_in_force(store.kernel(e), store.is_trusted(e), options.kernel);

@@ -52,7 +52,7 @@ class Call {
 
   /// Whether the component in hand is yet to be searched for outliers.
   bool is_unscreened() const { return taken_ <= unscreened_; }
-  const Buffer<bool>& trusted() const { return credence_.trusted; }
+  const Buffer<Credit>& credits() const { return credence_.credits; }
 
   /// True if edges were rejected. The components of the rest then wait for their own turn.
   SPECSYNC_DETAIL_COLD bool take(Rejection<d>&& rejection) {

@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <cstddef>
 #include <optional>
+#include <string>
 #include <utility>
 
 #include "specsync/detail/graph/trust.hpp"
@@ -30,12 +31,13 @@ struct Rejection {
 };
 
 template <int d>
-SPECSYNC_DETAIL_COLD Rejection<d> rejection_by(const Vector& switches, const Buffer<bool>& trusted,
+SPECSYNC_DETAIL_COLD Rejection<d> rejection_by(const Vector& switches,
+                                               const Buffer<Credit>& credits,
                                                const IndexedGraph<d>& graph, const Values<d>& at) {
   Rejection<d> result{with_switches(graph, switches)};
   for (Index e = 0; e < graph.edges.size(); ++e) {
     const Edge<d>& edge = graph.edges[e];
-    result.candidates[edge.sensor()] += trusted[e] ? 0 : 1;
+    result.candidates[edge.sensor()] += credits[e] == Credit::doubted ? 1 : 0;
     if (switches[e] == 0) {
       result.rejected.push_back({edge.source, edge.sensor(), error_in_units(edge, at)});
     }
@@ -45,21 +47,19 @@ SPECSYNC_DETAIL_COLD Rejection<d> rejection_by(const Vector& switches, const Buf
 
 /// By edge.
 template <int d>
-SPECSYNC_DETAIL_COLD Buffer<bool> trusted_edges(const Problem<d>& problem, Trust trust,
-                                                const Buffer<bool>& by_source,
-                                                WarningLog& warnings) {
+SPECSYNC_DETAIL_COLD Buffer<Credit> credits_of_edges(const Problem<d>& problem, Trust trust,
+                                                     const Buffer<Credit>& by_source,
+                                                     WarningLog& warnings) {
   const IndexedGraph<d>& graph = problem.graph();
-  const bool spares_odometry = trusts_odometry(trust, problem.has_translations());
-  auto trusted = Buffer<bool>::with_room(graph.edges.size());
-  for (const Edge<d>& edge : graph.edges) {
-    trusted.push_back(by_source[edge.source]);
-  }
-  const bool none = spares_odometry && trusted.size() >= graph.nodes() &&
-                    std::count(trusted.begin(), trusted.end(), true) == 0;
-  warnings.add(
-      WarningKind::nothing_trusted, none ? 1 : 0,
-      "no edge joins neighbouring ids, so none is trusted as odometry and any may be rejected");
-  return trusted;
+  const bool spares_odometry = credit_of_odometry(trust, OdometryClaim::by_ids,
+                                                  problem.has_translations()) != Credit::doubted;
+  auto credits = Buffer<Credit>::with_room(graph.edges.size());
+  for (const Edge<d>& edge : graph.edges) credits.push_back(by_source[edge.source]);
+  const bool none = spares_odometry && credits.size() >= graph.nodes() &&
+                    std::count(credits.begin(), credits.end(), Credit::doubted) == credits.size();
+  warnings.add(WarningKind::nothing_trusted, none ? 1 : 0,
+               "no edge counts as odometry, so none is trusted and any may be rejected");
+  return credits;
 }
 
 /// Two trajectories that only contradicting closures join may as well be apart. Anything else is of
@@ -85,6 +85,33 @@ SPECSYNC_DETAIL_COLD void settle_bridges(const Problem<d>& problem, Verdict<d>& 
   }
 }
 
+/// "1 -> 9, 2 -> 10 and 3 -> 11".
+template <int d>
+SPECSYNC_DETAIL_COLD std::string names_of(const IndexedGraph<d>& graph, const Buffer<int>& edges) {
+  constexpr Index most_named = 5;
+  std::string names;
+  for (Index k = 0; k < std::min(edges.size(), most_named); ++k) {
+    const char* separator = k + 1 < edges.size() ? ", " : " and ";
+    names = text(names, k > 0 ? separator : "", name_of(graph, graph.edges[edges[k]]));
+  }
+  return edges.size() > most_named ? text(names, " and ", edges.size() - most_named, " more")
+                                   : names;
+}
+
+template <int d>
+SPECSYNC_DETAIL_COLD void warn_of_dispute(WarningLog& warnings, const IndexedGraph<d>& graph,
+                                          const Hypothesis<d>& hypothesis, const Dispute& dispute) {
+  if (dispute.edges.empty()) return;
+  const std::string doubt =
+      dispute.step == absent
+          ? "the evidence hardly favours that"
+          : text("would fit had the step ", name_of(graph, graph.edges[dispute.step]), " slipped");
+  warnings.add(WarningKind::close_call, dispute.edges.size(), "the map rests on a close call",
+               {": ", names_of(graph, dispute.edges), dispute.edges.size() > 1 ? " were" : " was",
+                hypothesis.keeps(dispute.edges[0]) ? " kept" : " rejected", ", but ", doubt,
+                ", and the other choice would move part of the map"});
+}
+
 /// The matrices that are nearest to the isotropic cost, and yet leave no measurement out.
 template <int d>
 Matrices rough_matrices(const Problem<d>& problem) {
@@ -101,7 +128,7 @@ Matrices preferred_matrices(const Problem<d>& problem) {
 template <int d>
 SPECSYNC_DETAIL_COLD Rejection<d> reject_outliers(Problem<d>& problem, const Solution<d>& so_far,
                                                   const Options<d>& options,
-                                                  const Buffer<bool>& by_source) {
+                                                  const Buffer<Credit>& by_source) {
   const IndexedGraph<d>& graph = problem.graph();
   const std::optional<double>& threshold = options.robust.threshold;
   const Matrices rough = rough_matrices(problem);
@@ -111,7 +138,7 @@ SPECSYNC_DETAIL_COLD Rejection<d> reject_outliers(Problem<d>& problem, const Sol
   WarningLog warnings;
   const Values<d> estimate = completed_values(problem, so_far);
   Judge<d> judge(problem, matrices,
-                 trusted_edges(problem, options.robust.trust, by_source, warnings), threshold,
+                 credits_of_edges(problem, options.robust.trust, by_source, warnings), threshold,
                  estimate);
   Verdict<d> verdict = search_outliers(problem, judge, rough, estimate);
   const Hypothesis<d>& hypothesis = verdict.hypothesis;
@@ -121,15 +148,22 @@ SPECSYNC_DETAIL_COLD Rejection<d> reject_outliers(Problem<d>& problem, const Sol
 
   warnings.add(WarningKind::rejection_unsettled, verdict.is_settled ? 0 : 1,
                "outlier rejection did not settle, so edges near the threshold may be misjudged");
-  if (const int e = verdict.close_calls.edge; e != absent) {
+  warn_of_dispute(warnings, graph, hypothesis, verdict.close_calls.dispute);
+  if (const std::optional<std::size_t> sensor = verdict.close_calls.blurred_sensor) {
     warnings.add(
-        WarningKind::close_call, 1, "the map rests on a close call",
-        {": ", name_of(graph, graph.edges[e]), hypothesis.keeps(e) ? " was kept" : " was rejected",
-         ", but the evidence hardly favours that, and the other choice would move part of the "
-         "map"});
+        WarningKind::close_call, 1, "the errors of the rejected ",
+        {plural_name_of(*sensor), " run on into those of the kept ones, so false ones may be left"},
+        -1);
+  }
+  for (Index e = 0; e < graph.edges.size(); ++e) {
+    if (judge.doubts(e) || hypothesis.keeps(e)) continue;
+    warnings.add(WarningKind::odometry_outvoted, 1, "other measurements have outvoted the odometry",
+                 {" (first: ", name_of(graph, graph.edges[e]),
+                  "). A step nearby may be the one that slipped; --trust odometry (robust.trust) "
+                  "keeps them all"});
   }
   settle_bridges(problem, verdict, warnings);
-  Rejection<d> result = rejection_by(hypothesis.switches, judge.trusted, graph, hypothesis.values);
+  Rejection<d> result = rejection_by(hypothesis.switches, judge.credits, graph, hypothesis.values);
   result.noise_scale = verdict.scale;
   result.warnings.add(warnings);
   return result;

@@ -106,9 +106,11 @@ SPECSYNC_DETAIL_COLD void descend_from_search(RobustDescents<d>& descents, Probl
                                               const Solution<d>& so_far, const Options<d>& options,
                                               WarningLog& warnings) {
   const IndexedGraph<d>& graph = problem.graph();
-  auto trusted = Buffer<bool>::with_room(graph.edges.size());
-  for (const Edge<d>& edge : graph.edges) trusted.push_back(graph.kernel(edge).loss == Loss::none);
-  Judge<d> judge(problem, preferred_matrices(problem), std::move(trusted), std::nullopt,
+  auto credits = Buffer<Credit>::with_room(graph.edges.size());
+  for (const Edge<d>& edge : graph.edges) {
+    credits.push_back(graph.kernel(edge).loss == Loss::none ? Credit::trusted : Credit::doubted);
+  }
+  Judge<d> judge(problem, preferred_matrices(problem), std::move(credits), std::nullopt,
                  so_far.values);
   const Verdict<d> verdict =
       search_outliers(problem, judge, rough_matrices(problem), so_far.values);
@@ -136,10 +138,10 @@ SPECSYNC_DETAIL_COLD void descend_from_search(RobustDescents<d>& descents, Probl
                          descents.best.values);
   }
   const CloseCalls& calls = verdict.close_calls;
-  if (calls.edge == absent && calls.bridges.empty()) return;
+  const Buffer<int>& disputed = calls.dispute.edges.empty() ? calls.bridges : calls.dispute.edges;
+  if (disputed.empty()) return;
   warnings.add(WarningKind::close_call, 1, "the map rests on a close call",
-               {": the evidence hardly decides whether ",
-                name_of(graph, graph.edges[calls.edge != absent ? calls.edge : calls.bridges[0]]),
+               {": the evidence hardly decides whether ", name_of(graph, graph.edges[disputed[0]]),
                 " is false, and the other choice would move part of the map"});
 }
 

@@ -29,7 +29,7 @@ SPECSYNC_DETAIL_COLD Buffer<Candidate> with_lenient_thresholds(const Judge<d>& j
                              : noise.of_tail[peers];
     const double in_run = std::max(noise.of_peers[peers], alone / tail_band);
     candidate.threshold *= in_run / scale;
-    candidate.tail = std::max(alone, noise.of_drift) / in_run;
+    candidate.tail = alone / in_run;
   }
   return candidates;
 }
@@ -44,7 +44,7 @@ SPECSYNC_DETAIL_COLD void give_benefit_of_doubt(Judge<d>& judge, WeightedFit<d>&
   for (int round = 0; round < most_rounds; ++round) {
     const double redundancy = best.tally.redundancy;
     judge.candidates = with_lenient_thresholds(judge, best, by.believed_scale);
-    best = improve(judge, std::move(best), by, {Moves::admissions});
+    improve(judge, best, by, {Moves::admissions});
     bool has_lost_noisier = false;
     for (Index e = 0; e < usual.size() && round == 0; ++e) {
       has_lost_noisier |=
@@ -52,7 +52,8 @@ SPECSYNC_DETAIL_COLD void give_benefit_of_doubt(Judge<d>& judge, WeightedFit<d>&
     }
     // Without a whole class, the map may have swung too far to take it back one edge at a time.
     if (has_lost_noisier) {
-      Hypothesis<d> anew = improve(judge, graduate(judge, rough, start, by.believed_scale), by);
+      Hypothesis<d> anew = graduate(judge, rough, best, start, by.believed_scale);
+      improve(judge, anew, by);
       if (judge.lead(anew, best, by) > 0 && anew.tally.redundancy > best.tally.redundancy) {
         best = std::move(anew);
       }
@@ -67,7 +68,7 @@ template <int d>
 SPECSYNC_DETAIL_COLD double median_scale(const Judge<d>& judge, const Hypothesis<d>& hypothesis) {
   Vector scales;
   for (Index e = 0; e < hypothesis.switches.size(); ++e) {
-    if (!judge.trusted[e] && hypothesis.keeps(e)) {
+    if (judge.doubts(e) && hypothesis.keeps(e)) {
       scales.push_back(hypothesis.costs[e] / chi2_quantile(judge.candidates[e].axes, 0));
     }
   }
@@ -80,11 +81,11 @@ template <int d>
 SPECSYNC_DETAIL_COLD std::optional<double> trim_tail(Judge<d>& judge, Hypothesis<d>& best) {
   constexpr double progress = 0.8;  // each cut lowers the median, until the tail is gone
   double scale = median_scale(judge, best);
-  Hypothesis<d> trimmed = graduate(judge, judge.fit, best.values, scale);
+  Hypothesis<d> trimmed = graduate(judge, judge.fit, best, best.values, scale);
   for (double next = median_scale(judge, trimmed); next < progress * scale;
        next = median_scale(judge, trimmed)) {
     scale = next;
-    trimmed = graduate(judge, judge.fit, trimmed.values, scale);
+    trimmed = graduate(judge, judge.fit, best, trimmed.values, scale);
   }
   if (2 * trimmed.tally.chi2 >= best.tally.chi2) return std::nullopt;
   best = std::move(trimmed);

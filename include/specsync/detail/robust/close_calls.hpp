@@ -1,6 +1,7 @@
 #pragma once
 
 #include <algorithm>
+#include <optional>
 #include <vector>
 
 #include "specsync/detail/robust/noise_profile.hpp"
@@ -87,9 +88,16 @@ SPECSYNC_DETAIL_COLD Buffer<Flip> contested_bridges(const Judge<d>& judge,
   return contested;
 }
 
+/// Edges on which the map depends, and on which the evidence hardly decides. All have one verdict.
+struct Dispute {
+  Buffer<int> edges = {};
+  int step = absent;  ///< of the odometry, whose slip would explain them
+};
+
 struct CloseCalls {
-  int edge = absent;         ///< one on which the map depends, and the evidence hardly decides
+  Dispute dispute = {};
   Buffer<int> bridges = {};  ///< single kept edges that hold a part in place, against rejected ones
+  std::optional<std::size_t> blurred_sensor = {};  ///< whose errors leave no gap
 };
 
 template <int d>
@@ -97,21 +105,26 @@ SPECSYNC_DETAIL_COLD CloseCalls close_calls_of(const Judge<d>& judge, const Hypo
                                                const std::vector<Hypothesis<d>>& rivals) {
   const Flips<d> flips(judge, best, judge.criterion);
   const NoiseProfile noise = noise_profile(judge, best, flips);
-  const Buffer<Flip> doubtful = doubtful_flips(judge, best, flips, noise);
-  CloseCalls calls{doubtful.empty() ? absent : doubtful[0].leader};
-  for (const Hypothesis<d>& rival : rivals) {
-    // Views differ on many edges near the threshold, and that moves nothing.
-    if (calls.edge != absent || judge.is_view_graph()) break;
-    if (judge.lead(best, rival, judge.criterion) < clear_lead) {
-      calls.edge = edge_in_dispute(judge, best, rival, noise);
-    }
+  CloseCalls calls;
+  if (!judge.criterion.is_truncated && !judge.is_view_graph()) {
+    calls.blurred_sensor = sensor_without_gap(judge, best);
   }
+  Buffer<int>& disputed = calls.dispute.edges;
+  Buffer<Flip> doubtful = doubtful_flips(judge, best, flips, noise);
   for (const Flip& bridge : contested_bridges(judge, best, flips)) {
     if (bridge.is_group) {
-      calls.edge = bridge.leader;
+      doubtful = Buffer<Flip>::filled(1, bridge);
     } else {
       calls.bridges.push_back(bridge.leader);
     }
+  }
+  if (!doubtful.empty()) disputed = flips.edges_of(doubtful[0]);
+  for (const Hypothesis<d>& rival : rivals) {
+    // Views differ on many edges near the threshold, and that moves nothing.
+    if (!disputed.empty() || judge.is_view_graph()) break;
+    if (judge.lead(best, rival, judge.criterion) >= clear_lead) continue;
+    if (const int e = edge_in_dispute(judge, best, rival, noise); e != absent)
+      disputed.push_back(e);
   }
   return calls;
 }

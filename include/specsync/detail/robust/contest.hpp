@@ -1,12 +1,16 @@
 #pragma once
 
 #include <algorithm>
+#include <array>
 #include <cmath>
 #include <utility>
 #include <vector>
 
 #include "specsync/detail/robust/close_calls.hpp"
+#include "specsync/detail/robust/consensus.hpp"
 #include "specsync/detail/robust/searches.hpp"
+#include "specsync/detail/robust/slips.hpp"
+#include "specsync/detail/robust/triangles.hpp"
 
 namespace specsync::detail {
 
@@ -21,55 +25,110 @@ class Contest {
       : start(std::move(from)), best(std::move(all)), judge_(judge), rough_(rough) {}
   SPECSYNC_DETAIL_COLD ~Contest() = default;
 
-  const Values<d> start;  ///< from all edges
+  Values<d> start;  ///< from all edges but the presumed steps that are cut
   Hypothesis<d> best;
   std::vector<Hypothesis<d>> rivals;  ///< those that lost narrowly
+  Dispute possible_slip;              ///< rejected edges that one cut of the odometry would redeem
+
+  SPECSYNC_DETAIL_COLD void run(double first_scale) {
+    constexpr int most_rounds = 3;  // a slip may hide another
+    for (int round = 0; round < most_rounds; ++round) {
+      search_from(first_scale);
+      int cuts = 0;
+      while (cuts < judge_.fits_per_search && cut_a_step()) ++cuts;
+      if (cuts == 0) return;
+      attempt([&] {
+        Vector switches = best.switches;
+        for (Index e = 0; e < switches.size(); ++e) {
+          if (judge_.doubts(e)) switches[e] = 1;
+        }
+        start = judge_.hypothesis_of(std::move(switches), start).values;
+      });
+    }
+  }
+
+ private:
+  struct Witness {
+    Vector switches;
+    Values<d> values;
+    double scale;  ///< at which it was sought
+  };
 
   /// Runs the searches at that scale, and then at each other one that their results point to.
-  SPECSYNC_DETAIL_COLD void run(double scale) {
-    constexpr Index most_scales = 5;  // each step passes a factor of same_scale or more
-    const Vector steady = without_jumps(judge_);
-    if (std::count(steady.begin(), steady.end(), 0) > 0) {
-      enter([&] { return judge_.hypothesis_of(steady, start); });
-    }
+  SPECSYNC_DETAIL_COLD void search_from(double scale) {
+    constexpr Index most_scales = 7;  // each step passes a factor of same_scale or more
     for (Vector tried; scale > 0;) {
       tried.push_back(scale);
       double core = 0;
-      enter([&] { return graduate(judge_, rough_, start, scale); }, &core);
-      if (best.influence) enter([&] { return grow(judge_, best, scale); });
+      enter([&] { return witness(graduate(judge_, rough_, best, start, scale), scale); }, &core);
+      if (best.influence) enter([&] { return witness(grow(judge_, best, scale), scale); });
       if (is_confirmed_) tried.push_back(judge_.scale_of(best));
+      hear_witnesses();
       scale = 0;
-      for (const double next : {core, judge_.scale_of(best)}) {
-        bool is_new = !judge_.criterion.is_truncated && tried.size() < most_scales && next > 0;
-        for (const double earlier : tried) {
-          is_new = is_new && std::max(next / earlier, earlier / next) > same_scale;
-        }
+      for (const double next : next_scales(core)) {
+        bool is_new = !judge_.criterion.is_truncated && tried.size() < most_scales && next > 0 &&
+                      next <= judge_.criterion.most_scale;
+        for (const double earlier : tried) is_new = is_new && !is_about(next, earlier);
         if (is_new) scale = next;
       }
     }
     if (best.is_settled) reconsider_groups();
   }
 
- private:
+  /// In ascending order of urgency. A 0 stands for none.
+  SPECSYNC_DETAIL_COLD std::array<double, 4> next_scales(double core) {
+    const double found = judge_.scale_of(best);
+    if (judge_.criterion.most_scale < huge) return {0, 0, core, found};  // a consensus has shown it
+    // A false majority hides in noise that leaves no gap, exceeds the weights, or is absurd.
+    const bool lacks_gap = !is_about(found, 1) && sensor_without_gap(judge_, best).has_value();
+    bool is_blurred = lacks_gap || found > same_scale;
+    for (Index e = 0; e < best.switches.size() && !is_blurred; ++e) {
+      is_blurred = best.keeps(e) && is_grossly_turned(judge_.graph.edges[e], best.values);
+    }
+    return {lacks_gap ? found / square(same_scale) : 0,
+            is_blurred ? scale_of_triangles(judge_, found) : 0, core, found};
+  }
+
   /// Enters what a search proposes, after a local search. If that is new, the scale that its core
-  /// shows goes to `core`. A search that breaks down leaves all as it was.
-  SPECSYNC_DETAIL_COLD void enter(Callback<Hypothesis<d>()> search, double* core = nullptr) try {
-    const bool is_first = std::exchange(is_first_, false);
-    Hypothesis<d> proposal = search();
-    if (is_first || !proposal.keeps_same_as(best)) {
-      proposal = improve(judge_, std::move(proposal), judge_.criterion);
+  /// shows goes to `core`.
+  SPECSYNC_DETAIL_COLD void enter(Callback<Hypothesis<d>()> search, double* core = nullptr) {
+    attempt([&] {
+      const bool is_first = std::exchange(is_first_, false);
+      Hypothesis<d> proposal = search();
+      if (is_first || !proposal.keeps_same_as(best)) improve(judge_, proposal, judge_.criterion);
+      const bool is_same = proposal.keeps_same_as(best);
+      is_confirmed_ = is_same && !is_first;
+      if (core != nullptr && !is_confirmed_) {
+        *core = noise_profile(judge_, proposal, Flips<d>(judge_, proposal, judge_.criterion)).core;
+      }
+      const double lead = judge_.lead(proposal, best, judge_.criterion);
+      if (lead > 0) std::swap(best, proposal);
+      proposal.influence.reset();
+      if (!is_same && std::abs(lead) < clear_lead) rivals.push_back(std::move(proposal));
+    });
+  }
+
+  /// Notes a proposal before the local search, which may inflate its scale.
+  SPECSYNC_DETAIL_COLD Hypothesis<d> witness(Hypothesis<d> proposal, double scale) {
+    witnesses_.push_back({proposal.switches, proposal.values, scale});
+    return proposal;
+  }
+
+  /// If one of those refutes the best one's scale, the criterion allows it no more.
+  SPECSYNC_DETAIL_COLD void hear_witnesses() {
+    for (const Witness& witness : witnesses_) {
+      if (!(judge_.scale_of(best) > same_scale * witness.scale)) continue;
+      attempt([&] {
+        const std::optional<std::size_t> sensor = sensor_without_gap(judge_, best);
+        if (!sensor) return;
+        Hypothesis<d> fine = judge_.hypothesis_of(witness.switches, witness.values, Restart::never);
+        improve(judge_, fine, judge_.criterion.truncated_at(witness.scale));
+        if (!consensus_in(judge_, fine, best, *sensor).refutes(judge_.scale_of(best))) return;
+        judge_.criterion.false_scale = judge_.scale_of(best);
+        judge_.criterion.most_scale = judge_.scale_of(fine);
+        enter([&] { return std::move(fine); });
+      });
     }
-    const bool is_same = proposal.keeps_same_as(best);
-    is_confirmed_ = is_same && !is_first;
-    if (core != nullptr && !is_confirmed_) {
-      *core = noise_profile(judge_, proposal, Flips<d>(judge_, proposal, judge_.criterion)).core;
-    }
-    const double lead = judge_.lead(proposal, best, judge_.criterion);
-    if (lead > 0) std::swap(best, proposal);
-    proposal.influence.reset();
-    if (!is_same && std::abs(lead) < clear_lead) rivals.push_back(std::move(proposal));
-  } catch (const NumericalError&) {
-    return;
   }
 
   /// A flip may pay only with those that it leads to. So the most promising groups that move the
@@ -94,8 +153,22 @@ class Contest {
     }
   }
 
+  /// True if the best is now one with a further step cut.
+  SPECSYNC_DETAIL_COLD bool cut_a_step() {
+    bool has_cut = false;
+    attempt([&] {
+      SlipSearch<d> search(judge_, best);
+      std::optional<Hypothesis<d>> cut = search.run();
+      possible_slip = std::move(search.dispute);
+      has_cut = cut.has_value();
+      if (cut) best = std::move(*cut);
+    });
+    return has_cut;
+  }
+
   Judge<d>& judge_;
   WeightedFit<d>& rough_;
+  std::vector<Witness> witnesses_;
   bool is_first_ = true;
   bool is_confirmed_ = false;  ///< whether the last search found the best once more
 };

@@ -41,6 +41,19 @@ inline constexpr double run_caution = 0.5;
 /// Scales within this ratio are as good as one, since a local search makes up the difference.
 inline constexpr double same_scale = 4;
 
+inline bool is_about(double scale, double other) {
+  return std::max(scale / other, other / scale) <= same_scale;
+}
+
+/// The lead in the score that overturns a belief about the noise: five standard deviations.
+inline constexpr double strong_lead = 25;
+
+/// Minus twice the log of the chance to pick just those of all, at their own rate.
+SPECSYNC_DETAIL_APART inline double surprise_of(double picked, double among) {
+  const auto of = [&](double count) { return count > 0 ? 2 * count * std::log(among / count) : 0; };
+  return of(picked) + of(among - picked);
+}
+
 /// The sums that a hypothesis is scored by.
 struct Tally {
   double chi2 = 0;        ///< of the kept measurements
@@ -64,33 +77,36 @@ struct Criterion {
   double believed_scale = 1;  ///< of the variances, unless the evidence against it is strong
   /// Keeps that scale, and prices a mistake at its threshold: the truncated cost.
   bool is_truncated = false;
+  double most_scale = huge;   ///< beyond which a consensus has refuted it
+  double false_scale = huge;  ///< the refuted scale: at which a wrong map explained the false ones
 
   Criterion truncated_at(double scale) const { return {candidates, least_scale, scale, true}; }
 
   /// The factor on the variances.
   SPECSYNC_DETAIL_APART double scale(const Tally& tally) const {
-    if (is_truncated || tally.redundancy < 1) return believed_scale;
-    const double estimate = std::max(tally.chi2 / tally.redundancy, least_scale);
-    return misfit(tally, estimate) < misfit(tally, believed_scale) ? estimate : believed_scale;
+    if (is_truncated) return believed_scale;
+    const double believed = std::min(believed_scale, most_scale);
+    if (tally.redundancy < 1) return believed;
+    const double estimate =
+        std::min(std::max(tally.chi2 / tally.redundancy, least_scale), most_scale);
+    return misfit(tally, estimate) < misfit(tally, believed) ? estimate : believed;
   }
 
   /// Lower is better.
   SPECSYNC_DETAIL_APART double score(const Tally& tally) const {
     if (is_truncated) return tally.chi2 / believed_scale + tally.price;
     // The share of mistakes is not known, so the more there are, the less the next one surprises.
-    const auto surprise = [&](double count) {
-      return count > 0 ? 2 * count * std::log(candidates / count) : 0;
-    };
-    const double mistakes = std::min(tally.mistakes, candidates / 2);
-    return misfit(tally, scale(tally)) + tally.log_det + tally.price + surprise(mistakes) +
-           surprise(candidates - mistakes);
+    return misfit(tally, scale(tally)) + tally.log_det + tally.price +
+           surprise_of(std::min(tally.mistakes, candidates), candidates);
   }
 
   /// Of a measurement that is false on its own. Its error may be anything within the range, which
   /// reaches at least beyond the noise.
   SPECSYNC_DETAIL_APART double price_of_mistake(const Candidate& candidate, double scale) const {
     if (is_truncated) return candidate.tail * candidate.threshold;
-    return std::max(candidate.log_range, candidate.threshold + candidate.axes * std::log(scale));
+    const double if_alike = candidate.axes * (std::log(false_scale) + 1);
+    return std::max(std::min(candidate.log_range, if_alike),
+                    candidate.threshold + price_of_noise(candidate, scale));
   }
 
   /// Of one that shares its predecessor's offset, and has that chi2 left beside it. The noise of
@@ -100,14 +116,18 @@ struct Criterion {
     constexpr double freedoms = 2;
     return run_caution * candidate.threshold +
            (candidate.axes + freedoms) * std::log1p(disagreement / (2 * scale * freedoms)) +
-           (is_truncated ? 0 : candidate.axes * std::log(scale));
+           price_of_noise(candidate, scale);
+  }
+
+  /// What a measurement adds to the score even if it is kept and fits exactly.
+  double price_of_noise(const Candidate& candidate, double scale) const {
+    return is_truncated ? 0 : candidate.axes * std::log(scale);
   }
 
  private:
   double misfit(const Tally& tally, double scale) const {
-    constexpr double disbelief = 25;  // five standard deviations
     return tally.chi2 / scale + tally.redundancy * std::log(scale) +
-           (scale == believed_scale ? 0 : disbelief);
+           (scale == believed_scale ? 0 : strong_lead);
   }
 };
 

@@ -31,7 +31,7 @@ SPECSYNC_DETAIL_COLD int most_displaced_edge(const Judge<d>& judge, const Hypoth
   int worst = absent;
   double excess = 1;
   for (int e = 0; e < edges.size(); ++e) {
-    if (judge.trusted[e] || edges[e].is_proxy()) continue;
+    if (!judge.doubts(e) || edges[e].is_proxy()) continue;
     const Twist<d> twist = twist_between(edges[e], hypothesis.values, other);
     // To let go of a true measurement in the tail is a kernel's job, unless the map then moves far.
     const Candidate& candidate = judge.candidates[e];

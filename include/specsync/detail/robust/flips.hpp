@@ -25,7 +25,8 @@ SPECSYNC_DETAIL_COLD inline Buffer<Flip> by_descending_gain(const Buffer<Flip>& 
 enum class Moves {
   all,
   admissions,
-  whole_groups,  ///< no member of a group on its own
+  whole_groups,      ///< no member of a group on its own
+  whole_admissions,  ///< both
 };
 
 /// The flips of a hypothesis, with what each would gain.
@@ -40,17 +41,16 @@ class Flips {
     const Tally now = judge.tally_of(hypothesis, by);
     const double score = by.score(now);
     const double scale = by.scale(now);
+    const bool admits_only = moves == Moves::admissions || moves == Moves::whole_admissions;
+    const bool keeps_groups = moves == Moves::whole_groups || moves == Moves::whole_admissions;
     Vector switches = hypothesis.switches;
     for (int e = 0; e < switches.size(); ++e) {
       const bool is_kept = hypothesis.keeps(e);
-      if (judge.trusted[e] || (moves == Moves::admissions && is_kept)) continue;
+      if (is_kept && (admits_only || !judge.doubts(e))) continue;
       constexpr Index flips_per_report = 32;  // one can take milliseconds on a long drive
       if (list.size() % flips_per_report < 2) judge.monitor.count_product();
       for (const bool is_group : {false, true}) {
-        if (is_group ? groups_[e].size() < 2
-                     : moves == Moves::whole_groups && groups_[e].size() != 1) {
-          continue;
-        }
+        if (is_group ? groups_[e].size() < 2 : keeps_groups && groups_[e].size() != 1) continue;
         Flip flip{e, is_group};
         const Adjacency::Neighbours members = members_of(flip);
         Tally then = now;
@@ -85,6 +85,12 @@ class Flips {
   Adjacency::Neighbours members_of(const Flip& flip) const {
     return flip.is_group ? groups_[flip.leader]
                          : Adjacency::Neighbours{&flip.leader, &flip.leader + 1};
+  }
+
+  SPECSYNC_DETAIL_COLD Buffer<int> edges_of(const Flip& flip) const {
+    Buffer<int> edges;
+    for (const int e : members_of(flip)) edges.push_back(e);
+    return edges;
   }
 
   double size_of(const Flip& flip) const { return static_cast<double>(members_of(flip).size()); }

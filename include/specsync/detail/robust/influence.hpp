@@ -6,6 +6,7 @@
 #include <utility>
 
 #include "specsync/detail/linalg/selected_inverse.hpp"
+#include "specsync/detail/robust/odometry_bias.hpp"
 #include "specsync/detail/robust/weighted_fit.hpp"
 #include "specsync/detail/solve/row_covariance.hpp"
 
@@ -29,16 +30,7 @@ class Influence {
     const Problem<d> problem(kept, pattern_, fit.settings());
     fit.objective().linearize(graph_.edges, at, linearized_);
     Linearization<d> used;
-    if (graph_.residuals || count_weighted(kept.edges, Weighting::scalar) <
-                                static_cast<std::size_t>(kept.edges.size())) {
-      const Holding<d> holding(kept, at, fit.chi2());
-      fit.objective().linearize(kept.edges, at, used);
-    } else {
-      LinearizedEdge<d>* next = used.room_for(kept.edges);
-      for (Index e = 0; e < switches.size(); ++e) {
-        if (switches[e] > 0) *next++ = linearized_[e];
-      }
-    }
+    linearize_kept(fit, kept, switches, at, used);
     const Buffer<GaugePrior<d>> priors = gauge_priors(problem, at, gauge_matrices(kept));
     const Gauge<d> gauge =
         kept.residuals ? residual_gauge(kept, priors) : descent_gauge(problem, priors);
@@ -51,6 +43,15 @@ class Influence {
   SPECSYNC_DETAIL_COLD ~Influence() = default;
 
   double log_det() const { return factor_.standard()->log_determinant(); }
+
+  /// The arguments are those that it was made with.
+  SPECSYNC_DETAIL_COLD BiasFit fit_bias(WeightedFit<d>& fit, const Vector& switches,
+                                        const Values<d>& at) const {
+    const IndexedGraph<d> kept = with_switches(graph_, switches);
+    Linearization<d> used;
+    linearize_kept(fit, kept, switches, at, used);
+    return OdometryBias<d>(kept, used, at).fit(factor_);
+  }
 
   /// For edges that are all kept or all rejected. It is exact for one edge. Of several it tests one
   /// common offset of their later ends, and takes their misfit among themselves as it stands.
@@ -76,6 +77,21 @@ class Influence {
   }
 
  private:
+  SPECSYNC_DETAIL_COLD void linearize_kept(WeightedFit<d>& fit, const IndexedGraph<d>& kept,
+                                           const Vector& switches, const Values<d>& at,
+                                           Linearization<d>& used) const {
+    if (graph_.residuals || count_weighted(kept.edges, Weighting::scalar) <
+                                static_cast<std::size_t>(kept.edges.size())) {
+      const Holding<d> holding(kept, at, fit.chi2());
+      fit.objective().linearize(kept.edges, at, used);
+    } else {
+      LinearizedEdge<d>* next = used.room_for(kept.edges);
+      for (Index e = 0; e < switches.size(); ++e) {
+        if (switches[e] > 0) *next++ = linearized_[e];
+      }
+    }
+  }
+
   SPECSYNC_DETAIL_APART void add_load(int e, const PoseMatrix<d>& response) {
     load_.add(graph_.edges[e].to, carried(response, linearized_[e].to_arm, 1));
     load_.add(graph_.edges[e].from, carried(response, linearized_[e].from_arm, -1));

@@ -9,6 +9,7 @@
 #include "specsync/detail/robust/criterion.hpp"
 #include "specsync/detail/robust/influence.hpp"
 #include "specsync/detail/robust/runs.hpp"
+#include "specsync/detail/robust/usual_motion.hpp"
 
 namespace specsync::detail {
 
@@ -26,10 +27,24 @@ struct Hypothesis {
   bool is_settled = true;    ///< false if a local search ran out of fits on it
 
   bool keeps(Index e) const { return switches[e] > 0; }
+
+  /// What one edge adds to chi2, whether it is kept or not.
+  double added_by(int e) const {
+    return influence ? influence->added_by({&e, &e + 1}, keeps(e), values).chi2 : costs[e];
+  }
+
   bool keeps_same_as(const Hypothesis& other) const {
     return std::equal(switches.begin(), switches.end(), other.switches.begin());
   }
 };
+
+/// False if the search breaks down. It must then have left the best hypothesis whole.
+SPECSYNC_DETAIL_COLD inline bool attempt(Callback<void()> search) try {
+  search();
+  return true;
+} catch (const NumericalError&) {
+  return false;
+}
 
 /// Scores that differ by less than this are as good as equal.
 inline constexpr double score_precision = 0.3;
@@ -39,32 +54,29 @@ template <int d>
 class Judge {
  public:
   /// `estimate` is from all edges. A threshold takes the place of the usual ones and of the scale.
-  SPECSYNC_DETAIL_COLD Judge(const Problem<d>& problem, Matrices matrices,
-                             Buffer<bool> trusted_edges, std::optional<double> threshold,
-                             const Values<d>& estimate)
+  SPECSYNC_DETAIL_COLD Judge(const Problem<d>& problem, Matrices matrices, Buffer<Credit> of_edges,
+                             std::optional<double> threshold, const Values<d>& estimate)
       : graph(problem.graph()),
-        trusted(std::move(trusted_edges)),
-        predecessors(predecessors_in(graph, trusted)),
+        credits(std::move(of_edges)),
+        predecessors(predecessors_in(graph, credits)),
         candidates(graph.edges.size()),
         monitor(problem.monitor(), Stage::rejection),
         fit(problem, matrices, monitor),
         has_translations(problem.has_translations()),
+        is_trajectory(ids_follow_trajectory(graph)),
+        usual_motion(graph),
         redundancy_(static_cast<double>(redundancy(problem, estimate, matrices))) {
     const double extent = extent_of(estimate);
-    Vector steps;
     for (Index e = 0; e < candidates.size(); ++e) {
       const Edge<d>& edge = graph.edges[e];
       candidates[e] = {};
-      if (trusted[e]) continue;
+      if (credits[e] == Credit::trusted) continue;
       const int axes = measured_axes(graph, edge, matrices);
       candidates[e] = {axes, threshold.value_or(usual_threshold(axes)),
                        axes * mean_log_range(edge, extent)};
-      ++criterion.candidates;
-      if (edge.odometry) steps.push_back(edge.from_arm().norm());
+      criterion.candidates += doubts(e) ? 1 : 0;
     }
     if (graph.residuals) add_ranges_of_residuals(estimate, extent);
-    constexpr double most = 0.9;  // of the steps, since a robot may stand still for long
-    usual_step = quantile(steps, most);
     constexpr double printed = 1e-9;  // the variance of an angle that a file gives to five digits
     criterion.least_scale = std::clamp(printed * problem.unit(), tiny, 1.0);
     criterion.is_truncated = threshold.has_value();
@@ -74,14 +86,30 @@ class Judge {
   SPECSYNC_DETAIL_COLD ~Judge() = default;
 
   const IndexedGraph<d>& graph;
-  const Buffer<bool> trusted;
+  const Buffer<Credit> credits;
   const Buffer<int> predecessors;
   Buffer<Candidate> candidates;
   Criterion criterion;
   mutable Monitor monitor;
   WeightedFit<d> fit;
   const bool has_translations;
-  double usual_step = 0;  ///< of the odometry that may be rejected
+  const bool is_trajectory;
+  const UsualMotion<d> usual_motion;
+
+  /// Whether any search may reject it. Only the one for slips takes a trajectory's presumed steps.
+  bool doubts(Index e) const {
+    return credits[e] == Credit::doubted || (credits[e] == Credit::presumed && !is_trajectory);
+  }
+
+  bool may_cut(Index e) const {
+    return graph.edges[e].odometry && credits[e] != Credit::trusted && has_translations;
+  }
+
+  /// On the price of its rejection. With it, a presumed step is worth three other measurements at
+  /// their thresholds.
+  double surcharge_on(Index e) const {
+    return credits[e] == Credit::presumed ? 2 * candidates[e].threshold : 0;
+  }
 
   /// Heavy tails give a local search no end of small gains, which a large graph cannot afford.
   int fits_per_search = affordable(2e5, 10, 100);
@@ -136,10 +164,15 @@ class Judge {
     auto disagreements = Vector::filled(candidates.size(), huge);
     for (Index e = 0; e < candidates.size(); ++e) {
       if (predecessors[e] == absent) continue;
-      const Twist<d> error = error_beside(graph.edges[e], graph.edges[predecessors[e]], values);
-      disagreements[e] = (fit.chi2().whitening(graph.edges[e]) * error).squared_norm();
+      disagreements[e] = chi2_beside(e, predecessors[e], values);
     }
     return disagreements;
+  }
+
+  /// What an edge has left once it takes on the offset of another.
+  SPECSYNC_DETAIL_APART double chi2_beside(Index e, Index other, const Values<d>& values) {
+    const Twist<d> error = error_beside(graph.edges[e], graph.edges[other], values);
+    return (fit.chi2().whitening(graph.edges[e]) * error).squared_norm();
   }
 
   /// The runs of edges that agree with each other and have the same switch, each under its lowest.
@@ -167,10 +200,7 @@ class Judge {
     double price = by.price_of_mistake(candidates[e], scale);
     const Edge<d>& edge = graph.edges[e];
     if (edge.odometry && has_translations) {
-      // Any step between two fixes explains a slip equally well, but the wrong one leaves a jump.
-      const double usual = square(usual_step) + tiny;
-      const double step = edge.template span<d>(at.values.translations.data()).squared_norm();
-      price += d * (std::log(step + usual) - std::log(edge.from_arm().squared_norm() + usual));
+      price += d * std::log(usual_motion.oddity_left(edge, at.values)) + surcharge_on(e);
     }
     const bool follows = predecessors[e] != absent && switches[predecessors[e]] == 0;
     const double in_run =
@@ -235,7 +265,7 @@ class Judge {
     ResidualModels<d> models;
     models.linearize(*graph.residuals, graph.edges, at);
     for (const auto& model : models) {
-      for (int row = 0; row < model.rows() && !trusted[model.edge]; ++row) {
+      for (int row = 0; row < model.rows() && credits[model.edge] != Credit::trusted; ++row) {
         double most = 0;
         for (int k = 0; k < model.arguments(); ++k) {
           if ((*model.residual)[k].kind == NodeKind::variable) continue;

@@ -20,6 +20,7 @@ SPECSYNC_DETAIL_COLD Buffer<Flip> promising(const Judge<d>& judge, const Hypothe
     if (!hypothesis.keeps(flip.leader) && !flip.is_group) {
       flip.gain = std::max(flip.gain,
                            1 - flip.added.chi2 / (scale * judge.candidates[flip.leader].threshold));
+      if (flip.gain <= 0 && may_pivot(flip.added, hypothesis.costs[flip.leader])) flip.gain = tiny;
     }
     if (flip.gain > 0) found.push_back(flip);
   }
@@ -34,8 +35,8 @@ struct SearchPlan {
 /// Flips verdicts for as long as a real fit confirms that this lowers the score. It tries more
 /// flips at once after a success, and fewer after a failure.
 template <int d>
-SPECSYNC_DETAIL_COLD Hypothesis<d> improve(Judge<d>& judge, Hypothesis<d> best, const Criterion& by,
-                                           SearchPlan plan = {}) {
+SPECSYNC_DETAIL_COLD void improve(Judge<d>& judge, Hypothesis<d>& best, const Criterion& by,
+                                  SearchPlan plan = {}) {
   constexpr Index batch_growth = 3;
   // A false measurement strains its neighbours too, but they promise less than this share of its
   // gain.
@@ -65,7 +66,7 @@ SPECSYNC_DETAIL_COLD Hypothesis<d> improve(Judge<d>& judge, Hypothesis<d> best, 
         for (const int e : flips.members_of(flip)) switches[e] = 1 - best.switches[e];
         if (++count == plan.batch) break;
       }
-      if (first == nullptr || refutations_left == 0) return best;
+      if (first == nullptr || refutations_left == 0) return;
       --fits_left;
       Hypothesis<d> trial = judge.hypothesis_of(std::move(switches), best.values);
       if (judge.lead(trial, best, by) > score_precision) {
@@ -81,7 +82,6 @@ SPECSYNC_DETAIL_COLD Hypothesis<d> improve(Judge<d>& judge, Hypothesis<d> best, 
     }
   }
   best.is_settled = false;
-  return best;
 }
 
 }  // namespace specsync::detail

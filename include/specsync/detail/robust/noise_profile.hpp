@@ -5,6 +5,7 @@
 #include <cmath>
 #include <cstddef>
 
+#include "specsync/detail/robust/consensus.hpp"
 #include "specsync/detail/robust/flips.hpp"
 
 // The criterion has one scale for all noise. Real noise differs between sensors and has heavy
@@ -34,9 +35,6 @@ struct NoiseProfile {
   double core = 0;                              ///< of the quarter that fits best
   std::array<double, peer_classes> of_peers{};  ///< the same in each class, between the scale and 1
   std::array<double, peer_classes> of_tail{};   ///< as far as the tail of the noise reaches
-  /// Of the kept groups' offsets. They show the drift, which may exceed what their members' noise
-  /// suggests.
-  double of_drift = 0;
 };
 
 /// A ratio of chi2. The first band beyond the threshold ends at about ten standard deviations.
@@ -55,43 +53,58 @@ SPECSYNC_DETAIL_COLD inline double reach_of_tail(const Vector& ratios) {
   }
 }
 
+/// What each of some measurements adds to chi2.
+class Peers {
+ public:
+  SPECSYNC_DETAIL_APART void add(const Added& added, bool is_kept) {
+    constexpr double deviations = -0.674;  // the quantile of a normal variable at a quarter
+    scales_.push_back(added.chi2 / chi2_quantile(added.axes, deviations));
+    kept_.redundancy += is_kept ? added.axes : 0;
+    kept_.picked += is_kept ? 1 : 0;
+    ++kept_.among;
+  }
+
+  bool empty() const { return scales_.empty(); }
+  double core() const { return quantile(scales_, 0.25); }
+
+  /// That of their core, if it clearly exceeds the common one. A false majority raises it too, but
+  /// then those that are kept refute it.
+  SPECSYNC_DETAIL_COLD double own_scale(double common, double redundancy) const {
+    const Consensus kept{common, std::min(kept_.redundancy, redundancy), kept_.picked, kept_.among};
+    const double own = core();
+    return own > same_scale * common && !kept.refutes(own) ? own : common;
+  }
+
+ private:
+  Vector scales_;
+  Consensus kept_;
+};
+
 template <int d>
 SPECSYNC_DETAIL_COLD NoiseProfile noise_profile(const Judge<d>& judge,
                                                 const Hypothesis<d>& hypothesis,
                                                 const Flips<d>& flips) {
-  constexpr double quarter = 0.25;
-  constexpr double deviations = -0.674;  // the same quantile of a normal variable
-  std::array<Vector, peer_classes> scales;
-  Vector long_range;
-  Added offsets;
+  std::array<Peers, peer_classes> classes;
+  Peers long_range;
   for (const Flip& flip : flips.list) {
-    if (flip.is_group && hypothesis.keeps(flip.leader)) {
-      offsets.of_offset += flip.added.of_offset;
-      offsets.axes += flip.added.axes;
-    }
     if (flip.is_group || flip.added.axes == 0) continue;
-    const double scale = flip.added.chi2 / chi2_quantile(flip.added.axes, deviations);
+    const bool is_kept = hypothesis.keeps(flip.leader);
     const std::size_t peers = peer_class_of(judge, flip.leader);
-    scales[peers].push_back(scale);
+    classes[peers].add(flip.added, is_kept);
     if (peers == short_range_class) continue;
-    long_range.push_back(scale);
+    long_range.add(flip.added, is_kept);
     if (peers == static_cast<std::size_t>(ObservationKind::relative_pose)) {
-      scales[short_range_class].push_back(scale);
+      classes[short_range_class].add(flip.added, is_kept);
     }
   }
-  const Vector& short_range = scales[short_range_class];
-  NoiseProfile profile{std::max(quantile(long_range.empty() ? short_range : long_range, quarter),
-                                judge.criterion.least_scale)};
+  const Peers& telling = long_range.empty() ? classes[short_range_class] : long_range;
+  NoiseProfile profile{std::max(telling.core(), judge.criterion.least_scale)};
   const double scale = judge.scale_of(hypothesis);
   const double stated = std::max(scale, 1.0);
-  // False measurements among them raise a quantile a little, so only a clear excess counts.
-  const auto if_noisier = [&](double own) {
-    return own > same_scale * scale ? std::min(own, stated) : scale;
-  };
   for (std::size_t k = 0; k < peer_classes; ++k) {
-    profile.of_peers[k] = if_noisier(quantile(scales[k], quarter));
+    profile.of_peers[k] =
+        std::min(classes[k].own_scale(scale, hypothesis.tally.redundancy), stated);
   }
-  profile.of_drift = if_noisier(offsets.of_offset / std::max(offsets.axes, 1));
   Vector ratios;
   for (const Flip& flip : flips.list) {
     if (flip.is_group) continue;
@@ -129,8 +142,8 @@ SPECSYNC_DETAIL_COLD bool is_above_suspicion(const Judge<d>& judge, const Hypoth
   // Many false measurements hide each other by inflating chi2, but they inflate the core less.
   constexpr double masking_ratio = 3;  // real maps that are sound mostly stay below it
   const double rest = all.tally.chi2 - in_tail;
-  return in_tail <= rest &&
-         (!doubts_weights || rest <= masking_ratio * noise.core * all.tally.redundancy);
+  return in_tail <= rest && (!doubts_weights || rest <= masking_ratio * noise.core *
+                                                            std::max(all.tally.redundancy, 1.0));
 }
 
 }  // namespace specsync::detail

@@ -5,6 +5,7 @@
 
 #include "specsync/detail/base/sorting.hpp"
 #include "specsync/detail/cost/chi_squared.hpp"
+#include "specsync/detail/graph/trust.hpp"
 #include "specsync/detail/linalg/disjoint_sets.hpp"
 
 // A front end that mistakes one corridor for another makes a run of false closures, and multipath
@@ -35,7 +36,7 @@ SPECSYNC_DETAIL_COLD DisjointSets trajectories_of(const IndexedGraph<d>& graph) 
 /// world.
 template <int d>
 SPECSYNC_DETAIL_COLD Buffer<int> predecessors_in(const IndexedGraph<d>& graph,
-                                                 const Buffer<bool>& trusted) {
+                                                 const Buffer<Credit>& credits) {
   constexpr int window = 32;  // edges of other runs that may lie between two of one run
   // A run goes on over gaps of this many times the usual one, which its closest quarter shows.
   constexpr double longest_gap = 4;
@@ -46,7 +47,8 @@ SPECSYNC_DETAIL_COLD Buffer<int> predecessors_in(const IndexedGraph<d>& graph,
   Buffer<int> members;
   Buffer<Id> keys;
   for (int e = 0; e < graph.edges.size(); ++e) {
-    if (trusted[e] || graph.edges[e].odometry || graph.edges[e].is_proxy()) continue;
+    if (credits[e] != Credit::doubted || graph.edges[e].odometry || graph.edges[e].is_proxy())
+      continue;
     constexpr unsigned node_bits = 30;
     const auto kind = static_cast<Id>(graph.edges[e].kind());
     members.push_back(e);

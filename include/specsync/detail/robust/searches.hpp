@@ -20,14 +20,15 @@ inline double graduated_switch(double ratio, double mu) {
 
 /// Graduated non-convexity (Yang et al.), from the values that fit all edges.
 template <int d>
-SPECSYNC_DETAIL_COLD Hypothesis<d> graduate(Judge<d>& judge, WeightedFit<d>& fit, Values<d> values,
+SPECSYNC_DETAIL_COLD Hypothesis<d> graduate(Judge<d>& judge, WeightedFit<d>& fit,
+                                            const Hypothesis<d>& so_far, Values<d> values,
                                             double scale) {
   const Index count = judge.graph.edges.size();
   Vector costs = fit.costs_at(values);
   auto thresholds = Vector::filled(count, huge);
   double worst = 1;
   for (Index e = 0; e < count; ++e) {
-    if (judge.trusted[e]) continue;
+    if (!judge.doubts(e)) continue;
     thresholds[e] = scale * judge.candidates[e].threshold;
     worst = std::max(worst, std::min(costs[e] / thresholds[e], huge));
   }
@@ -35,7 +36,8 @@ SPECSYNC_DETAIL_COLD Hypothesis<d> graduate(Judge<d>& judge, WeightedFit<d>& fit
   const auto reweigh = [&](double mu) {
     bool is_binary = true;
     for (Index e = 0; e < count; ++e) {
-      switches[e] = graduated_switch(costs[e] / thresholds[e], mu);
+      switches[e] =
+          judge.doubts(e) ? graduated_switch(costs[e] / thresholds[e], mu) : so_far.switches[e];
       is_binary = is_binary && (switches[e] == 0 || switches[e] == 1);
     }
     return is_binary;
@@ -55,7 +57,7 @@ SPECSYNC_DETAIL_COLD Hypothesis<d> graduate(Judge<d>& judge, WeightedFit<d>& fit
     costs = fit.costs_at(values);
   }
   for (Index e = 0; e < count; ++e) {
-    switches[e] = costs[e] <= thresholds[e] || judge.trusted[e] ? 1 : 0;
+    if (judge.doubts(e)) switches[e] = costs[e] <= thresholds[e] ? 1 : 0;
   }
   return judge.hypothesis_of(std::move(switches), values);
 }
@@ -67,8 +69,8 @@ SPECSYNC_DETAIL_COLD Vector without_jumps(const Judge<d>& judge) {
   Vector switches(judge.graph.edges.size());
   for (Index e = 0; e < switches.size(); ++e) {
     const Edge<d>& edge = judge.graph.edges[e];
-    const bool is_step = edge.odometry && !judge.trusted[e] && judge.has_translations;
-    switches[e] = is_step && edge.from_arm().norm() > jump * judge.usual_step ? 0 : 1;
+    const bool is_step = edge.odometry && judge.doubts(e) && judge.has_translations;
+    switches[e] = is_step && edge.from_arm().norm() > jump * judge.usual_motion.length() ? 0 : 1;
   }
   return switches;
 }
@@ -82,8 +84,9 @@ SPECSYNC_DETAIL_COLD Hypothesis<d> grow(Judge<d>& judge, const Hypothesis<d>& so
   Vector switches = without_jumps(judge);
   DisjointSets joined(judge.graph.nodes());
   for (Index e = 0; e < edges.size(); ++e) {
-    const bool is_kept = judge.trusted[e] || (edges[e].odometry && switches[e] > 0) ||
-                         (is_prior(edges[e].kind()) && so_far.keeps(e));
+    const bool is_kept = !judge.doubts(e) || is_prior(edges[e].kind())
+                             ? so_far.keeps(e)
+                             : edges[e].odometry && switches[e] > 0;
     switches[e] = is_kept ? 1 : 0;
     if (is_kept) joined.join(edges[e].from, edges[e].to);
   }
@@ -97,9 +100,10 @@ SPECSYNC_DETAIL_COLD Hypothesis<d> grow(Judge<d>& judge, const Hypothesis<d>& so
   }
   Criterion at_scale = judge.criterion;
   at_scale.believed_scale = scale;
-
-  return improve(judge, judge.hypothesis_of(std::move(switches), so_far.values), at_scale,
-                 {Moves::whole_groups, 1});
+  at_scale.most_scale = std::min(at_scale.most_scale, same_scale * scale);
+  Hypothesis<d> grown = judge.hypothesis_of(std::move(switches), so_far.values);
+  improve(judge, grown, at_scale, {Moves::whole_groups, 1});
+  return grown;
 }
 
 }  // namespace specsync::detail

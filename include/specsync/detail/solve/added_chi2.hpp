@@ -19,7 +19,15 @@ struct Added {
   int axes = 0;          ///< on which the rest can test them
   double of_offset = 0;  ///< the part of chi2 that is for their common offset
   double shift = 0;      ///< the chi2 by which their residuals fall as the map bends to them
+  double looseness = 0;  ///< the most by which the map's variance exceeds theirs on an axis
 };
+
+/// Whether a part of the map can still pivot, as about a landmark, and so move an edge of that cost
+/// much further than it is off. Along such an arc a linear prediction says nothing.
+inline bool may_pivot(const Added& added, double cost) {
+  constexpr double much_further = 100;
+  return added.looseness > square(much_further) * cost;
+}
 
 /// x^T hessian x + 2 gradient^T x, whose unknowns are eliminated one by one, in place.
 struct Quadratic {
@@ -75,7 +83,9 @@ SPECSYNC_DETAIL_APART inline Added added_by_offset(double chi2, const Quadratic&
     if (!(ratio > least_share)) continue;
     const double on_axis = yielding.eliminate(k);
     added.of_offset += on_axis;
-    added.shift += on_axis * (std::max(ratio, 1 / ratio) - 1);
+    const double looseness = std::max(ratio, 1 / ratio) - 1;
+    added.shift += on_axis * looseness;
+    added.looseness = std::max(added.looseness, looseness);
     determinant *= ratio;
     ++added.axes;
   }

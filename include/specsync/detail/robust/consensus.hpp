@@ -1,0 +1,75 @@
+#pragma once
+
+#include <algorithm>
+#include <array>
+#include <cmath>
+#include <optional>
+
+#include "specsync/detail/robust/judge.hpp"
+
+// False measurements resemble each other: each says that two places look alike. So where they are
+// the majority, a collapsed map explains many of them as very noisy, and the criterion prefers
+// that. Two things give it away. The errors leave no gap between what is kept and what is rejected.
+// And some measurements agree far better than such noise allows, as in the a contrario test of
+// Moisan and Stival.
+
+namespace specsync::detail {
+
+/// Errors that were picked from among many for being small.
+struct Consensus {
+  double scale = 0;  ///< of their variances
+  double redundancy = 0;
+  double picked = 0;
+  double among = 0;
+
+  /// By how much their own scale scores better than that one, once the picking is paid for.
+  SPECSYNC_DETAIL_APART double lead_over(double coarser) const {
+    const double ratio = coarser / scale;
+    if (!(ratio > same_scale)) return 0;
+    return redundancy * (std::log(ratio) - 1 + 1 / ratio) - surprise_of(picked, among);
+  }
+
+  /// Chance would give so much once in a thousand times.
+  bool refutes(double coarser) const { return lead_over(coarser) > usual_threshold(1); }
+};
+
+/// A sensor of whose measurements many are only narrowly rejected, so that any scale would do as
+/// well.
+template <int d>
+SPECSYNC_DETAIL_COLD std::optional<std::size_t> sensor_without_gap(
+    const Judge<d>& judge, const Hypothesis<d>& hypothesis) {
+  // Of those kept. Collapsed maps come to a third and more, and heavy tails to a tenth.
+  constexpr double many = 0.2;
+  std::array<double, sensors> excess{};
+  for (int e = 0; e < hypothesis.switches.size(); ++e) {
+    if (!judge.doubts(e)) continue;
+    double& own = excess[judge.graph.edges[e].sensor()];
+    if (hypothesis.keeps(e)) {
+      own -= many;
+    } else if (!is_far(hypothesis.added_by(e), judge.candidates[e], judge.scale_of(hypothesis))) {
+      ++own;
+    }
+  }
+  const auto* most = std::max_element(excess.data(), excess.data() + sensors);
+  constexpr double by_chance = 3;
+  if (*most <= by_chance) return std::nullopt;
+  return most - excess.data();
+}
+
+/// What the one hypothesis keeps of a sensor, as picked from what either keeps.
+template <int d>
+SPECSYNC_DETAIL_COLD Consensus consensus_in(const Judge<d>& judge, const Hypothesis<d>& fine,
+                                            const Hypothesis<d>& coarse, std::size_t sensor) {
+  Consensus consensus{std::max(fine.tally.chi2 / std::max(fine.tally.redundancy, 1.0),
+                               judge.criterion.least_scale)};
+  for (Index e = 0; e < fine.switches.size(); ++e) {
+    if (!judge.doubts(e) || judge.graph.edges[e].sensor() != sensor) continue;
+    consensus.redundancy += fine.switches[e] * judge.candidates[e].axes;
+    consensus.picked += fine.switches[e];
+    consensus.among += std::max(fine.switches[e], coarse.switches[e]);
+  }
+  consensus.redundancy = std::min(consensus.redundancy, fine.tally.redundancy);
+  return consensus;
+}
+
+}  // namespace specsync::detail
