@@ -101,6 +101,7 @@ TEST(SpoiledScenes, ASlipIsBlamedOnItsOwnStep) {
       EXPECT_EQ(result.rejected, Indices{102});
       EXPECT_TRUE(result.rejected_observations.empty());
       EXPECT_LT(drive.error_of(result), 1);
+      EXPECT_FALSE(find_warning(result.warnings, WarningKind::most_rejected));
     }
   }
 }

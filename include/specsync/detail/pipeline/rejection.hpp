@@ -17,7 +17,6 @@ namespace specsync::detail {
 
 struct RejectedEdge {
   int source;
-  std::size_t sensor;
   MeasurementError error;
 };
 
@@ -25,7 +24,8 @@ template <int d>
 struct Rejection {
   IndexedGraph<d> kept;
   Buffer<RejectedEdge> rejected = {};
-  CountsBySensor candidates = {};  ///< the edges that were not trusted
+  CountsBySensor doubted = {};  ///< the edges that were neither trusted nor presumed
+  CountsBySensor lost = {};     ///< of those
   double noise_scale = 1;
   WarningLog warnings = {};
 };
@@ -37,10 +37,10 @@ SPECSYNC_DETAIL_COLD Rejection<d> rejection_by(const Vector& switches,
   Rejection<d> result{with_switches(graph, switches)};
   for (Index e = 0; e < graph.edges.size(); ++e) {
     const Edge<d>& edge = graph.edges[e];
-    result.candidates[edge.sensor()] += credits[e] == Credit::doubted ? 1 : 0;
-    if (switches[e] == 0) {
-      result.rejected.push_back({edge.source, edge.sensor(), error_in_units(edge, at)});
-    }
+    if (switches[e] == 0) result.rejected.push_back({edge.source, error_in_units(edge, at)});
+    if (credits[e] != Credit::doubted) continue;
+    ++result.doubted[edge.sensor()];
+    result.lost[edge.sensor()] += switches[e] == 0 ? 1 : 0;
   }
   return result;
 }
@@ -103,13 +103,13 @@ SPECSYNC_DETAIL_COLD void warn_of_dispute(WarningLog& warnings, const IndexedGra
                                           const Hypothesis<d>& hypothesis, const Dispute& dispute) {
   if (dispute.edges.empty()) return;
   const std::string doubt =
-      dispute.step == absent
-          ? "the evidence hardly favours that"
-          : text("would fit had the step ", name_of(graph, graph.edges[dispute.step]), " slipped");
+      dispute.step == absent ? "the evidence hardly favours that, and the other choice"
+                             : text("would fit had the step ",
+                                    name_of(graph, graph.edges[dispute.step]), " slipped, which");
   warnings.add(WarningKind::close_call, dispute.edges.size(), "the map rests on a close call",
                {": ", names_of(graph, dispute.edges), dispute.edges.size() > 1 ? " were" : " was",
                 hypothesis.keeps(dispute.edges[0]) ? " kept" : " rejected", ", but ", doubt,
-                ", and the other choice would move part of the map"});
+                " would move part of the map"});
 }
 
 /// The matrices that are nearest to the isotropic cost, and yet leave no measurement out.

@@ -64,8 +64,9 @@ class ResultBuilder {
   }
 
   SPECSYNC_DETAIL_COLD void add(const Rejection<d>& rejection, const RobustOptions& options) {
-    for (std::size_t kind = 0; kind < candidates_.size(); ++kind) {
-      candidates_[kind] += rejection.candidates[kind];
+    for (std::size_t kind = 0; kind < sensors; ++kind) {
+      doubted_[kind] += rejection.doubted[kind];
+      lost_[kind] += rejection.lost[kind];
     }
     warnings.add(rejection.warnings);
     if (!options.threshold && !result.noise_scale) result.noise_scale = rejection.noise_scale;
@@ -244,21 +245,20 @@ class ResultBuilder {
   }
 
   SPECSYNC_DETAIL_COLD void warn_if_most_rejected() {
-    CountsBySensor rejected{};
-    for (const RejectedEdge& edge : rejected_) ++rejected[edge.sensor];
-    for (std::size_t kind = 0; kind < rejected.size(); ++kind) {
+    for (std::size_t kind = 0; kind < sensors; ++kind) {
       const char* name = plural_name_of(kind);
       warnings.add_about(WarningKind::most_rejected,
-                         2 * rejected[kind] > candidates_[kind] ? rejected[kind] : 0, name,
-                         {"most ", name, " were rejected (", rejected[kind], " of ",
-                          candidates_[kind], "); check their information and the front end"});
+                         2 * lost_[kind] > doubted_[kind] ? lost_[kind] : 0, name,
+                         {"most ", name, " were rejected (", lost_[kind], " of ", doubted_[kind],
+                          "); check their information and the front end"});
     }
   }
 
   const FactorList<d>& input_;
   const IdIndex& poses_;
   std::vector<Component> components_;
-  CountsBySensor candidates_{};  ///< for rejection: the measurements that were not trusted
+  CountsBySensor doubted_{};  ///< as in Rejection
+  CountsBySensor lost_{};
   Buffer<RejectedEdge> rejected_;
   Buffer<Undetermined> undetermined_;
 };

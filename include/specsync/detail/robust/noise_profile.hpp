@@ -124,7 +124,7 @@ SPECSYNC_DETAIL_COLD NoiseProfile noise_profile(const Judge<d>& judge,
 template <int d>
 SPECSYNC_DETAIL_COLD bool is_above_suspicion(const Judge<d>& judge, const Hypothesis<d>& all,
                                              const Flips<d>& flips, const NoiseProfile& noise) {
-  const bool doubts_weights = !judge.criterion.is_truncated;
+  const bool doubts_weights = !judge.criterion.is_truncated && judge.criterion.candidates > 0;
   double in_tail = 0;
   for (const Flip& flip : flips.list) {
     if (doubts_weights && is_grossly_turned(judge.graph.edges[flip.leader], all.values)) {

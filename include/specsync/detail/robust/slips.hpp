@@ -105,8 +105,8 @@ class SlipSearch {
     if (cut.keeps(step) || lead > presumption_of(step, cut)) return cut;
     if (!dispute.edges.empty()) return std::nullopt;
     dispute.step = step;
-    for (const int e : dissenters) {
-      if (cut.keeps(e)) dispute.edges.push_back(e);
+    for (const int k : ascending_order(dissenters)) {
+      if (cut.keeps(dissenters[k])) dispute.edges.push_back(dissenters[k]);
     }
     return std::nullopt;
   }
