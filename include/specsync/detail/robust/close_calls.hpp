@@ -19,8 +19,7 @@ SPECSYNC_DETAIL_COLD int edge_in_dispute(const Judge<d>& judge, const Hypothesis
                                          const Hypothesis<d>& other, const NoiseProfile& noise) {
   for (int e = 0; e < one.switches.size(); ++e) {
     if (one.keeps(e) != other.keeps(e) &&
-        is_far((one.keeps(e) ? other : one).costs[e], judge.candidates[e],
-               noise.of_tail[peer_class_of(judge, e)])) {
+        is_far((one.keeps(e) ? other : one).costs[e], judge.candidates[e], noise.of_tail)) {
       return e;
     }
   }
@@ -38,8 +37,7 @@ SPECSYNC_DETAIL_COLD Buffer<Flip> doubtful_flips(const Judge<d>& judge,
     const Candidate& candidate = judge.candidates[flip.leader];
     const double followers = hypothesis.keeps(flip.leader) ? flips.size_of(flip) - 1 : 0;
     if (flip.gain + followers * run_caution * candidate.threshold > -clear_lead &&
-        is_far(flip.added.shift / flips.size_of(flip), candidate,
-               noise.of_tail[peer_class_of(judge, flip.leader)])) {
+        is_far(flip.added.shift / flips.size_of(flip), candidate, noise.of_tail)) {
       doubtful.push_back(flip);
     }
   }

@@ -22,10 +22,9 @@ class Contest {
   /// It begins with the hypothesis that keeps all edges. `rough` is for graduated non-convexity.
   SPECSYNC_DETAIL_COLD Contest(Judge<d>& judge, WeightedFit<d>& rough, Hypothesis<d> all,
                                Values<d> from)
-      : start(std::move(from)), best(std::move(all)), judge_(judge), rough_(rough) {}
+      : best(std::move(all)), judge_(judge), rough_(rough), start_(std::move(from)) {}
   SPECSYNC_DETAIL_COLD ~Contest() = default;
 
-  Values<d> start;  ///< from all edges but the presumed steps that are cut
   Hypothesis<d> best;
   std::vector<Hypothesis<d>> rivals;  ///< those that lost narrowly
   Dispute possible_slip;              ///< rejected edges that one cut of the odometry would redeem
@@ -33,7 +32,8 @@ class Contest {
   SPECSYNC_DETAIL_COLD void run(double first_scale) {
     constexpr int most_rounds = 3;  // a slip may hide another
     for (int round = 0; round < most_rounds; ++round) {
-      search_from(first_scale);
+      search_from(std::max(first_scale, judge_.criterion.noisiest_scale));
+      if (heed_noisiest_sensor()) search_from(judge_.criterion.noisiest_scale);
       int cuts = 0;
       while (cuts < judge_.fits_per_search && cut_a_step()) ++cuts;
       if (cuts == 0) return;
@@ -42,7 +42,7 @@ class Contest {
         for (Index e = 0; e < switches.size(); ++e) {
           if (judge_.doubts(e)) switches[e] = 1;
         }
-        start = judge_.hypothesis_of(std::move(switches), start).values;
+        start_ = judge_.hypothesis_of(std::move(switches), start_).values;
       });
     }
   }
@@ -60,14 +60,15 @@ class Contest {
     for (Vector tried; scale > 0;) {
       tried.push_back(scale);
       double core = 0;
-      enter([&] { return witness(graduate(judge_, rough_, best, start, scale), scale); }, &core);
+      enter([&] { return witness(graduate(judge_, rough_, best, start_, scale), scale); }, &core);
       if (best.influence) enter([&] { return witness(grow(judge_, best, scale), scale); });
       if (is_confirmed_) tried.push_back(judge_.scale_of(best));
       hear_witnesses();
       scale = 0;
       for (const double next : next_scales(core)) {
-        bool is_new = !judge_.criterion.is_truncated && tried.size() < most_scales && next > 0 &&
-                      next <= judge_.criterion.most_scale;
+        const Criterion& by = judge_.criterion;
+        bool is_new = !by.is_truncated && tried.size() < most_scales && next > by.noisiest_scale &&
+                      next <= by.most_scale;
         for (const double earlier : tried) is_new = is_new && !is_about(next, earlier);
         if (is_new) scale = next;
       }
@@ -131,6 +132,21 @@ class Contest {
     }
   }
 
+  /// A sensor whose measurements agree closely must not condemn a noisier one whose weights allow
+  /// for its noise. True if the criterion's scale has been raised for that.
+  SPECSYNC_DETAIL_COLD bool heed_noisiest_sensor() {
+    Criterion& by = judge_.criterion;
+    if (by.is_truncated) return false;
+    const double before = judge_.scale_of(best);
+    attempt([&] {
+      const double noisiest = noise_profile(judge_, best, Flips<d>(judge_, best, by)).of_noisiest;
+      if (noisiest <= before) return;
+      by.noisiest_scale = noisiest;
+      improve(judge_, best, by);
+    });
+    return by.noisiest_scale > before && by.most_scale > before;
+  }
+
   /// A flip may pay only with those that it leads to. So the most promising groups that move the
   /// map are flipped even at a predicted loss, and the local search goes on from there.
   SPECSYNC_DETAIL_COLD void reconsider_groups() {
@@ -168,6 +184,7 @@ class Contest {
 
   Judge<d>& judge_;
   WeightedFit<d>& rough_;
+  Values<d> start_;  ///< from all edges but the presumed steps that are cut
   std::vector<Witness> witnesses_;
   bool is_first_ = true;
   bool is_confirmed_ = false;  ///< whether the last search found the best once more

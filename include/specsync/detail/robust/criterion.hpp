@@ -77,6 +77,7 @@ struct Criterion {
   double believed_scale = 1;  ///< of the variances, unless the evidence against it is strong
   /// Keeps that scale, and prices a mistake at its threshold: the truncated cost.
   bool is_truncated = false;
+  double noisiest_scale = 0;  ///< that some sensor shows, and that the others must not undercut
   double most_scale = huge;   ///< beyond which a consensus has refuted it
   double false_scale = huge;  ///< the refuted scale: at which a wrong map explained the false ones
 
@@ -87,8 +88,8 @@ struct Criterion {
     if (is_truncated) return believed_scale;
     const double believed = std::min(believed_scale, most_scale);
     if (tally.redundancy < 1) return believed;
-    const double estimate =
-        std::min(std::max(tally.chi2 / tally.redundancy, least_scale), most_scale);
+    const double estimate = std::min(
+        std::max({tally.chi2 / tally.redundancy, least_scale, noisiest_scale}), most_scale);
     return misfit(tally, estimate) < misfit(tally, believed) ? estimate : believed;
   }
 

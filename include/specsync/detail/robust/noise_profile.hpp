@@ -8,9 +8,7 @@
 #include "specsync/detail/robust/consensus.hpp"
 #include "specsync/detail/robust/flips.hpp"
 
-// The criterion has one scale for all noise. Real noise differs between sensors and has heavy
-// tails. So a scale below the weights' own counts against a measurement only as far as its peers
-// bear it out.
+// What the single measurements say of the noise. It differs between sensors, and has heavy tails.
 
 namespace specsync::detail {
 
@@ -29,12 +27,11 @@ std::size_t peer_class_of(const Judge<d>& judge, Index e) {
   return is_short ? short_range_class : edge.sensor();
 }
 
-/// What the single measurements say of the noise, whether they are kept or not. Each figure is a
-/// factor on the variances.
+/// It counts what is rejected too. Each figure is a factor on the variances.
 struct NoiseProfile {
-  double core = 0;                              ///< of the quarter that fits best
-  std::array<double, peer_classes> of_peers{};  ///< the same in each class, between the scale and 1
-  std::array<double, peer_classes> of_tail{};   ///< as far as the tail of the noise reaches
+  double core = 0;         ///< of the quarter that fits best
+  double of_noisiest = 0;  ///< the same in the noisiest class, between the scale and 1
+  double of_tail = 0;      ///< as far as the tail of that noise reaches
 };
 
 /// A ratio of chi2. The first band beyond the threshold ends at about ten standard deviations.
@@ -101,22 +98,17 @@ SPECSYNC_DETAIL_COLD NoiseProfile noise_profile(const Judge<d>& judge,
   NoiseProfile profile{std::max(telling.core(), judge.criterion.least_scale)};
   const double scale = judge.scale_of(hypothesis);
   const double stated = std::max(scale, 1.0);
-  for (std::size_t k = 0; k < peer_classes; ++k) {
-    profile.of_peers[k] =
-        std::min(classes[k].own_scale(scale, hypothesis.tally.redundancy), stated);
+  for (const Peers& peers : classes) {
+    const double own = std::min(peers.own_scale(scale, hypothesis.tally.redundancy), stated);
+    profile.of_noisiest = std::max(profile.of_noisiest, own);
   }
   Vector ratios;
   for (const Flip& flip : flips.list) {
-    if (flip.is_group) continue;
     const double over_stated = flip.added.chi2 / judge.candidates[flip.leader].threshold;
-    if (over_stated <= stated) {
-      ratios.push_back(over_stated / profile.of_peers[peer_class_of(judge, flip.leader)]);
-    }
+    if (!flip.is_group && over_stated <= stated)
+      ratios.push_back(over_stated / profile.of_noisiest);
   }
-  const double reach = reach_of_tail(ratios);
-  for (std::size_t k = 0; k < peer_classes; ++k) {
-    profile.of_tail[k] = std::min(stated, reach * profile.of_peers[k]);
-  }
+  profile.of_tail = std::min(stated, reach_of_tail(ratios) * profile.of_noisiest);
   return profile;
 }
 
@@ -131,12 +123,11 @@ SPECSYNC_DETAIL_COLD bool is_above_suspicion(const Judge<d>& judge, const Hypoth
       return false;
     }
     const Candidate& candidate = judge.candidates[flip.leader];
-    const std::size_t peers = peer_class_of(judge, flip.leader);
     // What is left for a group's offset, if its members differ by up to twice their due.
     const double excess =
-        flip.added.chi2 - 2 * (flips.size_of(flip) - 1) * candidate.axes * noise.of_peers[peers];
-    if (flip.gain <= 0 || excess <= noise.of_peers[peers] * candidate.threshold) continue;
-    if (excess > noise.of_tail[peers] * candidate.threshold) return false;
+        flip.added.chi2 - 2 * (flips.size_of(flip) - 1) * candidate.axes * noise.of_noisiest;
+    if (flip.gain <= 0 || excess <= noise.of_noisiest * candidate.threshold) continue;
+    if (excess > noise.of_tail * candidate.threshold) return false;
     in_tail += excess;
   }
   // Many false measurements hide each other by inflating chi2, but they inflate the core less.

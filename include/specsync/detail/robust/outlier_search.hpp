@@ -4,9 +4,9 @@
 #include <optional>
 #include <utility>
 
-#include "specsync/detail/robust/benefit_of_doubt.hpp"
 #include "specsync/detail/robust/contest.hpp"
 #include "specsync/detail/robust/drift.hpp"
+#include "specsync/detail/robust/tail.hpp"
 
 namespace specsync::detail {
 
@@ -21,8 +21,7 @@ struct Verdict {
 /// Takes the contest's winner through the last steps. If one breaks down, the verdict so far
 /// stands.
 template <int d>
-SPECSYNC_DETAIL_COLD Verdict<d> conclude(Judge<d>& judge, WeightedFit<d>& rough,
-                                         Contest<d>& contest) {
+SPECSYNC_DETAIL_COLD Verdict<d> conclude(Judge<d>& judge, Contest<d>& contest) {
   Hypothesis<d>& best = contest.best;
   // Views have many edges near any threshold, and none of them matters.
   const bool is_settled = best.is_settled || judge.is_view_graph();
@@ -34,7 +33,7 @@ SPECSYNC_DETAIL_COLD Verdict<d> conclude(Judge<d>& judge, WeightedFit<d>& rough,
       Buffer<int> drifted = close_drifted_loops(judge, best);
       if (!drifted.empty()) dispute = {std::move(drifted)};
       if (judge.is_view_graph()) trimmed = trim_tail(judge, best);
-      if (!trimmed) give_benefit_of_doubt(judge, rough, contest.start, best);
+      if (!trimmed) readmit_tail(judge, best);
     }
     calls = close_calls_of(judge, best, contest.rivals);
     if (!dispute.edges.empty() && !best.keeps(dispute.edges[0])) calls.dispute = std::move(dispute);
@@ -68,7 +67,7 @@ SPECSYNC_DETAIL_COLD Verdict<d> search_outliers(const Problem<d>& problem, Judge
   Values<d> start = estimate.variables.empty() ? all.values : estimate;
   Contest<d> contest(judge, rough_fit, std::move(all), std::move(start));
   contest.run(first_scale);
-  return conclude(judge, rough_fit, contest);
+  return conclude(judge, contest);
 }
 
 }  // namespace specsync::detail

@@ -7,12 +7,13 @@
 #include "specsync/detail/robust/noise_profile.hpp"
 #include "specsync/detail/robust/searches.hpp"
 
-// The last word on the best hypothesis, where the noise is not as simple as the criterion has it.
+// The criterion's noise is Gaussian, since under a heavy tail false measurements pass for its far
+// end. So the tail is dealt with last, once the map is known.
 
 namespace specsync::detail {
 
-/// The candidates with the thresholds that peers and tail allow, in units of that scale.
-/// What would move the map far is no tail, and a run is less likely to be one than a lone edge.
+/// The candidates with the thresholds that the tail allows, in units of that scale. What would move
+/// the map far is no tail, and a run is less likely to be one than a lone edge.
 template <int d>
 SPECSYNC_DETAIL_COLD Buffer<Candidate> with_lenient_thresholds(const Judge<d>& judge,
                                                                const Hypothesis<d>& hypothesis,
@@ -22,22 +23,19 @@ SPECSYNC_DETAIL_COLD Buffer<Candidate> with_lenient_thresholds(const Judge<d>& j
   Buffer<Candidate> candidates = judge.candidates;
   for (const Flip& flip : flips.list) {
     if (flip.is_group) continue;
-    const std::size_t peers = peer_class_of(judge, flip.leader);
     Candidate& candidate = candidates[flip.leader];
-    const double alone = is_far(flip.added.shift, candidate, noise.of_tail[peers])
-                             ? noise.of_peers[peers]
-                             : noise.of_tail[peers];
-    const double in_run = std::max(noise.of_peers[peers], alone / tail_band);
+    const double alone =
+        is_far(flip.added.shift, candidate, noise.of_tail) ? noise.of_noisiest : noise.of_tail;
+    const double in_run = std::max(noise.of_noisiest, alone / tail_band);
     candidate.threshold *= in_run / scale;
     candidate.tail = alone / in_run;
   }
   return candidates;
 }
 
-/// Readmits whatever adds less to chi2 than its lenient threshold. `start` is fitted to all edges.
+/// Readmits whatever adds less to chi2 than its lenient threshold.
 template <int d>
-SPECSYNC_DETAIL_COLD void give_benefit_of_doubt(Judge<d>& judge, WeightedFit<d>& rough,
-                                                const Values<d>& start, Hypothesis<d>& best) {
+SPECSYNC_DETAIL_COLD void readmit_tail(Judge<d>& judge, Hypothesis<d>& best) {
   constexpr int most_rounds = 3;  // what returns may show more noise, and so bring back more
   const Criterion by = judge.criterion.truncated_at(judge.scale_of(best));
   const Buffer<Candidate> usual = judge.candidates;
@@ -45,19 +43,6 @@ SPECSYNC_DETAIL_COLD void give_benefit_of_doubt(Judge<d>& judge, WeightedFit<d>&
     const double redundancy = best.tally.redundancy;
     judge.candidates = with_lenient_thresholds(judge, best, by.believed_scale);
     improve(judge, best, by, {Moves::admissions});
-    bool has_lost_noisier = false;
-    for (Index e = 0; e < usual.size() && round == 0; ++e) {
-      has_lost_noisier |=
-          !best.keeps(e) && judge.candidates[e].threshold > same_scale * usual[e].threshold;
-    }
-    // Without a whole class, the map may have swung too far to take it back one edge at a time.
-    if (has_lost_noisier) {
-      Hypothesis<d> anew = graduate(judge, rough, best, start, by.believed_scale);
-      improve(judge, anew, by);
-      if (judge.lead(anew, best, by) > 0 && anew.tally.redundancy > best.tally.redundancy) {
-        best = std::move(anew);
-      }
-    }
     judge.candidates = usual;
     if (best.tally.redundancy <= redundancy) return;
   }
