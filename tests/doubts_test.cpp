@@ -217,22 +217,26 @@ TEST(Drift, SoundLoopsDrawNoWarning) {
   }
 }
 
-/// Two laps of a room. Nine in ten matches are false, and say only that two scans nearly coincide.
+/// Two laps of a room, with ten true matches. 400 more say only that two scans nearly coincide.
+PoseGraph<3> mismatched_room(std::uint64_t seed) {
+  Drive room(seed, {40, 0.6, 2 * M_PI / 20, 0, sigmas(0.02, 0.01)});
+  for (Id i = 0; i < 20; i += 2) room.relate(i, i + 20, sigmas(0.02, 0.01));
+  while (room.graph.size() < 449) {
+    const Id from = below(40, room.random);
+    const Id to = below(40, room.random);
+    if (to < from + 2) continue;
+    const double spread = 0.15 * std::pow(6, room.random.uniform());
+    room.graph.add(from, to, pose_of_step<3>(room.noise<6>(sigmas(spread, spread / 2))),
+                   Drive::information<6>(sigmas(0.02, 0.01)));
+  }
+  return room.graph;
+}
+
 TEST(FalseMajority, DoesNotCollapseTheRoom) {
-  for (const double claim : {1.0, 0.2}) {
-    Drive room(1, {40, 0.6, 2 * M_PI / 20, 0, sigmas(0.02, 0.01)});
-    for (Id i = 0; i < 20; ++i) room.relate(i, i + 20, sigmas(0.02, 0.01));
-    const std::size_t first_false = room.graph.size();
-    while (room.graph.size() < first_false + 200) {
-      const Id from = below(40, room.random);
-      const Id to = below(40, room.random);
-      if (to < from + 2) continue;
-      room.graph.add(from, to, pose_of_step<3>(room.noise<6>(sigmas(0.4, 0.2))),
-                     Drive::information<6>(sigmas(0.02, 0.01)));
-    }
-    const Result<3> result = screened(misweighted(room.graph, claim, claim));
-    EXPECT_EQ(result.rejected, range_of(first_false, 200)) << claim;
-    EXPECT_NEAR(*result.noise_scale * claim * claim, 1, 0.3);
+  for (std::uint64_t seed = 1; seed <= 4; ++seed) {
+    const Result<3> result = screened(mismatched_room(seed));
+    EXPECT_EQ(result.rejected, range_of(49, 400)) << seed;
+    EXPECT_EQ(result.noise_scale, 1);
   }
 }
 

@@ -104,9 +104,7 @@ SPECSYNC_DETAIL_COLD CloseCalls close_calls_of(const Judge<d>& judge, const Hypo
   const Flips<d> flips(judge, best, judge.criterion);
   const NoiseProfile noise = noise_profile(judge, best, flips);
   CloseCalls calls;
-  if (!judge.criterion.is_truncated && !judge.is_view_graph()) {
-    calls.blurred_sensor = sensor_without_gap(judge, best);
-  }
+  if (!judge.criterion.is_truncated) calls.blurred_sensor = sensor_without_gap(judge, best);
   Buffer<int>& disputed = calls.dispute.edges;
   Buffer<Flip> doubtful = doubtful_flips(judge, best, flips, noise);
   for (const Flip& bridge : contested_bridges(judge, best, flips)) {

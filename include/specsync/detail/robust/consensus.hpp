@@ -40,6 +40,7 @@ SPECSYNC_DETAIL_COLD std::optional<std::size_t> sensor_without_gap(
     const Judge<d>& judge, const Hypothesis<d>& hypothesis) {
   // Of those kept. Collapsed maps come to a third and more, and heavy tails to a tenth.
   constexpr double many = 0.2;
+  if (judge.is_view_graph()) return std::nullopt;  // they never have one, and their tail is cut off
   std::array<double, sensors> excess{};
   for (int e = 0; e < hypothesis.switches.size(); ++e) {
     if (!judge.doubts(e)) continue;

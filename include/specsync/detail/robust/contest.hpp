@@ -1,8 +1,8 @@
 #pragma once
 
 #include <algorithm>
-#include <array>
 #include <cmath>
+#include <optional>
 #include <utility>
 #include <vector>
 
@@ -56,38 +56,45 @@ class Contest {
 
   /// Runs the searches at that scale, and then at each other one that their results point to.
   SPECSYNC_DETAIL_COLD void search_from(double scale) {
-    constexpr Index most_scales = 7;  // each step passes a factor of same_scale or more
     for (Vector tried; scale > 0;) {
       tried.push_back(scale);
       double core = 0;
       enter([&] { return witness(graduate(judge_, rough_, best, start_, scale), scale); }, &core);
       if (best.influence) enter([&] { return witness(grow(judge_, best, scale), scale); });
       if (is_confirmed_) tried.push_back(judge_.scale_of(best));
-      hear_witnesses();
-      scale = 0;
-      for (const double next : next_scales(core)) {
-        const Criterion& by = judge_.criterion;
-        bool is_new = !by.is_truncated && tried.size() < most_scales && next > by.noisiest_scale &&
-                      next <= by.most_scale;
-        for (const double earlier : tried) is_new = is_new && !is_about(next, earlier);
-        if (is_new) scale = next;
-      }
+      scale = next_scale(tried, core);
+      while (scale == 0 && hear_witnesses()) scale = next_scale(tried, 0);
     }
     if (best.is_settled) reconsider_groups();
   }
 
-  /// In ascending order of urgency. A 0 stands for none.
-  SPECSYNC_DETAIL_COLD std::array<double, 4> next_scales(double core) {
+  /// Or 0 if none is left.
+  SPECSYNC_DETAIL_COLD double next_scale(const Vector& tried, double core) {
+    constexpr Index most_scales = 7;  // each step passes a factor of same_scale or more
+    const Criterion& by = judge_.criterion;
+    if (by.is_truncated || tried.size() >= most_scales) return 0;
+    const auto is_new = [&](double scale) {
+      return scale > by.noisiest_scale && scale <= by.most_scale &&
+             std::none_of(tried.begin(), tried.end(),
+                          [&](double earlier) { return is_about(scale, earlier); });
+    };
     const double found = judge_.scale_of(best);
-    if (judge_.criterion.most_scale < huge) return {0, 0, core, found};  // a consensus has shown it
-    // A false majority hides in noise that leaves no gap, exceeds the weights, or is absurd.
+    if (is_new(found)) return found;
+    if (is_new(core)) return core;
+    if (by.most_scale < huge) return 0;  // a consensus has shown it
+    // A false majority hides in noise that leaves no gap, or that is absurd.
     const bool lacks_gap = !is_about(found, 1) && sensor_without_gap(judge_, best).has_value();
-    bool is_blurred = lacks_gap || found > same_scale;
+    bool is_blurred = lacks_gap;
     for (Index e = 0; e < best.switches.size() && !is_blurred; ++e) {
       is_blurred = best.keeps(e) && is_grossly_turned(judge_.graph.edges[e], best.values);
     }
-    return {lacks_gap ? found / square(same_scale) : 0,
-            is_blurred ? scale_of_triangles(judge_, found) : 0, core, found};
+    const double of_triangles = is_blurred ? scale_of_triangles(judge_, found) : 0;
+    if (is_new(of_triangles)) return of_triangles;
+    constexpr double rung = same_scale * same_scale;
+    for (const double finer : {found / rung, found / (rung * rung)}) {
+      if (lacks_gap && is_new(finer)) return finer;
+    }
+    return 0;
   }
 
   /// Enters what a search proposes, after a local search. If that is new, the scale that its core
@@ -115,21 +122,32 @@ class Contest {
     return proposal;
   }
 
-  /// If one of those refutes the best one's scale, the criterion allows it no more.
-  SPECSYNC_DETAIL_COLD void hear_witnesses() {
-    for (const Witness& witness : witnesses_) {
-      if (!(judge_.scale_of(best) > same_scale * witness.scale)) continue;
+  /// True if some of those refute the best one's scale. The criterion then allows none above that
+  /// of the strongest.
+  SPECSYNC_DETAIL_COLD bool hear_witnesses() {
+    const double claimed = judge_.scale_of(best);
+    std::optional<Hypothesis<d>> strongest;
+    double most = 0;
+    for (Witness& witness : witnesses_) {
+      if (!(claimed > same_scale * witness.scale)) continue;
       attempt([&] {
         const std::optional<std::size_t> sensor = sensor_without_gap(judge_, best);
         if (!sensor) return;
         Hypothesis<d> fine = judge_.hypothesis_of(witness.switches, witness.values, Restart::never);
         improve(judge_, fine, judge_.criterion.truncated_at(witness.scale));
-        if (!consensus_in(judge_, fine, best, *sensor).refutes(judge_.scale_of(best))) return;
-        judge_.criterion.false_scale = judge_.scale_of(best);
-        judge_.criterion.most_scale = judge_.scale_of(fine);
-        enter([&] { return std::move(fine); });
+        witness = {fine.switches, fine.values, witness.scale};
+        const Consensus consensus = consensus_in(judge_, fine, best, *sensor);
+        if (!consensus.refutes(claimed) || consensus.lead_over(claimed) <= most) return;
+        most = consensus.lead_over(claimed);
+        strongest = std::move(fine);
       });
     }
+    // Each round must lower the scale, so that they end.
+    if (!strongest || !(2 * judge_.scale_of(*strongest) < claimed)) return false;
+    judge_.criterion.false_scale = claimed;
+    judge_.criterion.most_scale = judge_.scale_of(*strongest);
+    enter([&] { return std::move(*strongest); });
+    return true;
   }
 
   /// A sensor whose measurements agree closely must not condemn a noisier one whose weights allow

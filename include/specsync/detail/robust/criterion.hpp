@@ -97,8 +97,10 @@ struct Criterion {
   SPECSYNC_DETAIL_APART double score(const Tally& tally) const {
     if (is_truncated) return tally.chi2 / believed_scale + tally.price;
     // The share of mistakes is not known, so the more there are, the less the next one surprises.
+    // That they are the majority speaks against a measurement only once a consensus has shown it.
+    const double most_mistakes = most_scale < huge ? candidates : candidates / 2;
     return misfit(tally, scale(tally)) + tally.log_det + tally.price +
-           surprise_of(std::min(tally.mistakes, candidates), candidates);
+           surprise_of(std::min(tally.mistakes, most_mistakes), candidates);
   }
 
   /// Of a measurement that is false on its own. Its error may be anything within the range, which
