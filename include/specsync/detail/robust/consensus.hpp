@@ -9,9 +9,9 @@
 
 // False measurements resemble each other: each says that two places look alike. So where they are
 // the majority, a collapsed map explains many of them as very noisy, and the criterion prefers
-// that. Two things give it away. The errors leave no gap between what is kept and what is rejected.
-// And some measurements agree far better than such noise allows, as in the a contrario test of
-// Moisan and Stival.
+// that. But some measurements then agree far better than such noise allows, as in the a contrario
+// test of Moisan and Stival. Heavy tails and lopsided weights can pass that test too, so the map
+// must also show a sign of collapse: its errors leave no gap, or it is bent.
 
 namespace specsync::detail {
 
@@ -71,6 +71,34 @@ SPECSYNC_DETAIL_COLD Consensus consensus_in(const Judge<d>& judge, const Hypothe
   }
   consensus.redundancy = std::min(consensus.redundancy, fine.tally.redundancy);
   return consensus;
+}
+
+/// Whether the coarse map has been bent to measurements that the fine one rejects. The fine one
+/// then predicts those worse, which it would not if their sensor were merely noisy. And its own fit
+/// much better than as many of the coarse one's best, which they would not if the odometry were.
+template <int d>
+SPECSYNC_DETAIL_COLD bool is_bent(const Judge<d>& judge, const Hypothesis<d>& fine,
+                                  const Hypothesis<d>& coarse, std::size_t sensor) {
+  constexpr double worse = 1.5;      // noisy sensors come to about 1, and most collapsed maps to 2
+  constexpr double much_better = 3;  // noisy odometry comes to about 1, and most of them to 5
+  Vector worsenings;
+  Vector in_coarse;
+  Index count = 0;
+  double in_fine = 0;
+  for (int e = 0; e < fine.switches.size(); ++e) {
+    if (!judge.doubts(e) || judge.graph.edges[e].sensor() != sensor) continue;
+    if (coarse.keeps(e)) in_coarse.push_back(coarse.added_by(e));
+    if (fine.keeps(e)) {
+      ++count;
+      in_fine += fine.added_by(e);
+    } else if (coarse.keeps(e)) {
+      worsenings.push_back(fine.added_by(e) / (in_coarse.back() + tiny));
+    }
+  }
+  const Buffer<int> order = ascending_order(in_coarse);
+  double of_best = 0;
+  for (Index k = 0; k < std::min(count, order.size()); ++k) of_best += in_coarse[order[k]];
+  return worsenings.size() > count && median(worsenings) > worse && of_best > much_better * in_fine;
 }
 
 }  // namespace specsync::detail

@@ -49,8 +49,7 @@ class Contest {
 
  private:
   struct Witness {
-    Vector switches;
-    Values<d> values;
+    Hypothesis<d> proposal;
     double scale;  ///< at which it was sought
   };
 
@@ -118,7 +117,7 @@ class Contest {
 
   /// Notes a proposal before the local search, which may inflate its scale.
   SPECSYNC_DETAIL_COLD Hypothesis<d> witness(Hypothesis<d> proposal, double scale) {
-    witnesses_.push_back({proposal.switches, proposal.values, scale});
+    witnesses_.push_back({proposal.outline(), scale});
     return proposal;
   }
 
@@ -131,15 +130,21 @@ class Contest {
     for (Witness& witness : witnesses_) {
       if (!(claimed > same_scale * witness.scale)) continue;
       attempt([&] {
-        const std::optional<std::size_t> sensor = sensor_without_gap(judge_, best);
-        if (!sensor) return;
-        Hypothesis<d> fine = judge_.hypothesis_of(witness.switches, witness.values, Restart::never);
-        improve(judge_, fine, judge_.criterion.truncated_at(witness.scale));
-        witness = {fine.switches, fine.values, witness.scale};
-        const Consensus consensus = consensus_in(judge_, fine, best, *sensor);
-        if (!consensus.refutes(claimed) || consensus.lead_over(claimed) <= most) return;
-        most = consensus.lead_over(claimed);
-        strongest = std::move(fine);
+        const std::optional<std::size_t> without_gap = sensor_without_gap(judge_, best);
+        for (std::size_t sensor = 0; sensor < sensors; ++sensor) {
+          const auto consensus = [&] {
+            return consensus_in(judge_, witness.proposal, best, sensor);
+          };
+          if (sensor != without_gap && !consensus().refutes(claimed)) continue;
+          Hypothesis<d> fine = judge_.hypothesis_of(witness.proposal.switches,
+                                                    witness.proposal.values, Restart::never);
+          improve(judge_, fine, judge_.criterion.truncated_at(witness.scale));
+          witness.proposal = fine.outline();
+          if (!consensus().refutes(claimed) || consensus().lead_over(claimed) <= most) continue;
+          if (sensor != without_gap && !is_bent(judge_, fine, best, sensor)) continue;
+          most = consensus().lead_over(claimed);
+          strongest = std::move(fine);
+        }
       });
     }
     // Each round must lower the scale, so that they end.

@@ -28,6 +28,9 @@ struct Hypothesis {
 
   bool keeps(Index e) const { return switches[e] > 0; }
 
+  /// A copy with enough to fit it again.
+  SPECSYNC_DETAIL_COLD Hypothesis outline() const { return {switches, values, {}, {}, tally}; }
+
   /// What one edge adds to chi2, whether it is kept or not.
   double added_by(int e) const {
     return influence ? influence->added_by({&e, &e + 1}, keeps(e), values).chi2 : costs[e];
