@@ -119,8 +119,9 @@ SPECSYNC_DETAIL_COLD CloseCalls close_calls_of(const Judge<d>& judge, const Hypo
     // Views differ on many edges near the threshold, and that moves nothing.
     if (!disputed.empty() || judge.is_view_graph()) break;
     if (judge.lead(best, rival, judge.criterion) >= clear_lead) continue;
-    if (const int e = edge_in_dispute(judge, best, rival, noise); e != absent)
+    if (const int e = edge_in_dispute(judge, best, rival, noise); e != absent) {
       disputed.push_back(e);
+    }
   }
   return calls;
 }

@@ -13,8 +13,7 @@
 namespace specsync::detail {
 
 /// Measurements of one kind are peers. Edges to the last few poses are a class of their own, since
-/// they often come from the odometry, and then agree exactly. Longer edges speak for them, but not
-/// the other way round.
+/// they often come from the odometry, and then agree exactly.
 inline constexpr std::size_t short_range_class = sensors;
 inline constexpr std::size_t peer_classes = short_range_class + 1;
 
@@ -88,11 +87,7 @@ SPECSYNC_DETAIL_COLD NoiseProfile noise_profile(const Judge<d>& judge,
     const bool is_kept = hypothesis.keeps(flip.leader);
     const std::size_t peers = peer_class_of(judge, flip.leader);
     classes[peers].add(flip.added, is_kept);
-    if (peers == short_range_class) continue;
-    long_range.add(flip.added, is_kept);
-    if (peers == static_cast<std::size_t>(ObservationKind::relative_pose)) {
-      classes[short_range_class].add(flip.added, is_kept);
-    }
+    if (peers != short_range_class) long_range.add(flip.added, is_kept);
   }
   const Peers& telling = long_range.empty() ? classes[short_range_class] : long_range;
   NoiseProfile profile{std::max(telling.core(), judge.criterion.least_scale)};
@@ -105,8 +100,8 @@ SPECSYNC_DETAIL_COLD NoiseProfile noise_profile(const Judge<d>& judge,
   Vector ratios;
   for (const Flip& flip : flips.list) {
     const double over_stated = flip.added.chi2 / judge.candidates[flip.leader].threshold;
-    if (!flip.is_group && over_stated <= stated)
-      ratios.push_back(over_stated / profile.of_noisiest);
+    if (flip.is_group || !(over_stated <= stated)) continue;
+    ratios.push_back(over_stated / profile.of_noisiest);
   }
   profile.of_tail = std::min(stated, reach_of_tail(ratios) * profile.of_noisiest);
   return profile;

@@ -47,8 +47,9 @@ SPECSYNC_DETAIL_COLD Buffer<int> predecessors_in(const IndexedGraph<d>& graph,
   Buffer<int> members;
   Buffer<Id> keys;
   for (int e = 0; e < graph.edges.size(); ++e) {
-    if (credits[e] != Credit::doubted || graph.edges[e].odometry || graph.edges[e].is_proxy())
+    if (credits[e] != Credit::doubted || graph.edges[e].odometry || graph.edges[e].is_proxy()) {
       continue;
+    }
     constexpr unsigned node_bits = 30;
     const auto kind = static_cast<Id>(graph.edges[e].kind());
     members.push_back(e);
