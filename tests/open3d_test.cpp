@@ -120,7 +120,7 @@ TEST(Open3d, BadJsonIsRefusedWithItsCause) {
       {changed("4,0,0,0,50", "5,0,0,0,50"), "not symmetric"},
       {changed(R"("information")", R"("other")"), "edges[0] has no information"},
       {graph_json(""), "no usable pose edge"}};
-  for (const auto& [json, cause] : cases) EXPECT_REFUSED(FileError, parsed<3>(json), cause);
+  for (const auto& bad : cases) EXPECT_REFUSED(FileError, parsed<3>(bad.first), bad.second);
   for (std::size_t size = 1; size < good.size(); ++size) {
     EXPECT_THROW(parsed<3>(good.substr(0, size)), FileError) << size;
   }
