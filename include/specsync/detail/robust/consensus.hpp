@@ -15,6 +15,9 @@
 
 namespace specsync::detail {
 
+/// Chance would give a consensus so much once in a thousand times.
+inline double least_refuting_lead() { return usual_threshold(1); }
+
 /// Errors that were picked from among many for being small.
 struct Consensus {
   double scale = 0;  ///< of their variances
@@ -29,8 +32,7 @@ struct Consensus {
     return redundancy * (std::log(ratio) - 1 + 1 / ratio) - surprise_of(picked, among);
   }
 
-  /// Chance would give so much once in a thousand times.
-  bool refutes(double coarser) const { return lead_over(coarser) > usual_threshold(1); }
+  bool refutes(double coarser) const { return lead_over(coarser) > least_refuting_lead(); }
 };
 
 /// A sensor of whose measurements many are only narrowly rejected, so that any scale would do as

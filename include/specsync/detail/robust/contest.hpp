@@ -102,6 +102,7 @@ class Contest {
     attempt([&] {
       const bool is_first = std::exchange(is_first_, false);
       Hypothesis<d> proposal = search();
+      if (is_first) heed_sound_sensors(proposal);
       if (is_first || !proposal.keeps_same_as(best)) improve(judge_, proposal, judge_.criterion);
       const bool is_same = proposal.keeps_same_as(best);
       is_confirmed_ = is_same && !is_first;
@@ -125,24 +126,27 @@ class Contest {
   /// of the strongest.
   SPECSYNC_DETAIL_COLD bool hear_witnesses() {
     const double claimed = judge_.scale_of(best);
+    const auto is_finer = [&](const Witness& each) { return claimed > same_scale * each.scale; };
+    if (std::none_of(witnesses_.begin(), witnesses_.end(), is_finer)) return false;
+    const std::optional<std::size_t> without_gap = sensor_without_gap(judge_, best);
     std::optional<Hypothesis<d>> strongest;
-    double most = 0;
+    double most = least_refuting_lead();
     for (Witness& witness : witnesses_) {
-      if (!(claimed > same_scale * witness.scale)) continue;
+      if (!is_finer(witness)) continue;
       attempt([&] {
-        const std::optional<std::size_t> without_gap = sensor_without_gap(judge_, best);
         for (std::size_t sensor = 0; sensor < sensors; ++sensor) {
-          const auto consensus = [&] {
-            return consensus_in(judge_, witness.proposal, best, sensor);
+          const auto lead = [&] {
+            return consensus_in(judge_, witness.proposal, best, sensor).lead_over(claimed);
           };
-          if (sensor != without_gap && !consensus().refutes(claimed)) continue;
+          if (sensor != without_gap && lead() <= least_refuting_lead()) continue;
           Hypothesis<d> fine = judge_.hypothesis_of(witness.proposal.switches,
                                                     witness.proposal.values, Restart::never);
           improve(judge_, fine, judge_.criterion.truncated_at(witness.scale));
           witness.proposal = fine.outline();
-          if (!consensus().refutes(claimed) || consensus().lead_over(claimed) <= most) continue;
+          const double improved = lead();
+          if (improved <= most) continue;
           if (sensor != without_gap && !is_bent(judge_, fine, best, sensor)) continue;
-          most = consensus().lead_over(claimed);
+          most = improved;
           strongest = std::move(fine);
         }
       });
@@ -167,7 +171,15 @@ class Contest {
       by.noisiest_scale = noisiest;
       improve(judge_, best, by);
     });
-    return by.noisiest_scale > before && by.most_scale > before;
+    return by.noisiest_scale > same_scale * before && by.most_scale > before;
+  }
+
+  /// The same from the first proposal on, before a local search can turn against the noisier one.
+  SPECSYNC_DETAIL_COLD void heed_sound_sensors(const Hypothesis<d>& first) {
+    Criterion& by = judge_.criterion;
+    if (by.is_truncated || judge_.scale_of(first) >= 1) return;
+    const NoiseProfile noise = noise_profile(judge_, first, Flips<d>(judge_, first, by));
+    by.noisiest_scale = std::max(by.noisiest_scale, noise.of_sound);
   }
 
   /// A flip may pay only with those that it leads to. So the most promising groups that move the

@@ -31,7 +31,12 @@ struct NoiseProfile {
   double core = 0;         ///< of the quarter that fits best
   double of_noisiest = 0;  ///< the same in the noisiest class, between the scale and 1
   double of_tail = 0;      ///< as far as the tail of that noise reaches
+  double of_sound = 0;     ///< the noisiest, of the classes above the scale that hide nothing
 };
+
+/// Many false measurements hide each other by inflating chi2, but they inflate the core less. Real
+/// maps that are sound mostly stay below this ratio.
+inline constexpr double masking_ratio = 3;
 
 /// A ratio of chi2. The first band beyond the threshold ends at about ten standard deviations.
 inline constexpr double tail_band = 6;
@@ -55,6 +60,7 @@ class Peers {
   SPECSYNC_DETAIL_APART void add(const Added& added, bool is_kept) {
     constexpr double deviations = -0.674;  // the quantile of a normal variable at a quarter
     scales_.push_back(added.chi2 / chi2_quantile(added.axes, deviations));
+    kept_chi2_ += is_kept ? added.chi2 : 0;
     kept_.redundancy += is_kept ? added.axes : 0;
     kept_.picked += is_kept ? 1 : 0;
     ++kept_.among;
@@ -63,16 +69,22 @@ class Peers {
   bool empty() const { return scales_.empty(); }
   double core() const { return quantile(scales_, 0.25); }
 
-  /// That of their core, if it clearly exceeds the common one. A false majority raises it too, but
-  /// then those that are kept refute it.
+  /// That of their core, if it exceeds the common one. A false majority raises it too, but then
+  /// those that are kept refute it.
   SPECSYNC_DETAIL_COLD double own_scale(double common, double redundancy) const {
-    const Consensus kept{common, std::min(kept_.redundancy, redundancy), kept_.picked, kept_.among};
+    const Consensus kept{std::max(common, mean_of_kept()), std::min(kept_.redundancy, redundancy),
+                         kept_.picked, kept_.among};
     const double own = core();
-    return own > same_scale * common && !kept.refutes(own) ? own : common;
+    return own > common && !kept.refutes(own) ? own : common;
   }
 
+  bool hides_nothing() const { return mean_of_kept() <= masking_ratio * core(); }
+
  private:
+  double mean_of_kept() const { return kept_chi2_ / std::max(kept_.redundancy, 1.0); }
+
   Vector scales_;
+  double kept_chi2_ = 0;
   Consensus kept_;
 };
 
@@ -94,9 +106,12 @@ SPECSYNC_DETAIL_COLD NoiseProfile noise_profile(const Judge<d>& judge,
   const double scale = judge.scale_of(hypothesis);
   const double stated = std::max(scale, 1.0);
   for (const Peers& peers : classes) {
-    const double own = std::min(peers.own_scale(scale, hypothesis.tally.redundancy), stated);
-    profile.of_noisiest = std::max(profile.of_noisiest, own);
+    const double shown = peers.own_scale(scale, hypothesis.tally.redundancy);
+    const double own = std::min(shown, stated);
+    if (own > scale && peers.hides_nothing()) profile.of_sound = std::max(profile.of_sound, own);
+    profile.of_noisiest = std::max(profile.of_noisiest, shown > same_scale * scale ? own : scale);
   }
+  profile.of_noisiest = std::max(profile.of_noisiest, profile.of_sound);
   Vector ratios;
   for (const Flip& flip : flips.list) {
     const double over_stated = flip.added.chi2 / judge.candidates[flip.leader].threshold;
@@ -125,11 +140,10 @@ SPECSYNC_DETAIL_COLD bool is_above_suspicion(const Judge<d>& judge, const Hypoth
     if (excess > noise.of_tail * candidate.threshold) return false;
     in_tail += excess;
   }
-  // Many false measurements hide each other by inflating chi2, but they inflate the core less.
-  constexpr double masking_ratio = 3;  // real maps that are sound mostly stay below it
   const double rest = all.tally.chi2 - in_tail;
-  return in_tail <= rest && (!doubts_weights || rest <= masking_ratio * noise.core *
-                                                            std::max(all.tally.redundancy, 1.0));
+  const double expected =
+      std::max(noise.core, noise.of_sound) * std::max(all.tally.redundancy, 1.0);
+  return in_tail <= rest && (!doubts_weights || rest <= masking_ratio * expected);
 }
 
 }  // namespace specsync::detail

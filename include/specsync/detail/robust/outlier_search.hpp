@@ -60,6 +60,7 @@ SPECSYNC_DETAIL_COLD Verdict<d> search_outliers(const Problem<d>& problem, Judge
     const NoiseProfile noise = noise_profile(judge, all, flips);
     if (is_above_suspicion(judge, all, flips, noise)) return {std::move(all), scale};
     if (scale < 1) first_scale = std::min(scale, noise.core);
+    judge.criterion.noisiest_scale = noise.of_sound;
   }
 
   WeightedFit<d> rough_fit(problem, rough, judge.monitor);
