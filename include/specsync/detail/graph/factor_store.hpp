@@ -1,6 +1,7 @@
 #pragma once
 
 #include <array>
+#include <atomic>
 #include <cstdint>
 #include <memory>
 #include <utility>
@@ -25,11 +26,21 @@ inline constexpr std::array factor_kinds{FactorKind::measurement, FactorKind::ob
 /// Whether a measurement is odometry.
 enum class OdometryClaim : std::uint8_t { by_ids, yes, no };
 
+/// What the caller has declared, and else what the ids suggest.
+inline bool is_odometry(OdometryClaim claim, bool by_ids) {
+  return claim == OdometryClaim::by_ids ? by_ids : claim == OdometryClaim::yes;
+}
+
 template <class T>
 struct ByFactorKind : std::array<T, factor_kinds.size()> {
   T& operator[](FactorKind kind) { return this->data()[static_cast<int>(kind)]; }
   const T& operator[](FactorKind kind) const { return this->data()[static_cast<int>(kind)]; }
 };
+
+inline std::uint32_t new_owner() {
+  static std::atomic<std::uint32_t> count{0};
+  return ++count;
+}
 
 /// All that a PoseGraph or an OnlineSolver has been told: each factor with its handle, its kernel
 /// and whether it is trusted. A factor lies in a numbered *slot*. One that is removed leaves its
@@ -48,10 +59,13 @@ class FactorStore {
   const std::vector<Observation<d>>& observations() const { return observations_; }
   const ByFactorKind<Buffer<int>>& slots_by_index() const { return slots_; }
 
-  Handle handle(int slot) const { return {entries_[slot].serial, slot}; }  ///< 0 in an unused slot
+  std::uint32_t owner() const { return owner_; }
+  /// Its serial is 0 in an unused slot.
+  Handle handle(int slot) const { return {entries_[slot].serial, slot, owner_}; }
   FactorKind kind(int slot) const { return entries_[slot].kind; }
   int index(int slot) const { return entries_[slot].index; }
   bool is_trusted(int slot) const { return entries_[slot].is_trusted; }
+  bool is_presumed(int slot) const { return entries_[slot].is_presumed; }
   OdometryClaim odometry_claim(int slot) const { return entries_[slot].odometry; }
   bool has_had_odometry_claims() const { return has_had_odometry_claims_; }
   Kernel kernel(int slot) const { return slot < kernels_.size() ? kernels_[slot] : Kernel{}; }
@@ -84,7 +98,7 @@ class FactorStore {
 
   int require(Handle given) const {
     if (given.serial > 0 && given.slot >= 0 && given.slot < slots() &&
-        handle(given.slot) == given) {
+        handle(given.slot) == given && (given.owner == 0 || given.owner == owner_)) {
       return given.slot;
     }
     refuse(given);
@@ -97,16 +111,18 @@ class FactorStore {
 
   void reserve(std::size_t count) { reserve_large(measurements_, count); }
   void trust(int slot) { entries_[slot].is_trusted = true; }
+  /// For odometry that an online solver has inferred, from the ids that it had then.
+  void presume(int slot, bool is_step) { entries_[slot].is_presumed = is_step; }
 
-  SPECSYNC_DETAIL_COLD void set_odometry(int slot, bool is_odometry) {
+  SPECSYNC_DETAIL_COLD void set_odometry(int slot, bool is_step) {
     const bool joins_poses = kind(slot) == FactorKind::residual
                                  ? residual(slot)->pose_pair().has_value()
                                  : edge(slot).is_relative_pose();
-    if (is_odometry && !joins_poses) {
+    if (is_step && !joins_poses) {
       throw InputError(text("the measurement of handle ", handle(slot).serial,
                             " cannot be odometry, since it does not join just two poses"));
     }
-    entries_[slot].odometry = is_odometry ? OdometryClaim::yes : OdometryClaim::no;
+    entries_[slot].odometry = is_step ? OdometryClaim::yes : OdometryClaim::no;
     has_had_odometry_claims_ = true;
   }
 
@@ -156,6 +172,7 @@ class FactorStore {
     int index = absent;  ///< in its list
     FactorKind kind = {};
     bool is_trusted = false;
+    bool is_presumed = false;
     bool is_unweighted = false;  ///< its default weights are beside a matrix that says otherwise
     OdometryClaim odometry = OdometryClaim::by_ids;
   };
@@ -206,6 +223,7 @@ class FactorStore {
   Buffer<int> unused_slots_;
   std::size_t unweighted_count_ = 0;
   std::uint64_t serials_ = 0;
+  std::uint32_t owner_ = new_owner();
   bool has_had_odometry_claims_ = false;
 };
 

@@ -235,8 +235,8 @@ SPECSYNC_DETAIL_APART IndexedGraph<d> index_graph(const FactorList<d>& input, co
   for (Buffer<Edge<d>>* edges : {&graph.edges, &graph.constants}) {
     for (Edge<d>& edge : *edges) {
       if (input.store.has_had_odometry_claims()) {
-        const OdometryClaim claim = input.store.odometry_claim(input.slot(edge.source));
-        if (claim != OdometryClaim::by_ids) edge.odometry = claim == OdometryClaim::yes;
+        edge.odometry =
+            is_odometry(input.store.odometry_claim(input.slot(edge.source)), edge.odometry);
       }
       if (terms == Terms::translation) edge.weights.kappa = 0;
       if (terms == Terms::rotation) edge.weights.tau = 0;

@@ -63,6 +63,7 @@ struct Credence {
           credit = credit_of_odometry(options.robust.trust, input.store.odometry_claim(slot),
                                       has_translations);
         }
+        if (credit == Credit::doubted && input.store.is_presumed(slot)) credit = Credit::presumed;
         if (kernels.empty()) continue;
         kernels[edge.source] =
             kernel_in_force(input.store.kernel(slot), credit != Credit::doubted, options.kernel);

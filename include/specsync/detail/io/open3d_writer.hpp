@@ -1,6 +1,5 @@
 #pragma once
 
-#include <algorithm>
 #include <string>
 #include <utility>
 #include <vector>
@@ -66,12 +65,10 @@ class Open3dText {
     }
   }
 
-  std::size_t node_of(Id id) const {
-    const auto place = std::lower_bound(ids_.begin(), ids_.end(), id);
-    if (place == ids_.end() || *place != id) {
-      throw InputError(text("the poses to write lack id ", id));
-    }
-    return place - ids_.begin();
+  int node_of(Id id) const {
+    const int place = place_of(id, ids_);
+    if (place == absent) throw InputError(text("the poses to write lack id ", id));
+    return place;
   }
 
   /// Open3D solves for all six axes, so those out of the plane are as sure as those in it.
@@ -91,10 +88,9 @@ class Open3dText {
   void append(const Edge<d>& edge) {
     const Measurement<d>& given = *edge.measurement;
     const int slot = factors_.slot(edge.source);
-    const OdometryClaim claim = factors_.store.odometry_claim(slot);
     const bool is_certain =
-        factors_.store.is_trusted(slot) || claim == OdometryClaim::yes ||
-        (claim == OdometryClaim::by_ids && odometry_.joins(given.from, given.to));
+        factors_.store.is_trusted(slot) ||
+        is_odometry(factors_.store.odometry_claim(slot), odometry_.joins(given.from, given.to));
     begin_item("PoseGraphEdge");
     out_ += text(", \"source_node_id\": ", node_of(given.to),
                  ", \"target_node_id\": ", node_of(given.from),

@@ -25,27 +25,38 @@ Warning renumbering_in(const GraphFile<d>& file) {
                renumbered.begin()->second, "); comments at its end list them")};
 }
 
+/// The edges that are declared to be odometry, or to be none though their ids suggest it.
+template <int d>
+std::size_t count_declared(const PoseGraph<d>& graph) {
+  const FactorStore<d>& store = store_of(graph);
+  if (!store.has_had_odometry_claims()) return 0;
+  const Odometry odometry(graph);
+  std::size_t count = 0;
+  for (int slot = 0; slot < store.slots(); ++slot) {
+    const OdometryClaim claim = store.odometry_claim(slot);
+    if (claim == OdometryClaim::by_ids || store.kind(slot) == FactorKind::residual) continue;
+    const Edge<d> edge = store.edge(slot);
+    const bool by_ids =
+        edge.is_relative_pose() && odometry.joins(edge.measurement->from, edge.measurement->to);
+    count += by_ids || claim == OdometryClaim::yes ? 1 : 0;
+  }
+  return count;
+}
+
 /// Of what the format has no place for. `skipped` is how many records of a file the graph lacks.
 template <int d>
 Warning losses_of(const PoseGraph<d>& graph, GraphFormat format, std::size_t skipped = 0) {
   const FactorStore<d>& store = store_of(graph);
-  const Odometry odometry(graph);
   std::size_t variables = 0;
   std::size_t kernels = 0;
   std::size_t trusted = 0;
-  std::size_t declared = 0;
   std::size_t not_in_open3d = 0;
   for (const auto& entry : store.variables.blocks) variables += entry.second.blocks > 0 ? 1 : 0;
   for (int slot = 0; slot < store.slots(); ++slot) {
     kernels += store.kernel(slot).loss != Loss::none ? 1 : 0;
     trusted += store.is_trusted(slot) ? 1 : 0;
     if (store.kind(slot) == FactorKind::residual) continue;
-    const Edge<d> edge = store.edge(slot);
-    not_in_open3d += is_open3d_edge(edge) ? 0 : 1;
-    const OdometryClaim claim = store.odometry_claim(slot);
-    if (claim == OdometryClaim::by_ids || !edge.is_relative_pose()) continue;
-    const bool by_ids = odometry.joins(edge.measurement->from, edge.measurement->to);
-    declared += by_ids || claim == OdometryClaim::yes ? 1 : 0;
+    not_in_open3d += is_open3d_edge(store.edge(slot)) ? 0 : 1;
   }
   Warning lost{WarningKind::lost_in_file, 0, 0, "the file cannot hold"};
   const auto add = [&](std::size_t count, const char* before, const char* noun) {
@@ -59,7 +70,7 @@ Warning losses_of(const PoseGraph<d>& graph, GraphFormat format, std::size_t ski
   add(kernels, "", "kernel");
   if (format == GraphFormat::g2o) {
     add(trusted, "the trust in ", "measurement");
-    add(declared, "what is odometry among ", "edge");
+    add(count_declared(graph), "what is odometry among ", "edge");
   } else {
     add(not_in_open3d, "the priors, sightings and lever arms of ", "measurement");
     add(graph.fixed_poses().size(), "the fixing of ", "pose");
@@ -72,11 +83,13 @@ Warning losses_of(const PoseGraph<d>& graph, GraphFormat format, std::size_t ski
 /// Of the ids that are not Open3D's, which counts its nodes from 0.
 template <int d>
 Warning renumbering_for_open3d(const PoseGraph<d>& graph, const PoseMap<d>& others) {
-  std::set<Id> ids;
-  for (const auto& entry : others) ids.insert(entry.first);
+  Buffer<Id> mentioned;
+  for (const auto& entry : others) mentioned.push_back(entry.first);
   const IdIndex used = index_poses(factors_of(graph));
-  ids.insert(used.ids().begin(), used.ids().end());
-  if (ids.empty() || *ids.rbegin() < ids.size()) return {};
+  for (const Id id : used.ids()) mentioned.push_back(id);
+  const IdIndex all(mentioned);
+  const std::vector<Id>& ids = all.ids();
+  if (ids.empty() || ids.back() < ids.size()) return {};
   return {WarningKind::renumbered_poses, ids.size(), 0,
           text("Open3D's nodes have no ids, so the output numbers the poses from 0 to ",
                ids.size() - 1, " by ascending id")};

@@ -179,7 +179,7 @@ class OnlineGraph {
       const OdometryClaim claim = store.odometry_claim(e);
       if (doubts &&
           credit_of_odometry(options.robust.trust, claim, has_translation) != Credit::doubted &&
-          (claim == OdometryClaim::by_ids ? is_odometry(edge) : claim == OdometryClaim::yes)) {
+          is_odometry(claim, joins_neighbours(edge))) {
         store.trust(e);
       }
       edge.kernel = kernel_in_force(store.kernel(e), store.is_trusted(e), options.kernel);
@@ -297,7 +297,7 @@ class OnlineGraph {
   }
 
   /// By the batch call's rule, with the stride of the last few ids.
-  bool is_odometry(const OnlineEdge<d>& edge) const {
+  bool joins_neighbours(const OnlineEdge<d>& edge) const {
     std::optional<std::array<Id, 2>> pair;
     if (edge.residual != nullptr) {
       pair = edge.residual->pose_pair();

@@ -62,31 +62,22 @@ SPECSYNC_DETAIL_COLD Hypothesis<d> graduate(Judge<d>& judge, WeightedFit<d>& fit
   return judge.hypothesis_of(std::move(switches), values);
 }
 
-/// All edges but the steps of the odometry that may be rejected and are far longer than the others.
-template <int d>
-SPECSYNC_DETAIL_COLD Vector without_jumps(const Judge<d>& judge) {
-  constexpr double jump = 2;  // times the usual step. The local search readmits what was true.
-  Vector switches(judge.graph.edges.size());
-  for (Index e = 0; e < switches.size(); ++e) {
-    const Edge<d>& edge = judge.graph.edges[e];
-    const bool is_step = edge.odometry && judge.doubts(e) && judge.has_translations;
-    switches[e] = is_step && edge.from_arm().norm() > jump * judge.usual_motion.length() ? 0 : 1;
-  }
-  return switches;
-}
-
 /// Starts from the odometry and what is trusted, joined by the largest groups, and admits the most
 /// promising groups first. Odometry does not predict priors, so they start as `so_far` has them.
 template <int d>
 SPECSYNC_DETAIL_COLD Hypothesis<d> grow(Judge<d>& judge, const Hypothesis<d>& so_far,
                                         double scale) {
   const Buffer<Edge<d>>& edges = judge.graph.edges;
-  Vector switches = without_jumps(judge);
+  const auto is_usual_step = [&](const Edge<d>& edge) {
+    constexpr double jump = 2;  // times the usual step. The local search readmits what was true.
+    return edge.odometry && (!judge.has_translations ||
+                             edge.from_arm().norm() <= jump * judge.usual_motion.length());
+  };
+  Vector switches(edges.size());
   DisjointSets joined(judge.graph.nodes());
   for (Index e = 0; e < edges.size(); ++e) {
-    const bool is_kept = !judge.doubts(e) || is_prior(edges[e].kind())
-                             ? so_far.keeps(e)
-                             : edges[e].odometry && switches[e] > 0;
+    const bool is_kept =
+        !judge.doubts(e) || is_prior(edges[e].kind()) ? so_far.keeps(e) : is_usual_step(edges[e]);
     switches[e] = is_kept ? 1 : 0;
     if (is_kept) joined.join(edges[e].from, edges[e].to);
   }
