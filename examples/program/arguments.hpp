@@ -22,6 +22,7 @@ struct Arguments {
   std::string covariances;
   std::string trajectory;
   std::string times;
+  std::string live;
   specsync::TrajectoryFormat trajectory_format = specsync::TrajectoryFormat::tum;
   specsync::CovarianceFrame covariance_frame = specsync::CovarianceFrame::body;
   specsync::ReadOptions reading;
@@ -33,6 +34,7 @@ struct Arguments {
   int noise_samples = 0;
   std::uint64_t seed = 1;
   int threads = 0;
+  std::optional<std::size_t> review_lag;
   bool rotation_averaging = false;
   bool refine = false;
   bool certify = false;
@@ -48,7 +50,8 @@ struct Arguments {
     for (const Output& each : {Output{"-o", output},
                                {"--plot", plot},
                                {"--covariances", covariances},
-                               {"--trajectory", trajectory}}) {
+                               {"--trajectory", trajectory},
+                               {"--live", live}}) {
       if (!each.path.empty()) given.push_back(each);
     }
     return given;
@@ -182,6 +185,15 @@ inline void declare_flags(CLI::App& app, Arguments& to) {
         "--eigensolver", "--no-safeguard", "--bounds", "--truth", "--noise-samples"}) {
     replay->excludes(of_batch);
   }
+  app.add_option(
+         "--review-lag", to.review_lag,
+         "Review beside the replay, as another thread would, and adopt each so many updates later")
+      ->check(CLI::NonNegativeNumber)
+      ->needs(replay)
+      ->group("Solving");
+  app.add_option("--live", to.live,
+                 "Write each pose as it was after its own update, in the tum format")
+      ->needs(replay);
 
   app.option_defaults()->group("Reading");
   app.add_flag("--poses-only", to.reading.poses_only,

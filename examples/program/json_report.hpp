@@ -107,11 +107,12 @@ void print_json(std::ostream& out, const Report<d>& report) {
     }
   }
   if (replay) {
-    json["replay"] = {{"updates", replay->updates},
-                      {"batch_solves", replay->batch_solves},
-                      {"median", replay->median},
-                      {"quantile_99", replay->quantile_99},
-                      {"worst", replay->worst}};
+    json["replay"] = {{"updates", replay->updates}, {"batch_solves", replay->batch_solves},
+                      {"median", replay->median},   {"quantile_99", replay->quantile_99},
+                      {"worst", replay->worst},     {"causes", Json::object()}};
+    for (const auto& [cause, count] : replay->causes) {
+      json["replay"]["causes"][describe(cause)] = count;
+    }
   }
   if (largest.bounds) json["bounds"] = bounds_json(*largest.bounds);
   json["warnings"] = Json::array();

@@ -55,7 +55,8 @@ specsync::Result<d> solve(const specsync::PoseGraph<d>& graph, const Arguments& 
 
 /// Stages all files before it replaces any, so that a failure changes nothing.
 template <int d>
-void write_files(const Report<d>& report, const specsync::TimeMap& times) {
+void write_files(const Report<d>& report, const specsync::PoseMap<d>& live,
+                 const specsync::TimeMap& times) {
   const auto& [arguments, file, result, read_seconds, replay] = report;
   const specsync::WriteOptions writing = report.write_options();
   std::list<specsync::StagedFile> staged;
@@ -78,6 +79,11 @@ void write_files(const Report<d>& report, const specsync::TimeMap& times) {
         specsync::format_trajectory(specsync::in_file_frame(file, result.poses(), writing),
                                     arguments.trajectory_format, times));
   }
+  if (!arguments.live.empty()) {
+    staged.emplace_back(arguments.live,
+                        specsync::format_trajectory(specsync::in_file_frame(file, live, writing),
+                                                    specsync::TrajectoryFormat::tum, times));
+  }
   if (arguments.output == "-") std::cout << graph;
   for (specsync::StagedFile& each : staged) each.commit();
 }
@@ -98,15 +104,16 @@ void process(specsync::GraphFile<d>& file, const Arguments& arguments, double re
       file.graph.fix_pose(id, pose);
     }
   }
-  const auto [result, updates] = arguments.replay
-                                     ? replay(file.graph, arguments, *status)
-                                     : Solved<d>{solve(file.graph, arguments, *status)};
+  const auto [result, updates, live] = arguments.replay
+                                           ? replay(file.graph, arguments, *status)
+                                           : Solved<d>{solve(file.graph, arguments, *status)};
   status.reset();
   const Report<d> report{arguments, file, result, read_seconds, updates};
   for (const auto& warning : report.warnings()) std::cerr << "warning: " << warning.message << '\n';
   if (!result.ok()) throw specsync::NumericalError(result.message);
-  write_files(report, arguments.times.empty() ? specsync::TimeMap()
-                                              : specsync::read_times(arguments.times, result.ids));
+  write_files(report, live,
+              arguments.times.empty() ? specsync::TimeMap()
+                                      : specsync::read_times(arguments.times, result.ids));
   std::ostream& out = arguments.output == "-" ? std::cerr : std::cout;
   if (arguments.json) {
     print_json(out, report);

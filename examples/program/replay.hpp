@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <map>
 #include <numeric>
+#include <optional>
 #include <specsync/online.hpp>
 #include <vector>
 
@@ -62,14 +63,56 @@ void restore_order(specsync::Result<d>& result, const Keyframe& replayed) {
   restore(replayed.observations, result.rejected_observations, result.observation_kernel_weights);
 }
 
-inline ReplayTimes summarize(std::vector<double> seconds, std::size_t batch_solves) {
+inline ReplayTimes summarize(std::vector<double> seconds,
+                             std::map<specsync::ReviewCause, std::size_t> causes) {
+  std::size_t batch_solves = 0;
+  for (const auto& cause : causes) batch_solves += cause.second;
   std::sort(seconds.begin(), seconds.end());
   const auto quantile = [&](double share) {
     return seconds[static_cast<std::size_t>(share * static_cast<double>(seconds.size()))];
   };
-  return {seconds.size(), batch_solves,   std::accumulate(seconds.begin(), seconds.end(), 0.0),
-          quantile(0.5),  quantile(0.99), seconds.back()};
+  return {seconds.size(),   batch_solves,   std::accumulate(seconds.begin(), seconds.end(), 0.0),
+          quantile(0.5),    quantile(0.99), seconds.back(),
+          std::move(causes)};
 }
+
+/// Stands in for a second thread, which takes so many updates for each review.
+template <int d>
+class LaggingReviews {
+ public:
+  LaggingReviews(specsync::OnlineSolver<d>& solver, std::size_t lag) : solver_(solver), lag_(lag) {}
+
+  /// All that the robot's own thread does for one update.
+  specsync::UpdateReport update() {
+    const bool is_back = snapshot_ && ++age_ >= lag_;
+    specsync::UpdateReport report = is_back ? solver_.adopt(*snapshot_) : solver_.update();
+    if (is_back) snapshot_.reset();
+    if (!report.review_due || snapshot_) return report;
+    snapshot_ = solver_.snapshot();
+    age_ = 0;
+    return report;
+  }
+
+  /// What the other thread does. True if a review has begun.
+  bool solve() {
+    if (!snapshot_ || age_ > 0) return false;
+    has_failed_ = snapshot_->solve() != specsync::Status::success;
+    return true;
+  }
+
+  /// Whether a review is still out, after the last keyframe.
+  bool can_hurry() {
+    age_ = lag_ + 1;
+    return snapshot_ && !has_failed_;
+  }
+
+ private:
+  specsync::OnlineSolver<d>& solver_;
+  std::size_t lag_;
+  std::optional<typename specsync::OnlineSolver<d>::Snapshot> snapshot_;
+  std::size_t age_ = 0;
+  bool has_failed_ = false;
+};
 
 template <int d>
 Solved<d> replay(const specsync::PoseGraph<d>& graph, const Arguments& arguments,
@@ -79,7 +122,9 @@ Solved<d> replay(const specsync::PoseGraph<d>& graph, const Arguments& arguments
   options.kernel = arguments.kernel;
   options.covariance_frame = arguments.covariance_frame;
   options.threads = arguments.threads;
+  options.defer_reviews = arguments.review_lag.has_value();
   specsync::OnlineSolver<d> solver(options);
+  LaggingReviews<d> reviews(solver, arguments.review_lag.value_or(0));
   for (const auto& [id, position] : graph.fixed_landmarks()) solver.fix_landmark(id, position);
   const auto vouch = [&](specsync::Handle given, specsync::Handle added) {
     if (graph.is_trusted(given)) solver.trust(added);
@@ -88,7 +133,11 @@ Solved<d> replay(const specsync::PoseGraph<d>& graph, const Arguments& arguments
   Keyframe replayed;
   specsync::UpdateReport report;
   std::vector<double> seconds;
-  std::size_t batch_solves = 0;
+  std::map<specsync::ReviewCause, std::size_t> causes;
+  specsync::PoseMap<d> live;
+  const auto count_review = [&] {
+    if (reviews.solve() || report.used_batch_solver) ++causes[report.cause];
+  };
   for (const auto& [id, keyframe] : keyframes_of(graph)) {
     status.show(text("replaying pose ", id));
     const Stopwatch stopwatch;
@@ -99,22 +148,30 @@ Solved<d> replay(const specsync::PoseGraph<d>& graph, const Arguments& arguments
     for (const std::size_t k : keyframe.observations) {
       vouch(graph.observation_handle(k), solver.add_observation(graph.observations()[k]));
     }
-    report = solver.update();                  // if it fails, the next one tries again
-    if (solver.has_pose(id)) solver.pose(id);  // as a robot would read it
+    report = reviews.update();  // if it fails, the next one tries again
+    const auto pose = solver.has_pose(id) ? std::optional(solver.pose(id)) : std::nullopt;
     seconds.push_back(stopwatch.seconds());
-    batch_solves += report.used_batch_solver ? 1 : 0;
+    if (pose && !arguments.live.empty()) live.emplace_hint(live.end(), id, *pose);
+    count_review();
     replayed.measurements.insert(replayed.measurements.end(), keyframe.measurements.begin(),
                                  keyframe.measurements.end());
     replayed.observations.insert(replayed.observations.end(), keyframe.observations.begin(),
                                  keyframe.observations.end());
   }
+  // The second review has all measurements. A third would only repeat it.
+  for (int left = 2; left > 0 && reviews.can_hurry(); --left) {
+    const Stopwatch stopwatch;
+    report = reviews.update();
+    seconds.push_back(stopwatch.seconds());
+    count_review();
+  }
   if (!report.ok()) throw specsync::NumericalError(report.message);
   specsync::Result<d> result = solver.result(!arguments.covariances.empty());
   restore_order(result, replayed);
-  const ReplayTimes times = summarize(std::move(seconds), batch_solves);
+  const ReplayTimes times = summarize(std::move(seconds), std::move(causes));
   result.seconds = {};
   result.seconds.total = times.total;
-  return {std::move(result), times};
+  return {std::move(result), times, std::move(live)};
 }
 
 }  // namespace examples

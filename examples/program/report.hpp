@@ -2,8 +2,10 @@
 
 #include <algorithm>
 #include <cstddef>
+#include <map>
 #include <optional>
 #include <specsync/odometry.hpp>
+#include <specsync/online_types.hpp>
 #include <specsync/result.hpp>
 #include <string>
 #include <vector>
@@ -41,17 +43,19 @@ struct Census {
 /// The seconds of a replay's updates, each with the reading of the newest pose.
 struct ReplayTimes {
   std::size_t updates;
-  std::size_t batch_solves;  ///< the updates that the batch solver made
+  std::size_t batch_solves;  ///< in an update, or beside them
   double total;
   double median;
   double quantile_99;
   double worst;
+  std::map<specsync::ReviewCause, std::size_t> causes;  ///< of the batch solves
 };
 
 template <int d>
 struct Solved {
   specsync::Result<d> result;
   std::optional<ReplayTimes> replay = std::nullopt;
+  specsync::PoseMap<d> live = {};  ///< each pose after its own update, if that is wanted
 };
 
 /// What both the summary and the JSON are made from.

@@ -95,6 +95,9 @@ enum class WarningKind {
   odometry_outvoted,  ///< rejection took a step that the ids suggest to be odometry
   // From the writer.
   renumbered_poses,
+  // From the online solver.
+  removed_pose,  ///< a new measurement names it, so it begins anew without what was known of it
+  review_due,    ///< the map waits for a review, which may change it
 };
 
 /// Everything of one kind that the caller should know of. The message gives each of its causes, the

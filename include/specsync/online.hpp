@@ -4,6 +4,7 @@
 
 #include <cstddef>
 #include <cstdint>
+#include <functional>
 #include <memory>
 #include <utility>
 #include <vector>
@@ -33,6 +34,20 @@ namespace specsync {
 template <int d>
 class OnlineSolver : public detail::MeasurementCalls<d, OnlineSolver<d>, Handle> {
  public:
+  /// A copy of the graph as of one update, for a review on a thread of the caller's. It shares
+  /// nothing with the solver but the caller's residuals, which both may then evaluate at once.
+  class Snapshot {
+   public:
+    /// Runs the batch solver. `progress` may cancel that, and it can then be called again.
+    Status solve(std::function<bool(const Progress&)> progress = nullptr);
+
+   private:
+    friend class OnlineSolver;
+    explicit Snapshot(std::unique_ptr<detail::Review<d>> review) : review_(std::move(review)) {}
+
+    std::unique_ptr<detail::Review<d>> review_;
+  };
+
   explicit OnlineSolver(OnlineOptions options = {}, detail::BuildFlags = {});
 
   /// Exempts a measurement from rejection and from OnlineOptions::kernel. It must not have been
@@ -67,6 +82,14 @@ class OnlineSolver : public detail::MeasurementCalls<d, OnlineSolver<d>, Handle>
 
   /// The same by the batch solver, which seeks the best minimum and judges all measurements anew.
   UpdateReport review();
+
+  /// Takes time and memory in proportion to the graph.
+  Snapshot snapshot() const;
+
+  /// An update that also takes over the map and the verdicts of a snapshot that has been solved.
+  /// All that has been added, removed or fixed since then stays so. A snapshot that has failed or
+  /// gone stale is ignored, and the review stays due.
+  UpdateReport adopt(const Snapshot& reviewed);
 
   bool has_pose(Id id) const;
   bool has_landmark(Id id) const;

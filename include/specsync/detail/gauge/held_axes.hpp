@@ -15,6 +15,16 @@ inline constexpr double off_axis_share = 0.03;
 /// Times the weight of the measured axes. A chain of softer holds buckles under the others' push.
 inline constexpr double hold_firmness = 1e3;
 
+/// The unit twist along or about one of a body's axes, in the world's.
+template <int d>
+SPECSYNC_DETAIL_COLD Twist<d> body_axis(const Small<d, d>& rotation, int axis) {
+  Twist<d> twist{};
+  twist[axis] = 1;
+  if (d == 3 || axis < d)
+    twist.set_part(axis - axis % d, 0, rotation.template part<d>(0, axis % d));
+  return twist;
+}
+
 /// Holds the axes on which a pose, or a group of them, has no information. Otherwise a planar
 /// robot's map would fold out of its plane, which shortens it at no cost.
 ///
@@ -86,12 +96,7 @@ class HeldAxes {
 
     SPECSYNC_DETAIL_COLD Twist<d> direction(const Edge<d>& edge) const {
       const int body = graph.kind(edge.to) == NodeKind::pose ? edge.to : edge.from;
-      Twist<d> twist{};
-      twist[index] = 1;
-      if (d == 3 || !is_turn()) {
-        twist.set_part(index - index % d, 0, at.rotation(body).template part<d>(0, index % d));
-      }
-      return twist;
+      return body_axis(at.rotation(body), index);
     }
   };
 
@@ -220,26 +225,24 @@ class Holding {
   ChiSquared<d>& chi2_;
 };
 
-/// What one measurement says of the axes of its ends' relative pose, each as a bit. A graph that
-/// grows is held edge by edge, by this.
+/// What one measurement says of the axes of its ends' relative pose. A graph that grows is held
+/// edge by edge, by this.
 template <int d>
 struct MeasuredAxes {
   static constexpr int size = pose_freedom<d>;
-  unsigned informed = 0;
-  unsigned open = 0;     ///< of a relative pose, in a block that it has some information on
-  PoseMatrix<d> hold{};  ///< firm information on those
+  PoseMatrix<d> informed;  ///< the projector onto the errors that it has information on
+  unsigned open = 0;       ///< a bit for each, of a relative pose, in a block that has information
+  PoseMatrix<d> hold{};    ///< firm information on those
 
   SPECSYNC_DETAIL_COLD MeasuredAxes(const Edge<d>& edge, const PoseMatrix<d>& whitening) {
     const PoseMatrix<d> information = whitening.transposed() * whitening;
-    const PoseMatrix<d> projector = informed_by<d>(information);
-    hold = PoseMatrix<d>::identity() - projector;
+    informed = informed_by<d>(information);
+    hold = PoseMatrix<d>::identity() - informed;
     for (int k = 0; k < size; ++k) {
       const double weight = mean_of_informed(information, k < d ? 0 : d, k < d ? d : size);
-      informed |= projector(k, k) > off_axis_share ? 1U << k : 0;
       open |= hold(k, k) > off_axis_share && weight > 0 && edge.is_relative_pose() ? 1U << k : 0;
       hold.set_part(0, k, hold_firmness * weight * hold.template part<size>(0, k));
     }
-    if (edge.shape == Shape::direction) informed = unknowns_from(d, size - d);
   }
 };
 

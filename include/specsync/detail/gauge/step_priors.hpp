@@ -22,6 +22,8 @@ class NodeInformation {
     all_ += hessian;
   }
 
+  void add_holds(const PoseMatrix<d>& hessian) { from_older_ += hessian; }
+
   /// It keeps an anchor in place, and adds no variance of its own.
   Weights firm_prior() const {
     constexpr double firm = 1e9;

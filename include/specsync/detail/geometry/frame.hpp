@@ -28,6 +28,10 @@ struct Frame {
   Frame operator*(const Frame& other) const {
     return {rotation * other.rotation, *this * other.translation};
   }
+  bool operator==(const Frame& other) const {
+    return (rotation - other.rotation).squared_norm() == 0 &&
+           (translation - other.translation).squared_norm() == 0;
+  }
   Frame inverse() const {
     return {rotation.transposed(), -1 * (rotation.transposed() * translation)};
   }

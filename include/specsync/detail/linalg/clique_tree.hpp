@@ -16,9 +16,11 @@ struct Anchoring {
   int lowest = absent;  ///< the pose with the lowest id
   Id id = 0;            ///< of that
   bool is_grounded = false;
+  bool is_located = false;  ///< by an edge to the ground that says something of a position
 
   void join(const Anchoring& other) {
     is_grounded = is_grounded || other.is_grounded;
+    is_located = is_located || other.is_located;
     if (other.lowest == absent || (lowest != absent && id <= other.id)) return;
     lowest = other.lowest;
     id = other.id;
@@ -26,6 +28,21 @@ struct Anchoring {
 
   /// The pose that is fixed, since nothing else gives the set a frame; or `absent`.
   int anchor() const { return is_grounded ? absent : lowest; }
+};
+
+/// The priors that only keep the system definite, in a set of nodes.
+struct WeakPriors {
+  int node = absent;  ///< one that has such a prior
+  bool are_several = false;
+  Weights strongest{0, 0};
+
+  void join(const WeakPriors& other) {
+    if (other.node == absent) return;
+    are_several = node != absent || other.are_several;
+    node = other.node;
+    strongest = {std::max(strongest.kappa, other.strongest.kappa),
+                 std::max(strongest.tau, other.strongest.tau)};
+  }
 };
 
 /// Nodes that are eliminated together.
@@ -36,6 +53,7 @@ struct Clique {
   std::vector<int> edges;  ///< those whose first end to be eliminated is here
   Front<d> front = {};
   Anchoring anchoring = {};  ///< of it and all below it
+  WeakPriors weak = {};      ///< the same
   int parent = absent;
   int first_child = absent;
   int next_sibling = absent;
@@ -73,7 +91,7 @@ template <int d>
 class CliqueTree {
  public:
   /// Adds a clique's edges and priors to its front, given each node's place in it. It also sets the
-  /// anchoring of those.
+  /// anchoring and the weak priors of those.
   using Assemble = Callback<void(Clique<d>&, const Buffer<int>&)>;
 
   void make_room(Index nodes) {
@@ -299,6 +317,7 @@ class CliqueTree {
         }
         clique.front.add_schur_complement(child.front, child.own, child_places_.data());
         clique.anchoring.join(child.anchoring);
+        clique.weak.join(child.weak);
       }
       clique.is_singular = !clique.front.eliminate(clique.own, counting_.data());
     });

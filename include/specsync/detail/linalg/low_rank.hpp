@@ -69,6 +69,21 @@ class LowRankUpdates {
     return row;
   }
 
+  /// The covariance between two predictions, with nothing added in between.
+  SPECSYNC_DETAIL_COLD PoseMatrix<d> covariance_between(const Prediction& a, const Prediction& b) {
+    auto negated = Block::zero();
+    for (int k = 0; k < a.nodes.size(); ++k) slot_[a.nodes[k]] = k;
+    for (Index k = 0; k < b.nodes.size(); ++k) {
+      const int slot = slot_[b.nodes[k]];
+      if (slot != absent) subtract(negated, a.blocks[slot], b.blocks[k].values);
+    }
+    for (const int node : a.nodes) slot_[node] = absent;
+    for (Index j = 0; j < count(); ++j) {
+      subtract(negated, -1 * a.couplings[j], b.couplings[j].values);
+    }
+    return -1 * negated.template part<size, size>(0, 0);
+  }
+
   /// Adds the measurement that the map equals -residual. False, with nothing added, if that is so
   /// much surer than the factor that S would lose too many digits.
   SPECSYNC_DETAIL_APART bool add(Prediction prediction, const Twist<d>& residual) {

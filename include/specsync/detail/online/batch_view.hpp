@@ -10,7 +10,7 @@
 
 namespace specsync::detail {
 
-/// The store has the trust, since the solver infers it edge by edge.
+/// The store knows what is trusted or presumed, since the solver infers that edge by edge.
 template <int d>
 SPECSYNC_DETAIL_COLD Options<d> batch_options(const OnlineGraph<d>& graph,
                                               const FactorList<d>& input,
@@ -36,7 +36,7 @@ SPECSYNC_DETAIL_COLD Rejection<d> held_back_in(const IndexedGraph<d>& component,
   for (Index e = 0; e < switches.size(); ++e) {
     const int slot = input.slot(component.edges[e].source);
     switches[e] = graph.edges[slot].standing == Standing::held_back ? 0 : 1;
-    credits[e] = graph.store.is_trusted(slot) ? Credit::trusted : Credit::doubted;
+    credits[e] = graph.is_doubted(slot) ? Credit::doubted : Credit::trusted;
   }
   return rejection_by(switches, credits, component, values);
 }
@@ -52,6 +52,10 @@ SPECSYNC_DETAIL_COLD Result<d> diagnose_answer(const OnlineGraph<d>& graph,
   Options<d> options = batch_options(graph, input, online);
   options.progress = nullptr;
   options.covariances = with_covariances;
+  // Without rejection too, measurements are held back while they wait for a review.
+  for (int source = 0; source < input.size(); ++source) {
+    options.robust.enabled |= graph.edges[input.slot(source)].standing == Standing::held_back;
+  }
   const auto value_of = [&](NodeKind kind, Id id) { return graph.answer[graph.slot_of(kind, id)]; };
   Call<d> call(input, options);
   while (call.has_next()) {

@@ -64,7 +64,7 @@ void OnlineSolver<d>::remove(Handle measurement) {
 
 template <int d>
 void OnlineSolver<d>::remove_pose(Id id) {
-  state_->graph.remove_node(known(Kind::pose, id));
+  state_->graph.remove_pose(known(Kind::pose, id));
 }
 
 template <int d>
@@ -102,6 +102,26 @@ UpdateReport OnlineSolver<d>::update() {
 template <int d>
 UpdateReport OnlineSolver<d>::review() {
   return state_->update(detail::Scope::whole);
+}
+
+template <int d>
+Status OnlineSolver<d>::Snapshot::solve(std::function<bool(const Progress&)> progress) {
+  if (!review_) throw InputError("the snapshot has been moved from");
+  return review_->solve(std::move(progress));
+}
+
+template <int d>
+typename OnlineSolver<d>::Snapshot OnlineSolver<d>::snapshot() const {
+  return Snapshot(state_->begin_review());
+}
+
+template <int d>
+UpdateReport OnlineSolver<d>::adopt(const Snapshot& reviewed) {
+  const detail::Review<d>* review = reviewed.review_.get();
+  if (review == nullptr) throw InputError("the snapshot has been moved from");
+  if (review->owner != store().owner()) throw InputError("the snapshot is of another solver");
+  if (!review->answer) throw InputError("the snapshot has not been solved: call its solve() first");
+  return state_->adopt(*review);
 }
 
 template <int d>
@@ -164,38 +184,33 @@ Moved OnlineSolver<d>::take_moved(double metres, double radians) {
 
 template <int d>
 Covariance<pose_freedom<d>> OnlineSolver<d>::pose_covariance(Id id) {
-  const int node = solved(Kind::pose, id);
-  const auto in_body = state_->covariance({state_->graph.world, node});
-  if (!in_body) return batch_covariances().pose(id);
-  if (state_->options.covariance_frame == CovarianceFrame::body) {
-    return {detail::to_eigen(*in_body)};
-  }
-  return {
-      detail::to_eigen(detail::in_rotated_axes<d>(state_->graph.answer[node].rotation, *in_body))};
+  const detail::Link ends{state_->graph.world, solved(Kind::pose, id)};
+  const auto own = detail::OnlineMarginals<d>(state_->smoother().system())
+                       .template between<pose_freedom<d>>(ends, state_->options.covariance_frame);
+  return own ? *own : batch_covariances().pose(id);
 }
 
 template <int d>
 Covariance<d> OnlineSolver<d>::landmark_covariance(Id id) {
-  const auto matrix = state_->covariance({state_->graph.world, solved(Kind::landmark, id)});
-  if (!matrix) return batch_covariances().landmark(id);
-  return {detail::to_eigen(matrix->template part<d, d>(0, 0))};
+  const detail::Link ends{state_->graph.world, solved(Kind::landmark, id)};
+  const auto own = detail::OnlineMarginals<d>(state_->smoother().system())
+                       .template between<d>(ends, CovarianceFrame::body);
+  return own ? *own : batch_covariances().landmark(id);
 }
 
 template <int d>
 Covariance<pose_freedom<d>> OnlineSolver<d>::relative_covariance(Id from, Id to) {
   const detail::Link ends{solved(Kind::pose, from), solved(Kind::pose, to)};
-  if (state_->smoother().system().are_apart(ends)) {
-    return detail::covariance_from<pose_freedom<d>>(detail::unconstrained_entries(pose_freedom<d>));
-  }
-  const auto matrix = state_->covariance(ends);
-  if (!matrix) return batch_covariances().relative(from, to);
-  return {detail::to_eigen(*matrix)};
+  const auto own = detail::OnlineMarginals<d>(state_->smoother().system())
+                       .template between<pose_freedom<d>>(ends, CovarianceFrame::body);
+  return own ? *own : batch_covariances().relative(from, to);
 }
 
 template <int d>
 std::vector<double> OnlineSolver<d>::covariance_of_blocks(Id first, const unsigned* unknowns,
                                                           int count) {
-  return state_->variable_covariance(first, unknowns, count);
+  store().variables.require(first, unknowns, count);
+  return detail::OnlineMarginals<d>(state_->smoother().system()).of_blocks(first, unknowns, count);
 }
 
 template <int d>
@@ -211,7 +226,11 @@ double OnlineSolver<d>::added_chi2(Id from, Id to, const Pose<d>& from_T_to,
   detail::OnlineEdge<d> edge(detail::factors_of(checked).edge(0), information);
   edge.from = solved(Kind::pose, from);
   edge.to = solved(Kind::pose, to);
-  return detail::innovation_of(state_->smoother(), edge).of_offset;
+  detail::Smoother<d>& smoother = state_->smoother();
+  const detail::Added added = detail::innovation_of(smoother, edge);
+  const bool is_unknown =
+      edge.axes < pose_freedom<d> && detail::may_pivot(added, smoother.chi2_of(edge));
+  return is_unknown ? 0 : added.of_offset;
 }
 
 template <int d>

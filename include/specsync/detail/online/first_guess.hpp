@@ -51,23 +51,24 @@ template <int d>
 class FirstGuesses {
  public:
   /// `newest` is the rotation of the pose that was placed last, and is kept so.
-  FirstGuesses(const OnlineGraph<d>& graph, Smoother<d>& smoother, Small<d, d>& newest)
-      : graph_(graph), smoother_(smoother), newest_(newest) {}
+  FirstGuesses(Smoother<d>& smoother, Small<d, d>& newest)
+      : graph_(smoother.graph()), smoother_(smoother), newest_(newest) {}
 
-  void run() {
-    for (const int node : graph_.touched) {
+  void run(const Changes& changes) {
+    for (const int node : changes.touched) {
       const OnlineNode<d>& variable = graph_.nodes[node];
       if (variable.kind == NodeKind::variable && !is_placed(node) &&
           variable.is_in(Version::next)) {
         smoother_.set_node(node, graph_.variable_value(variable.id), true);
       }
     }
-    for (const int e : graph_.arriving) offer(e);
+    for (const int e : changes.arriving) offer(e);
     spread();
-    // The lowest id of a new map is its origin.
-    for (const int node : graph_.touched) {
+    // The lowest id of a new map is its origin, unless the last answer has a place for it.
+    for (const int node : changes.touched) {
       if (is_placed(node) || !graph_.nodes[node].is_in(Version::next)) continue;
-      smoother_.set_node(node, {}, true);
+      smoother_.set_node(node, graph_.nodes[node].is_solved ? graph_.answer[node] : Frame<d>{},
+                         true);
       for (const int e : graph_.nodes[node].edges) offer(e);
       spread();
     }
@@ -75,7 +76,7 @@ class FirstGuesses {
 
  private:
   /// From the worst to the best.
-  enum class Merit { partial_prior, partial, prior, doubted, trusted };
+  enum class Merit { held_back, partial_prior, partial, prior, doubted, trusted };
 
   struct Offer {
     Merit merit;
@@ -90,9 +91,7 @@ class FirstGuesses {
     }
   };
 
-  bool is_placed(int node) const {
-    return node == graph_.world || graph_.nodes[node].fixed_at || smoother_.system().is_free(node);
-  }
+  bool is_placed(int node) const { return smoother_.has_node(node); }
 
   void offer(int e) {
     const OnlineEdge<d>& edge = graph_.edges[e];
@@ -111,8 +110,9 @@ class FirstGuesses {
                               ? edge.axes >= count_unknowns(graph_.nodes[node].unknowns)
                               : edge.determines(node);
     Merit merit = is_whole ? Merit::doubted : Merit::partial;
-    if (is_whole && graph_.store.is_trusted(e)) merit = Merit::trusted;
+    if (is_whole && !graph_.is_doubted(e)) merit = Merit::trusted;
     if (placed == graph_.world) merit = is_whole ? Merit::prior : Merit::partial_prior;
+    if (edge.standing == Standing::held_back) merit = Merit::held_back;
     offers_.push_back({merit, graph_.nodes[placed].birth, e, node, placed});
     std::push_heap(offers_.begin(), offers_.end());
   }

@@ -1,22 +1,54 @@
 #pragma once
 
-#include <algorithm>
-#include <array>
 #include <cmath>
 
 #include "specsync/detail/online/smoother.hpp"
-#include "specsync/detail/robust/criterion.hpp"
 #include "specsync/detail/solve/added_chi2.hpp"
 
-// Whether a new measurement fits, and when all verdicts are due for a review.
+// What an edge that the smoother does not have would add to chi2, to first order.
 
 namespace specsync::detail {
 
-/// What an edge that the smoother does not have would add to chi2, to first order.
+/// The twist at a point whose screw motion turns by `turn` and takes the point along `chord`.
+template <int d>
+Twist<d> screw_through(const Small<d>& chord, const RotationVector<d>& turn) {
+  if constexpr (d == 3) {
+    return twist_of<d>(inverse_left_jacobian(turn) * chord, turn);
+  } else {
+    const Small<3, 3> in_space = inverse_left_jacobian({{0, 0, turn[0]}});
+    return twist_of<d>(in_space.part<d, d>(0, 0) * chord, turn);
+  }
+}
+
+/// An edge's whitened error, with the linear model that says how the map can mend it.
+template <int d>
+struct Mismatch {
+  Twist<d> error;
+  EdgeModel<d> model;
+
+  /// A whole pose is off by one screw motion. A part of the map that can pivot makes just such a
+  /// motion, so the linear model then holds for any angle.
+  Mismatch(Smoother<d>& smoother, const OnlineEdge<d>& edge)
+      : error(smoother.whitened_error(edge)), model(edge.model_at(smoother.system().points)) {
+    if (edge.axes < pose_freedom<d>) return;
+    const Values<d>& at = smoother.values();
+    const Small<d, d> to_body = at.rotation(edge.to).transposed();
+    const RotationVector<d> turn = logarithm(to_body * at.rotation(edge.from) * edge.rotation());
+    const Small<d> chord = to_body * (at.from_point(edge) - at.to_point(edge));
+    error = -1 * (edge.whitening * screw_through<d>(chord, turn));
+    auto axes = PoseMatrix<d>::identity();
+    const Small<d, d> at_point = smoother.system().points.rotation(edge.to).transposed();
+    axes.set_part(0, 0, at_point);
+    if constexpr (d == 3) axes.set_part(d, d, at_point);
+    model.jacobian = edge.whitening * axes;
+  }
+};
+
 template <int d>
 SPECSYNC_DETAIL_APART Added innovation_of(Smoother<d>& smoother, const OnlineEdge<d>& edge) {
   LinearSystem<d>& system = smoother.system();
   if (system.joins_maps(edge)) return {};
+  system.lift_restraints();
   if (edge.residual != nullptr) {
     const OnlineResidual<d> model(smoother.graph(), edge, system.points);
     const Buffer<int> nodes = system.free_among(edge.ends());
@@ -26,79 +58,21 @@ SPECSYNC_DETAIL_APART Added innovation_of(Smoother<d>& smoother, const OnlineEdg
         {model.rows(), {nodes.begin(), nodes.end()}, model.gradients}, std::move(errors),
         [&](const SparseColumns& map) { return system.inverse_form(map); }, Fitted::without);
   }
-  const Link ends{edge.from, edge.to};
-  return added_by_offset(0, PoseMatrix<d>::identity(), smoother.whitened_error(edge),
-                         system.predict(ends, edge.model_at(system.points)).covariance,
-                         Fitted::without);
-}
-
-/// Each verdict rests on the earlier ones, so a false measurement that was let in turns true ones
-/// away. A review by the batch solver mends that. This keeps the counts that call for one.
-class Verdicts {
- public:
-  double scale() const { return scale_; }
-
-  /// The most that a true measurement adds to chi2.
-  double limit(int axes, const RobustOptions& options) const {
-    if (options.enabled && options.threshold) return *options.threshold;
-    const Candidate candidate{axes, usual_threshold(axes)};
-    // Where the weights overstate the noise, they excuse its tail.
-    return std::max(scale_ * candidate.threshold,
-                    std::min(candidate.threshold, scale_ * far_chi2(candidate)));
-  }
-
-  void note(std::size_t sensor, bool fits) {
-    Tally& tally = tallies_[sensor];
-    ++judged_;
-    if (fits) {
-      ++tally.fitting;
-      tally.streak = tally.reviewed_streak = 0;
-      return;
-    }
-    ++misfits_;
-    ++tally.misfitting;
-    const double earlier = tally.misfitting - ++tally.streak;
-    const double rate = (earlier + 1) / (earlier + tally.fitting + 2);
-    // Chance alone would give so long a streak less than once among all of its kind.
-    const bool is_surprising =
-        std::pow(rate, tally.streak) * (tally.fitting + tally.misfitting) < 1;
-    if (is_surprising && tally.streak >= 2 * std::max(tally.reviewed_streak, 1.0)) {
-      has_streak_ = true;
-    }
-  }
-
-  /// Growth by a constant factor keeps the reviews' share of the time constant.
-  bool is_review_due(bool estimates_scale) const {
-    constexpr double growth = 1.25;
-    constexpr double least_for_scale = 8;  // measurements
-    const bool has_doubled = judged_ > std::max(2 * reviewed_judged_, least_for_scale);
-    return has_streak_ || misfits_ > growth * reviewed_misfits_ || (estimates_scale && has_doubled);
-  }
-
-  /// What has left a graph of so many edges no longer counts.
-  void note_review(double scale, double edges) {
-    scale_ = scale;
-    reviewed_judged_ = judged_ = std::min(judged_, edges);
-    reviewed_misfits_ = misfits_ = std::min(misfits_, edges);
-    has_streak_ = false;
-    for (Tally& tally : tallies_) tally.reviewed_streak = tally.streak;
-  }
-
- private:
-  struct Tally {
-    double fitting = 0;
-    double misfitting = 0;
-    double streak = 0;  ///< of misfits, up to the latest
-    double reviewed_streak = 0;
+  const Mismatch<d> mismatch(smoother, edge);
+  const auto added_under = [&](const PoseMatrix<d>& covariance) {
+    return added_by_offset(0, PoseMatrix<d>::identity(), mismatch.error, covariance,
+                           Fitted::without);
   };
-
-  std::array<Tally, sensors> tallies_{};
-  double scale_ = 1;  ///< of the variances, as the last review found it
-  double judged_ = 0;
-  double misfits_ = 0;
-  double reviewed_judged_ = 0;
-  double reviewed_misfits_ = 0;
-  bool has_streak_ = false;
-};
+  const PoseMatrix<d> covariance = system.predict({edge.from, edge.to}, mismatch.model).covariance;
+  Added added = added_under(covariance);
+  // A hold gives way to the edge, and so knows nothing of it.
+  const PoseMatrix<d> released = times_transposed(
+      mismatch.model.jacobian * system.holds().released_by(edge), mismatch.model.jacobian);
+  if (released.trace() > 0) {
+    constexpr double unknown = 1e10;  // times the edge's variance, which leaves six digits
+    added.of_offset = added_under(covariance + unknown / released.trace() * released).of_offset;
+  }
+  return added;
+}
 
 }  // namespace specsync::detail

@@ -112,14 +112,13 @@ class LinearModels {
     return sum;
   }
 
-  /// `place_of(node)` may be the ground. An edge's open axes are held at `held_at`, unless that is
-  /// null.
-  template <class PlaceOf>
-  void add_to(Front<d>& front, int e, const PlaceOf& place_of, const Values<d>* held_at) const {
+  /// `place_of(node)` may be the ground. `amend(linear)` adds to the model of an edge.
+  template <class PlaceOf, class Amend>
+  void add_to(Front<d>& front, int e, const PlaceOf& place_of, const Amend& amend) const {
     if (is_residual(e)) return residuals_[e].add_to(front, place_of);
     const OnlineEdge<d>& edge = graph_.edges[e];
     LinearizedEdge<d> linear = edges_[e].linearized();
-    if (held_at != nullptr) linear.hessian += hold_of(edge, *held_at);
+    amend(linear);
     const Link ends{place_of(edge.from), place_of(edge.to)};
     front.add_link(ends, [&](const auto& blocks) { add_hessian(edge.shape, linear, blocks); });
     front.add_load(ends.from, adjoint_transport<d>(linear.gradient, linear.from_arm));
@@ -128,11 +127,6 @@ class LinearModels {
 
  private:
   bool is_residual(int e) const { return graph_.edges[e].residual != nullptr; }
-
-  SPECSYNC_DETAIL_COLD static PoseMatrix<d> hold_of(const OnlineEdge<d>& edge,
-                                                    const Values<d>& at) {
-    return in_rotated_axes<d>(at.rotation(edge.from) * edge.rotation(), edge.measured_axes().hold);
-  }
 
   const OnlineGraph<d>& graph_;
   Buffer<EdgeModel<d>> edges_;

@@ -6,6 +6,7 @@
 
 #include "specsync/detail/gauge/step_priors.hpp"
 #include "specsync/detail/linalg/back_substitution.hpp"
+#include "specsync/detail/online/axis_holds.hpp"
 #include "specsync/detail/online/linear_models.hpp"
 
 namespace specsync::detail {
@@ -22,9 +23,12 @@ class LinearSystem {
   using Prediction = typename LowRankUpdates<d>::Prediction;
 
   /// The graph must outlive it.
-  explicit LinearSystem(const OnlineGraph<d>& graph) : graph_(graph), models_(graph) {
+  explicit LinearSystem(const OnlineGraph<d>& graph)
+      : graph_(graph), models_(graph), holds_(graph, *this) {
     make_room();
   }
+  LinearSystem(const LinearSystem&) = delete;
+  LinearSystem& operator=(const LinearSystem&) = delete;
 
   Values<d> points;  ///< of linearization
 
@@ -40,13 +44,56 @@ class LinearSystem {
     solver_.make_room(nodes_.size());
   }
 
+  const OnlineGraph<d>& graph() const { return graph_; }
   bool is_free(int node) const { return nodes_[node].is_free; }
   bool has_edge(int e) const { return edges_[e].is_present; }
   const LinearModels<d>& models() const { return models_; }
   const BackSubstitution<d>& solution() const { return solver_; }
 
-  /// The measured numbers less the unknowns, if all of those were determined.
-  double redundancy() const { return redundancy_; }
+  AxisHolds<d, LinearSystem>& holds() { return holds_; }
+  bool is_singular() const { return tree_.is_singular(); }
+
+  /// The top of a free node's tree, which knows what is true of all of that.
+  const Clique<d>& root_of(int node) const { return tree_[tree_.root_of(node)]; }
+
+  /// The measured numbers, less the unknowns that neither an anchor nor a hold determines.
+  double redundancy() const { return redundancy_ + size * anchors_ + holds_.count(); }
+
+  bool has_edges(int node) const {
+    const std::vector<int>& edges = graph_.nodes[node].edges;
+    return std::any_of(edges.begin(), edges.end(), [&](int e) { return has_edge(e); });
+  }
+
+  /// An edge's error with the steps taken, to first order. A node that is in no clique yet has been
+  /// placed against the points, and will follow the steps.
+  SPECSYNC_DETAIL_COLD Twist<d> present_error(int e) const {
+    const OnlineEdge<d>& edge = graph_.edges[e];
+    const Twist<d> error = error_of<d>(edge, points);
+    if (tree_.clique_of(graph_.younger_end(e)) == absent) return error;
+    return error + jacobian_of<d>(edge, points, error) *
+                       relative_twist<d>(edge, models_.edge(e), solver_.steps()).twist();
+  }
+
+  /// The weight of a prior that keeps a node from turning away from its point.
+  double restraint(int node) const { return nodes_[node].restraint; }
+  const Buffer<int>& restrained() const { return restrained_; }
+
+  void set_restraint(int node, double weight) {
+    const bool had_one = std::exchange(nodes_[node].restraint, weight) > 0;
+    if (!had_one && weight > 0) restrained_.push_back(node);
+    if (had_one && weight == 0) {
+      *std::find(restrained_.begin(), restrained_.end(), node) = restrained_.back();
+      restrained_.pop_back();
+    }
+    invalidate(node);
+  }
+
+  /// Until the next solve(), so that predictions are by the measurements alone.
+  void lift_restraints() {
+    if (restrained_.empty() || std::exchange(are_lifted_, true)) return;
+    for (const int node : restrained_) invalidate(node);
+    for (const int root : factorize()) unsolved_.push_back(tree_[root].nodes[0]);
+  }
 
   /// Whether the trees are out of date, so that solve() must come before any question about them.
   bool has_new_topology() const { return has_new_topology_; }
@@ -59,7 +106,9 @@ class LinearSystem {
     if (nodes_[node].is_free == is_free) return;
     has_new_topology_ = true;
     set_free(node, is_free);
-    nodes_[node].is_anchor = false;
+    set_anchor(node, false);
+    set_restraint(node, 0);
+    if (has_edges(node)) holds_.note_new_ground();
     if (!is_free) return;
     loose_nodes_.push_back(node);
     for (const int e : graph_.nodes[node].edges) loose_edges_.push_back(e);
@@ -77,7 +126,8 @@ class LinearSystem {
     const OnlineEdge<d>& edge = graph_.edges[e];
     const int neighbour = edge.other_end(node);
     // A lower id than the anchor's takes its place, which a leaf cannot.
-    if (needs_factor_ || !edge.determines(node) || !is_free(neighbour) || younger_end(e) != node ||
+    if (needs_factor_ || !edge.determines(node) || !is_free(neighbour) ||
+        graph_.younger_end(e) != node ||
         (is_pose(node) && graph_.nodes[node].id < graph_.nodes[neighbour].id)) {
       set_node(node, point, true);
       return add_edge(e, 1);
@@ -99,6 +149,7 @@ class LinearSystem {
     if (graph_.edges[e].residual != nullptr && !has_new_topology_) {
       has_new_topology_ = joins_trees(e);
     }
+    if (!needs_factor_ && is_first_to_locate(e)) needs_factor_ = true;
     // Each low-rank update makes the next ones dearer.
     constexpr double most_work = 0.3;  // of a new top's
     if (!needs_factor_ && updates_.work() <= most_work * tree_.top_work() &&
@@ -110,15 +161,23 @@ class LinearSystem {
     invalidate_ends(e);
   }
 
+  /// For a new edge that may join two trees.
+  void expect_new_topology() { needs_factor_ = has_new_topology_ = true; }
+
   void remove_edge(int e) {
     count(e, -1);
     edges_[e] = {};
+    holds_.leave(e);
     invalidate_ends(e);
     has_new_topology_ = true;
   }
 
   /// Appends the nodes whose step changes. Each may keep one that costs `tolerance`.
   void solve(double tolerance, Buffer<int>& changed) {
+    if (std::exchange(are_lifted_, false)) {
+      for (const int node : restrained_) invalidate(node);
+      while (!unsolved_.empty()) invalidate(unsolved_.pop_back());
+    }
     Buffer<int> roots;
     if (needs_factor_) {
       roots = factorize();
@@ -146,6 +205,16 @@ class LinearSystem {
     if (is_free(ends.from)) map.add(ends.from, -factor * model.jacobian_at(false).transposed());
     if (is_free(ends.to)) map.add(ends.to, factor * model.jacobian_at(true).transposed());
     return updates_.predict(tree_, map);
+  }
+
+  /// The same for the step of `to`, less that of `from`, at the place of `to`.
+  Prediction predict(Link ends) {
+    const Small<d> arm = points.translation(ends.to) - points.translation(ends.from);
+    return predict(ends, {{}, PoseMatrix<d>::identity(), arm, {}, 1});
+  }
+
+  PoseMatrix<d> covariance_between(const Prediction& a, const Prediction& b) {
+    return updates_.covariance_between(a, b);
   }
 
   PoseMatrix<d> inverse_form(const SparseColumns& map) {
@@ -181,55 +250,21 @@ class LinearSystem {
     return false;
   }
 
-  /// A bit for each axis on which an edge has a hold.
-  unsigned held_axes() const {
-    unsigned mask = 0;
-    for (int k = 0; k < size; ++k) mask |= holds_[k] > 0 ? 1U << k : 0;
-    return mask;
-  }
-
-  /// The axes on which the edge would get a hold. One that is the first to join a node to an older
-  /// one must do so on all axes, or a planar robot's map would fold out of its plane.
-  unsigned axes_to_hold(int e) const {
-    return nodes_[younger_end(e)].determining_edges == 0 ? graph_.edges[e].open_axes() : 0;
-  }
-
-  /// Whether a node's covariance owes nothing to what only keeps the system definite.
-  bool is_determined(const PoseMatrix<d>& covariance, int node) const {
-    constexpr double most_share = 1e-4;  // of the information
-    double of_shift = 0;
-    double of_turn = 0;
-    for (int k = 0; k < size; ++k) {
-      if ((graph_.nodes[node].unknowns >> k & 1U) != 0) {
-        (k < d ? of_shift : of_turn) += covariance(k, k);
-      }
-    }
-    return held_axes() == 0 && !tree_.is_singular() && all_finite(covariance.values, size * size) &&
-           of_shift * strongest_weak_.tau + of_turn * strongest_weak_.kappa < most_share;
-  }
-
  private:
   struct NodeState {
     bool is_free = false;
     bool is_anchor = false;     ///< kept where it is, since nothing else gives its map a frame
     int determining_edges = 0;  ///< that determine it from an older node
+    double restraint = 0;
   };
 
   struct EdgeState {
     bool is_present = false;
     bool is_gathered = false;
-    std::uint8_t held_axes = 0;
   };
 
   bool is_pose(int node) const { return graph_.nodes[node].kind == NodeKind::pose; }
   Link ends_of(int e) const { return {graph_.edges[e].from, graph_.edges[e].to}; }
-  int younger_end(int e) const {
-    int youngest = graph_.world;
-    for (const int end : graph_.edges[e].ends()) {
-      youngest = graph_.nodes[end].birth >= graph_.nodes[youngest].birth ? end : youngest;
-    }
-    return youngest;
-  }
   Anchoring anchoring_of(int node) const {
     return {is_pose(node) ? node : absent, graph_.nodes[node].id};
   }
@@ -241,6 +276,17 @@ class LinearSystem {
 
   void invalidate_ends(int e) {
     for (const int end : graph_.edges[e].ends()) invalidate(end);
+  }
+
+  /// True if that is a change.
+  bool set_anchor(int node, bool is_anchor) {
+    if (std::exchange(nodes_[node].is_anchor, is_anchor) == is_anchor) return false;
+    anchors_ += is_anchor ? 1 : -1;
+    return true;
+  }
+
+  void invalidate_holds() {
+    while (!holds_.changed.empty()) invalidate(holds_.changed.pop_back());
   }
 
   void set_free(int node, bool is_free) {
@@ -291,28 +337,33 @@ class LinearSystem {
            models_.is_grounded(e);
   }
 
+  bool locates(int e) const { return is_grounded(e) && graph_.edges[e].has_translation(); }
+
+  bool is_first_to_locate(int e) const {
+    const Adjacency::Neighbours ends = graph_.edges[e].ends();
+    return locates(e) && std::any_of(ends.begin(), ends.end(), [&](int end) {
+             return is_free(end) && !root_of(end).anchoring.is_located;
+           });
+  }
+
   void enter(int e, double weight) {
     models_.enter(e, points, weight);
-    edges_[e] = {true, false, static_cast<std::uint8_t>(axes_to_hold(e))};
+    edges_[e] = {true, false};
     count(e, 1);
+    holds_.enter(e);
+    invalidate_holds();
   }
 
   void count(int e, int sign) {
     const OnlineEdge<d>& edge = graph_.edges[e];
-    const int node = younger_end(e);
+    const int node = graph_.younger_end(e);
     redundancy_ += sign * edge.axes;
-    int axes = edge.axes;
-    for (int k = 0; k < size; ++k) {
-      if ((edges_[e].held_axes >> k & 1U) == 0) continue;
-      holds_[k] += sign;
-      ++axes;
-    }
-    if (edge.determines(node) || (axes >= size && edge.residual == nullptr)) {
-      nodes_[node].determining_edges += sign;
-    }
+    if (edge.determines(node)) nodes_[node].determining_edges += sign;
   }
 
   SPECSYNC_DETAIL_APART Buffer<int> factorize() {
+    holds_.refresh();
+    invalidate_holds();
     Top top = gather_top();
     while (has_new_topology_ && move_anchors(top)) top = gather_top();
     updates_.clear();
@@ -364,9 +415,7 @@ class LinearSystem {
     const Index cliques = tree_.top().size();
     const auto review = [&](int node, int connected) {
       const bool is_anchor = anchorings[tree_.place_of(connected)].anchor() == node;
-      if (node != absent && std::exchange(nodes_[node].is_anchor, is_anchor) != is_anchor) {
-        tree_.mark(node);
-      }
+      if (node != absent && set_anchor(node, is_anchor)) tree_.mark(node);
     };
     for (const int node : top.nodes) review(node, node);
     for (const int c : top.orphans) review(tree_[c].anchoring.lowest, tree_[c].nodes.back());
@@ -381,53 +430,66 @@ class LinearSystem {
     const auto place_of = [&](int node) { return is_free(node) ? places[node] : ground; };
     vectorized_if<d == 3>([&] {
       for (const int e : clique.edges) {
-        models_.add_to(clique.front, e, place_of, edges_[e].held_axes != 0 ? &points : nullptr);
-        clique.anchoring.is_grounded |= is_grounded(e);
+        models_.add_to(clique.front, e, place_of,
+                       [&](LinearizedEdge<d>& linear) { holds_.add_along(e, linear); });
+        if (!is_grounded(e)) continue;
+        clique.anchoring.is_grounded = true;
+        clique.anchoring.is_located |= graph_.edges[e].has_translation();
       }
     });
     for (int k = 0; k < clique.own; ++k) {
       const int node = clique.nodes[k];
+      const NodeState& state = nodes_[node];
       clique.anchoring.join(anchoring_of(node));
       if (!is_pose(node)) clique.front.add_prior(k, {1, 1}, {}, ~graph_.nodes[node].unknowns);
-      if (nodes_[node].is_anchor || nodes_[node].determining_edges == 0) {
-        clique.front.add_prior(k, prior_of(node), solver_.step(node));
-      }
+      if (state.restraint > 0 && !are_lifted_) clique.front.add_prior(k, {state.restraint, 0}, {});
+      if (state.is_anchor || state.determining_edges == 0) add_priors(clique, k);
     }
   }
 
-  SPECSYNC_DETAIL_COLD Weights prior_of(int node) {
+  /// For a node that the older ones may not determine.
+  SPECSYNC_DETAIL_COLD void add_priors(Clique<d>& clique, int place) {
+    const int node = clique.nodes[place];
     constexpr int sample = 32;  // a hub's first edges say enough
     NodeInformation<d> information;
+    LinearizedEdge<d> held{holds_.to_world(node), {}, {}, {}};
+    clique.front.add_link({ground, place},
+                          [&](const auto& blocks) { blocks.to.add(held.hessian); });
     int count = 0;
     for (const int e : graph_.nodes[node].edges) {
-      if (has_edge(e)) {
-        information.add(models_.hessian_at(e, node), younger_end(e) == node);
-      }
-      if (has_edge(e) && ++count == sample) break;
+      if (!has_edge(e)) continue;
+      const bool is_younger = graph_.younger_end(e) == node;
+      information.add(models_.hessian_at(e, node), is_younger);
+      if (is_younger) holds_.add_along(e, held);
+      if (++count == sample) break;
     }
-    if (nodes_[node].is_anchor) return information.firm_prior();
-    const Weights weak = information.weak_prior(graph_.nodes[node].unknowns);
-    strongest_weak_ = {std::max(strongest_weak_.kappa, weak.kappa),
-                       std::max(strongest_weak_.tau, weak.tau)};
-    return weak;
+    information.add_holds(held.hessian);
+    const Weights prior = nodes_[node].is_anchor
+                              ? information.firm_prior()
+                              : information.weak_prior(graph_.nodes[node].unknowns);
+    clique.front.add_prior(place, prior, solver_.step(node));
+    if (!nodes_[node].is_anchor && prior.tau > 0) clique.weak.join({node, false, prior});
   }
 
   const OnlineGraph<d>& graph_;
   Buffer<NodeState> nodes_;
   Buffer<EdgeState> edges_;
   LinearModels<d> models_;
+  AxisHolds<d, LinearSystem> holds_;
   CliqueTree<d> tree_;
   LowRankUpdates<d> updates_;
   BackSubstitution<d> solver_;
   Buffer<int> loose_nodes_;  ///< that no clique has yet, as with the edges
   Buffer<int> loose_edges_;
+  Buffer<int> restrained_;
+  Buffer<int> unsolved_;  ///< a node in each root that lifting the restraints has made
   double redundancy_ = 0;
+  int anchors_ = 0;
   int leaves_ = 0;  ///< since the last factorization
   bool needs_factor_ = false;
   bool has_new_topology_ = false;
   bool has_new_updates_ = false;
-  std::array<int, size> holds_{};  ///< how many edges have one on each axis
-  Weights strongest_weak_{0, 0};
+  bool are_lifted_ = false;
 };
 
 }  // namespace specsync::detail

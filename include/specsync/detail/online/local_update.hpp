@@ -1,130 +1,207 @@
 #pragma once
 
+#include <algorithm>
+
+#include "specsync/detail/online/appeals.hpp"
 #include "specsync/detail/online/first_guess.hpp"
-#include "specsync/detail/online/gate.hpp"
 
 namespace specsync::detail {
 
-/// Gives a smoother the changes that wait in its graph. It stops where the batch solver is needed,
-/// and the smoother is then of no further use.
+/// What the updates so far have taught, beside the graph and its answer.
+template <int d>
+struct History {
+  Verdicts verdicts;
+  Appeals appeals;
+  Small<d, d> newest = Small<d, d>::identity();  ///< the rotation of the last pose to be placed
+  /// The cost, but for what any update has added beyond its noise. So an outlier does not count.
+  double usual_cost = 0;
+};
+
+/// What a local update has found, even if it broke off.
+struct Findings {
+  ReviewCause cause = ReviewCause::none;  ///< the first
+  bool is_suspect = false;                ///< it may have led to another minimum
+  bool takes_back = false;                ///< what an earlier review may have rested on
+  int appellant = absent;
+  double unexplained_cost = 0;  ///< that the new measurements add, if noise would not
+};
+
+/// Ends a local update whose smoother is of no further use.
+struct BrokenOff {};
+
+enum class Pace {
+  stepping,
+  /// For when the steps have failed, and the review is deferred. New nodes are placed and nothing
+  /// else moves. New edges that do not fit as they are wait for the review.
+  standing_still,
+};
+
+/// Gives a smoother the changes that bring it to the next version of its graph.
 template <int d>
 class LocalUpdate {
  public:
-  LocalUpdate(const OnlineGraph<d>& graph, const OnlineOptions& options, Smoother<d>& smoother,
-              Verdicts& verdicts)
-      : graph_(graph),
+  LocalUpdate(const OnlineOptions& options, Smoother<d>& smoother, History<d>& history,
+              Findings& findings, Pace pace)
+      : graph_(smoother.graph()),
         options_(options),
         smoother_(smoother),
         system_(smoother.system()),
-        verdicts_(verdicts),
-        monitor_(&options.progress) {}
+        history_(history),
+        verdicts_(history.verdicts),
+        findings_(findings),
+        budget_(options, smoother.edge_count()),
+        pace_(pace) {}
 
-  /// Of the new measurements that should fit: what they have added to the cost, and the most that
-  /// noise would.
-  double added_cost = 0;
-  double plausible_cost = 0;
-
-  /// False if the batch solver is needed, as with the steps below. Throws Cancelled if the caller
-  /// does.
-  bool run(Small<d, d>& newest) {
-    const double cost_before = smoother_.total().cost;
-    const double redundancy_before = system_.redundancy();
-    smoother_.begin_update();
-    // A guess that is mostly new, and has loops, is no better than odometry.
-    const auto arriving = static_cast<Index>(graph_.arriving.size());
-    if (arriving > smoother_.edge_count() && arriving > graph_.new_nodes() + 1) return false;
+  /// Throws BrokenOff if the steps fail, or a review is needed and not deferred. Throws Cancelled
+  /// if the caller does.
+  void run(const Changes& changes) {
+    smoother_.begin_update(history_.usual_cost);
+    verdicts_.runs.begin_update();
+    if (system_.has_new_topology()) settle();
+    const EdgeFit before = smoother_.total();
+    const double redundancy = system_.redundancy();
+    if (is_mostly_new(changes)) call_for(ReviewCause::mostly_new);
     // These go first, so that a map does not fall apart when one replaces another edge.
-    for (const int e : graph_.arriving) {
-      const OnlineEdge<d>& edge = graph_.edges[e];
-      if (is_solved(edge) && !is_doubted(edge) && !add_closing(e)) {
-        return false;
+    for (const int e : changes.arriving) {
+      if (smoother_.has_all_ends(graph_.edges[e]) && !is_judged(e)) add_closing(e);
+    }
+    for (const int e : changes.leaving) remove_edge(e);
+    change_nodes(changes.touched);
+    FirstGuesses<d>(smoother_, history_.newest).run(changes);
+    for (const bool judged : {false, true}) {
+      for (const int e : changes.arriving) {
+        if (is_judged(e) == judged) add_closing(e);
       }
     }
-    if (!remove_edges() || !change_nodes()) return false;
-    FirstGuesses<d>(graph_, smoother_, newest).run();
-    for (const bool doubted : {false, true}) {
-      for (const int e : graph_.arriving) {
-        if (is_doubted(graph_.edges[e]) == doubted && !add_closing(e)) return false;
-      }
-    }
-    if (verdicts_.is_review_due(options_.robust.enabled && !options_.robust.threshold)) {
-      return false;
-    }
-    if (!settle()) return false;
-    added_cost = smoother_.total().cost - cost_before;
-    return !is_surprise(cost_before, redundancy_before);
+    call_for(verdicts_.cause_for_review(options_.robust));
+    if (settle() == Settling::unfinished) call_for(ReviewCause::no_convergence);
+    test_cost(before, redundancy);
+    if (!options_.robust.enabled) return;
+    findings_.appellant = history_.appeals.hear(smoother_, verdicts_, options_.robust);
+    if (findings_.appellant != absent) take_back();
   }
 
  private:
-  /// A jump of the cost may be the mark of a local minimum. One that is small beside the whole is
-  /// not worth the batch solver's time.
-  bool is_surprise(double cost, double redundancy) const {
+  /// How far some changes may move the cost.
+  struct Expected {
+    double known = 0;     ///< by edges whose effect has been judged, or is bounded by a kernel
+    double of_noise = 0;  ///< the most, if the weights are right
+  };
+
+  void call_for(ReviewCause cause) {
+    if (cause == ReviewCause::none) return;
+    if (findings_.cause == ReviewCause::none) findings_.cause = cause;
+    if (!options_.defer_reviews) throw BrokenOff{};
+  }
+
+  void suspect(ReviewCause cause) {
+    findings_.is_suspect = true;
+    call_for(cause);
+  }
+
+  void take_back() {
+    findings_.takes_back = true;
+    call_for(ReviewCause::removal);
+  }
+
+  /// A guess that is mostly new, and has loops, is no better than odometry.
+  bool is_mostly_new(const Changes& changes) const {
+    const auto arriving = static_cast<Index>(changes.arriving.size());
+    const auto is_new = [&](int node) { return !smoother_.has_node(node); };
+    return arriving > smoother_.edge_count() &&
+           arriving > 1 + std::count_if(changes.touched.begin(), changes.touched.end(), is_new);
+  }
+
+  Settling settle() {
+    is_settled_ = true;
+    if (pace_ == Pace::standing_still) {
+      smoother_.rest();
+      return Settling::at_minimum;
+    }
+    const Settling end = smoother_.settle(budget_);
+    if (end != Settling::long_step && end != Settling::stalled) return end;
+    suspect(end == Settling::long_step ? ReviewCause::long_step : ReviewCause::no_convergence);
+    throw BrokenOff{};
+  }
+
+  /// A jump of the cost may be the mark of a local minimum, and a drop may leave the map in one. A
+  /// change that is small beside the whole is not worth the batch solver's time.
+  void test_cost(const EdgeFit& before, double redundancy) {
     constexpr double least_share = 0.01;
     constexpr double least_redundancy = 30;  // from which on the noise shows its scale
     constexpr double heavy_tail = 10;        // for noise that the weights overstate
-    const double scale = redundancy < least_redundancy ? 1 : cost / redundancy;
-    return plausible_cost > 0 && added_cost > least_share * cost + smoother_.total().roundoff &&
-           added_cost / plausible_cost > std::max(scale, std::min(1.0, heavy_tail * scale));
+    const EdgeFit& now = smoother_.total();
+    const double scale = redundancy < least_redundancy ? 1 : history_.usual_cost / redundancy;
+    const double least = least_share * std::min(before.tested, now.tested) + now.roundoff;
+    const double rise = now.cost - before.cost - rise_.known;
+    if (rise_.of_noise > 0 && rise > rise_.of_noise) findings_.unexplained_cost = rise;
+    if (rise_.of_noise > 0 && rise > least &&
+        rise > rise_.of_noise * std::max(scale, std::min(1.0, heavy_tail * scale))) {
+      suspect(ReviewCause::cost_jump);
+    }
+    const double drop = before.cost - now.cost - drop_.known;
+    if (drop_.of_noise > 0 && drop > least && drop > drop_.of_noise * std::max(scale, 1.0)) {
+      take_back();
+    }
   }
 
-  /// Whether the last update had all its ends.
-  bool is_solved(const OnlineEdge<d>& edge) const {
-    return std::all_of(edge.ends().begin(), edge.ends().end(), [&](int node) {
-      return node == graph_.world || graph_.nodes[node].is_solved;
-    });
+  bool is_judged(int e) const {
+    return may_hold_back(e) || graph_.edges[e].kernel.loss != Loss::none;
   }
 
-  bool is_doubted(const OnlineEdge<d>& edge) const {
-    return may_hold_back(edge) || edge.kernel.loss != Loss::none;
-  }
-
-  /// The batch call never rejects an edge between fixed nodes either.
-  bool may_hold_back(const OnlineEdge<d>& edge) const {
-    const auto is_fixed = [&](int node) {
-      return node == graph_.world || graph_.nodes[node].fixed_at;
+  /// The batch call never rejects an edge between fixed nodes either. Ids suggest odometry only
+  /// where the graph grows or is mended.
+  bool may_hold_back(int e) const {
+    if (!options_.robust.enabled || graph_.store.is_trusted(e)) return false;
+    const Adjacency::Neighbours ends = graph_.edges[e].ends();
+    const auto is_fixed = [&](int end) {
+      return end == graph_.world || graph_.nodes[end].fixed_at;
     };
-    return options_.robust.enabled && !graph_.store.is_trusted(edge.source) &&
-           !std::all_of(edge.ends().begin(), edge.ends().end(), is_fixed);
+    const auto is_touched = [&](int end) { return graph_.nodes[end].is_touched; };
+    const bool stands = graph_.edges[e].standing == Standing::in_use;
+    return !std::all_of(ends.begin(), ends.end(), is_fixed) &&
+           (graph_.is_doubted(e) || !(stands || std::any_of(ends.begin(), ends.end(), is_touched)));
   }
 
-  bool settle() {
-    is_settled_ = true;
-    return smoother_.settle(monitor_);
+  void note_loss(double plausible, bool is_suspect) {
+    drop_.of_noise += plausible;
+    history_.appeals.open(graph_.edge_slots());
+    if (is_suspect) take_back();
   }
 
-  /// Which holds are needed depends on the whole graph, and the batch solver knows how.
-  bool bears_on_holds(const OnlineEdge<d>& edge) const {
-    return system_.held_axes() != 0 && (system_.held_axes() & edge.informed_axes()) != 0;
+  void remove_edge(int e) {
+    if (!system_.has_edge(e)) return;
+    const OnlineEdge<d>& edge = graph_.edges[e];
+    if (edge.kernel.loss != Loss::none) drop_.known += smoother_.fits()[e].cost;
+    smoother_.remove_edge(e);
+    note_loss(edge.plausible, edge.is_suspect);
   }
 
-  bool remove_edges() {
-    for (const int e : graph_.leaving) {
-      if (!system_.has_edge(e)) continue;
-      smoother_.remove_edge(e);
-      if (bears_on_holds(graph_.edges[e])) return false;
-    }
-    return true;
-  }
-
-  bool change_nodes() {
-    for (const int slot : graph_.touched) {
-      if (!graph_.nodes[slot].fixed_at || !system_.is_free(slot)) continue;
-      if (system_.are_apart({graph_.world, slot})) return false;
-    }
-    for (const int slot : graph_.touched) {
+  void change_nodes(const std::vector<int>& touched) {
+    for (const int slot : touched) {
       const OnlineNode<d>& node = graph_.nodes[slot];
-      if (node.is_solved && (node.fixed_at || node.is_fixed) && node.staying > 0 &&
-          system_.held_axes() != 0) {
-        return false;
+      if (!node.fixed_at || !system_.is_free(slot) || !system_.are_apart({graph_.world, slot})) {
+        continue;
       }
+      call_for(ReviewCause::new_frame);
+      smoother_.move_map(slot, *node.fixed_at * smoother_.values().frame(slot).inverse());
+    }
+    const double plausible = touched.empty() ? 0 : plausible_edge_chi2(pose_freedom<d>);
+    for (const int slot : touched) {
+      const OnlineNode<d>& node = graph_.nodes[slot];
+      const bool is_known = smoother_.has_node(slot);
+      const bool was_fixed = is_known && !system_.is_free(slot);
+      if (was_fixed && node.fixed_at && *node.fixed_at == smoother_.values().frame(slot)) continue;
+      if (was_fixed) note_loss(plausible, node.is_suspect);
       if (node.fixed_at) {
-        if (node.is_solved) plausible_cost += plausible_edge_chi2(pose_freedom<d>);
+        if (is_known) rise_.of_noise += plausible;
         smoother_.set_node(slot, *node.fixed_at, false);
-      } else if (node.is_solved && (node.is_fixed || node.staying == 0)) {
-        smoother_.set_node(slot, graph_.answer[slot], node.staying > 0);
+      } else if (is_known && node.staying == 0) {
+        smoother_.remove_node(slot);
+      } else if (was_fixed) {
+        smoother_.set_node(slot, smoother_.values().frame(slot), true);
       }
     }
-    return true;
   }
 
   /// Whether that new misfit makes a majority against a node that has no trusted edge, such as a
@@ -134,7 +211,7 @@ class LocalUpdate {
     for (const int e : graph_.nodes[node].edges) {
       const OnlineEdge<d>& edge = graph_.edges[e];
       if (e == misfit || edge.is_leaving) continue;
-      if (!is_doubted(edge)) return false;
+      if (!graph_.is_doubted(e) || !is_judged(e)) return false;
       lead += smoother_.chi2_of(edge) <= verdicts_.limit(edge.axes, options_.robust) ? 1 : -1;
     }
     return system_.is_free(node) && lead == 0;
@@ -142,43 +219,82 @@ class LocalUpdate {
 
   /// Adds an edge between two nodes that have their places, unless it is in already or is held
   /// back.
-  bool add_closing(int e) {
+  void add_closing(int e) {
     const OnlineEdge<d>& edge = graph_.edges[e];
-    if (edge.is_leaving || edge.axes == 0 || system_.has_edge(e)) return true;
-    if (system_.has_new_topology() && !settle()) return false;
-    if (system_.joins_maps(edge) || bears_on_holds(edge) || system_.axes_to_hold(e) != 0) {
-      return false;
+    if (edge.is_leaving || edge.axes == 0 || system_.has_edge(e)) return;
+    if (pace_ == Pace::standing_still) return add_if_met(e);
+    if (system_.has_new_topology()) settle();
+    if (system_.joins_maps(edge)) {
+      add_if_met(e);
+      if (!system_.has_edge(e)) call_for(ReviewCause::new_frame);
+    } else if (is_judged(e)) {
+      judge(e);
+    } else {
+      rise_.of_noise += edge.plausible;
+      add(e, 1);
     }
-    double weight = 1;
-    if (is_doubted(edge)) {
-      const double limit = verdicts_.limit(edge.axes, options_.robust);
-      // The map can only give way, so an edge adds no more than it costs now.
-      const bool is_clear = smoother_.chi2_of(edge) <= limit;
-      if (!is_clear && !is_settled_ && !settle()) return false;
-      const double chi2 = smoother_.chi2_of(edge);
-      const Added innovation = is_clear ? Added{} : innovation_of(smoother_, edge);
-      const double added = is_clear ? chi2 : innovation.of_offset;
-      if (added > limit && may_pivot(innovation, chi2)) return false;
-      verdicts_.note(edge.sensor(), added <= limit);
-      for (const int end : edge.ends()) {
-        if (added > limit && is_outvoted(end, e)) return false;
-      }
-      if (added > limit && may_hold_back(edge)) return true;
-      // At its own weight, an edge that closes a long loop would never begin to pull.
-      if (is_clear || added >= edge.kernel.cost(chi2)) weight = edge.kernel.weight(chi2);
-    }
-    plausible_cost += is_doubted(edge) ? huge : plausible_edge_chi2(edge.axes);
+  }
+
+  void add(int e, double weight) {
     smoother_.add_edge(e, weight);
     is_settled_ = false;
-    return true;
+  }
+
+  /// One that the values meet as they are needs neither a step nor a new frame.
+  void add_if_met(int e) {
+    const OnlineEdge<d>& edge = graph_.edges[e];
+    const double chi2 = smoother_.chi2_of(edge);
+    if (chi2 > verdicts_.limit(edge.axes, options_.robust)) return;
+    system_.expect_new_topology();
+    rise_.known += chi2;
+    add(e, edge.kernel.weight(chi2));
+  }
+
+  void judge(int e) {
+    const OnlineEdge<d>& edge = graph_.edges[e];
+    const double limit = verdicts_.limit(edge.axes, options_.robust);
+    // The map can only give way, so an edge adds no more than it costs now.
+    const bool is_clear = smoother_.chi2_of(edge) <= limit;
+    if (!is_clear && !is_settled_) {
+      if (budget_.is_spent()) return call_for(ReviewCause::no_convergence);
+      settle();
+    }
+    const double chi2 = smoother_.chi2_of(edge);
+    const Added innovation = is_clear ? Added{} : innovation_of(smoother_, edge);
+    const double added = is_clear ? chi2 : innovation.of_offset;
+    if (added > limit && may_pivot(innovation, chi2)) return suspect(ReviewCause::pivot);
+    verdicts_.note(edge.sensor(), added <= limit);
+    for (const int end : edge.ends()) {
+      if (added > limit && is_outvoted(end, e)) call_for(ReviewCause::misfits);
+    }
+    if (added > limit && may_hold_back(e)) {
+      // Only a review outvotes what the ids suggest.
+      if (!graph_.is_doubted(e)) call_for(ReviewCause::misfits);
+      verdicts_.runs.note(smoother_, {e, chi2, added, limit}, limit);
+      return;
+    }
+    // At its own weight, an edge that closes a long loop would never begin to pull.
+    const double cost = edge.kernel.cost(chi2);
+    bool pulls = !is_clear && added < cost;
+    if (!is_clear && !pulls && edge.kernel.loss > Loss::huber) {  // which is convex
+      pulls = verdicts_.runs.note(smoother_, {e, chi2, added, cost}, limit);
+    }
+    rise_.known += edge.kernel.loss != Loss::none ? cost : limit;
+    rise_.of_noise += edge.plausible * verdicts_.scale();
+    add(e, pulls ? 1 : edge.kernel.weight(chi2));
   }
 
   const OnlineGraph<d>& graph_;
   const OnlineOptions& options_;
   Smoother<d>& smoother_;
   LinearSystem<d>& system_;
+  History<d>& history_;
   Verdicts& verdicts_;
-  Monitor monitor_;
+  Findings& findings_;
+  Budget budget_;
+  Pace pace_;
+  Expected rise_;
+  Expected drop_;
   bool is_settled_ = false;
 };
 

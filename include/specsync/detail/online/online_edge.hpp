@@ -16,8 +16,11 @@ struct OnlineEdge : Edge<d> {
 
   Standing standing = Standing::waiting;  ///< after the last update
   bool is_leaving = false;
-  int axes = 0;   ///< how many numbers it measures
-  Kernel kernel;  ///< the one in force
+  bool is_suspect = false;    ///< it came with an update that may have led to another minimum
+  bool has_appealed = false;  ///< it has called for a review of its being held back
+  int axes = 0;               ///< how many numbers it measures
+  double plausible = 0;       ///< the most chi2 that noise gives it
+  Kernel kernel;              ///< the one in force
   PoseMatrix<d> whitening{};
 
   /// One of the caller's, on `arguments`. Of the Edge, only its source and its origin then count.
@@ -77,8 +80,10 @@ struct OnlineEdge : Edge<d> {
   }
 
   MeasuredAxes<d> measured_axes() const { return {*this, whitening}; }
-  unsigned informed_axes() const {
-    return residual != nullptr ? pose_unknowns<d> : measured_axes().informed;
+  bool has_translation() const {
+    double sum = 0;
+    for (int k = 0; k < d; ++k) sum += information_on(k, whitening);
+    return residual != nullptr || (this->shape != Shape::direction && sum > 0);
   }
   unsigned open_axes() const {
     return axes == size || residual != nullptr || !this->is_relative_pose() ? 0

@@ -4,12 +4,15 @@
 #include <cstdint>
 #include <deque>
 #include <map>
+#include <memory>
 #include <optional>
 #include <utility>
 #include <vector>
 
+#include "specsync/detail/gauge/redundancy.hpp"
 #include "specsync/detail/graph/trust.hpp"
 #include "specsync/detail/online/online_edge.hpp"
+#include "specsync/detail/online/removed_ids.hpp"
 #include "specsync/online_types.hpp"
 
 namespace specsync::detail {
@@ -34,11 +37,24 @@ struct OnlineNode {
   bool is_solved = false;  ///< whether the last update had it
   bool is_fixed = false;   ///< in the last update
   bool is_touched = false;
+  bool is_suspect = false;           ///< its fix is, as an edge can be
   std::optional<Frame<d>> fixed_at;  ///< from the next update on
 
   bool is_in(Version version) const {
     return version == Version::last ? is_solved : staying > 0 || fixed_at.has_value();
   }
+  bool is_fixed_in(Version version) const {
+    return version == Version::last ? is_fixed : fixed_at.has_value();
+  }
+};
+
+/// What tells one version of a graph from an earlier one.
+struct Changes {
+  std::vector<int> arriving;
+  std::vector<int> leaving;
+  std::vector<int> touched;  ///< nodes that are new, or fixed or released, or that lose an edge
+
+  bool empty() const { return arriving.empty() && leaving.empty() && touched.empty(); }
 };
 
 /// An online solver's factors, with the nodes that they join, and its last answer. All else is
@@ -53,16 +69,35 @@ class OnlineGraph {
   std::deque<OnlineEdge<d>> edges;  ///< by slot; large, so moving them all would stall an update
   std::vector<Frame<d>> answer = std::vector<Frame<d>>(1);  ///< by node
 
-  // What waits for the next update.
-  std::vector<int> arriving;
-  std::vector<int> leaving;
-  std::vector<int> touched;  ///< nodes that are new, or fixed or released, or that lose an edge
+  Changes waiting;  ///< for the next update
+  RemovedIds removed_poses;
+
+  /// A copy points to measurements of its own.
+  SPECSYNC_DETAIL_COLD std::unique_ptr<OnlineGraph> copy() const {
+    auto other = std::make_unique<OnlineGraph>(*this);
+    other->point_edges_to_store();
+    return other;
+  }
 
   int node_slots() const { return static_cast<int>(nodes.size()); }
   int edge_slots() const { return store.slots(); }
-  Index new_nodes() const {
-    return std::count_if(touched.begin(), touched.end(),
-                         [&](int node) { return !nodes[node].is_solved; });
+
+  int younger_end(int e) const {
+    int youngest = world;
+    for (const int end : edges[e].ends()) {
+      youngest = nodes[end].birth >= nodes[youngest].birth ? end : youngest;
+    }
+    return youngest;
+  }
+
+  bool is_doubted(int e) const { return !store.is_trusted(e) && !store.is_presumed(e); }
+
+  /// Poses come first, and each kind by its ids.
+  void sort_nodes(std::vector<int>& list) const { std::sort(list.begin(), list.end(), by_id()); }
+
+  int place_among(const std::vector<int>& sorted, int node) const {
+    return static_cast<int>(std::lower_bound(sorted.begin(), sorted.end(), node, by_id()) -
+                            sorted.begin());
   }
 
   /// Its node in that version, or `absent`.
@@ -104,7 +139,7 @@ class OnlineGraph {
 
   void remove_edge(int e) {
     if (std::exchange(edges[e].is_leaving, true)) return;
-    leaving.push_back(e);
+    waiting.leaving.push_back(e);
     for (const int end : edges[e].ends()) {
       if (end == world) continue;
       --nodes[end].staying;
@@ -115,6 +150,22 @@ class OnlineGraph {
   void remove_node(int node) {
     for (const int e : nodes[node].edges) remove_edge(e);
     fix(node, std::nullopt);
+  }
+
+  /// The ids up to the next pose count as removed too if an edge leads there. So a window leaves
+  /// one range behind, whatever the stride of its ids.
+  void remove_pose(int node) {
+    const Id id = nodes[node].id;
+    const auto next = index_of(NodeKind::pose).upper_bound(id);
+    const auto leads_there = [&](int e) {
+      const Adjacency::Neighbours ends = edges[e].ends();
+      return std::find(ends.begin(), ends.end(), next->second) != ends.end();
+    };
+    const bool is_joined =
+        next != index_of(NodeKind::pose).end() &&
+        std::any_of(nodes[node].edges.begin(), nodes[node].edges.end(), leads_there);
+    if (nodes[node].is_solved) removed_poses.insert(id, is_joined ? next->first - 1 : id);
+    remove_node(node);
   }
 
   /// With its residuals. Its value stays for the last version.
@@ -140,7 +191,7 @@ class OnlineGraph {
     if (unused_nodes_.empty()) {
       make_room_for(nodes.size() + 1, nodes);
       make_room_for(nodes.size() + 1, answer);
-      for (auto* list : {&unused_nodes_, &touched}) make_room_for(nodes.size() + 1, *list);
+      for (auto* list : {&unused_nodes_, &waiting.touched}) make_room_for(nodes.size() + 1, *list);
       unused_nodes_.push_back(node_slots());
       nodes.emplace_back();
       answer.emplace_back();
@@ -162,40 +213,35 @@ class OnlineGraph {
 
   /// Settles what depends on all the changes together. It may be repeated.
   void prepare(const OnlineOptions& options) {
-    std::sort(touched.begin(), touched.end(), [&](int a, int b) {
-      return nodes[a].kind != nodes[b].kind ? nodes[a].kind < nodes[b].kind
-                                            : nodes[a].id < nodes[b].id;
-    });
-    for (const int node : touched) {
+    sort_nodes(waiting.touched);
+    for (const int node : waiting.touched) {
       if (!nodes[node].is_solved) nodes[node].birth = ++births_;
     }
-    store.make_room_to_remove(static_cast<Index>(leaving.size()));
+    store.make_room_to_remove(static_cast<Index>(waiting.leaving.size()));
     const bool doubts = options.robust.enabled || options.kernel.loss != Loss::none;
-    for (const int e : arriving) {
+    for (const int e : waiting.arriving) {
       OnlineEdge<d>& edge = edges[e];
-      const bool has_translation =
-          edge.residual != nullptr ||
-          information_on(0, edge.whitening) + information_on(1, edge.whitening) > 0;
+      if (!doubts && store.kernel(e).loss == Loss::none) continue;
       const OdometryClaim claim = store.odometry_claim(e);
-      if (doubts &&
-          credit_of_odometry(options.robust.trust, claim, has_translation) != Credit::doubted &&
-          is_odometry(claim, joins_neighbours(edge))) {
-        store.trust(e);
-      }
-      edge.kernel = kernel_in_force(store.kernel(e), store.is_trusted(e), options.kernel);
+      edge.odometry = is_odometry(claim, joins_neighbours(edge));
+      const Credit credit = credit_of_odometry(options.robust.trust, claim, edge.has_translation());
+      const bool is_step = edge.odometry && credit != Credit::doubted;
+      if (is_step && credit == Credit::trusted) store.trust(e);
+      store.presume(e, is_step && !store.is_trusted(e));
+      edge.kernel = kernel_in_force(store.kernel(e), !is_doubted(e), options.kernel);
     }
   }
 
   /// Makes the next version the last, once the answer and the standings are set. It cannot throw.
   void commit() {
-    for (const int e : leaving) {
+    for (const int e : waiting.leaving) {
       for (const int end : edges[e].ends()) {
         std::vector<int>& list = nodes[end].edges;
         if (end != world) list.erase(std::find(list.begin(), list.end(), e));
       }
       store.remove(e);
     }
-    for (const int slot : touched) {
+    for (const int slot : waiting.touched) {
       OnlineNode<d>& node = nodes[slot];
       node.is_touched = false;
       node.is_solved = node.is_in(Version::next);
@@ -207,7 +253,9 @@ class OnlineGraph {
     }
     for (const Id id : leaving_variables_) store.variables.blocks.erase(id);
     leaving_variables_.clear();
-    for (std::vector<int>* list : {&arriving, &leaving, &touched}) list->clear();
+    for (std::vector<int>* list : {&waiting.arriving, &waiting.leaving, &waiting.touched}) {
+      list->clear();
+    }
   }
 
   /// The slots of that version's edges, in the order they were added.
@@ -239,7 +287,7 @@ class OnlineGraph {
     FixedVertices<d> fixed;
     for (int slot = 0; slot < node_slots(); ++slot) {
       const OnlineNode<d>& node = nodes[slot];
-      if (version == Version::last ? !node.is_fixed : !node.fixed_at) continue;
+      if (!node.is_fixed_in(version)) continue;
       const Frame<d>& at = version == Version::last ? answer[slot] : *node.fixed_at;
       if (node.kind == NodeKind::pose) fixed.poses[node.id] = at.pose();
       if (node.kind == NodeKind::landmark) fixed.landmarks[node.id] = to_eigen(at.translation);
@@ -257,6 +305,16 @@ class OnlineGraph {
   }
 
  private:
+  struct ById {
+    const std::vector<OnlineNode<d>>& nodes;
+
+    bool operator()(int a, int b) const {
+      return nodes[a].kind != nodes[b].kind ? nodes[a].kind < nodes[b].kind
+                                            : nodes[a].id < nodes[b].id;
+    }
+  };
+  ById by_id() const { return {nodes}; }
+
   std::map<Id, int>& index_of(NodeKind kind) { return indices_[static_cast<std::size_t>(kind)]; }
   const std::map<Id, int>& index_of(NodeKind kind) const {
     return indices_[static_cast<std::size_t>(kind)];
@@ -265,25 +323,20 @@ class OnlineGraph {
   /// `keep()` puts a factor into the store.
   Handle add(Buffer<int> ends, Callback<Handle()> keep) {
     for (const int end : ends) make_room_for(nodes[end].edges.size() + 1, nodes[end].edges);
-    make_room_for(arriving.size() + 1, arriving);
-    make_room_for(store.size() + 1, leaving);
+    make_room_for(waiting.arriving.size() + 1, waiting.arriving);
+    make_room_for(store.size() + 1, waiting.leaving);
     if (edges.size() <= store.size()) edges.emplace_back();
     const auto room = [&] {
       return store.measurements().capacity() + store.observations().capacity();
     };
-    const auto is_edge = [&](int e) { return store.kind(e) != FactorKind::residual; };
     const std::size_t room_before = room();
     const int e = keep().slot;
     edges[e] = is_edge(e) ? OnlineEdge<d>(store.edge(e), store.information(e))
                           : OnlineEdge<d>(*store.residual(e), e);
     edges[e].set_ends(std::move(ends));
-    // A list that grows moves its measurements.
-    for (int other = 0; room() != room_before && other < edge_slots(); ++other) {
-      if (store.handle(other).serial > 0 && is_edge(other)) {
-        edges[other].measurement = store.edge(other).measurement;
-      }
-    }
-    arriving.push_back(e);
+    edges[e].plausible = plausible_edge_chi2(edges[e].axes);
+    if (room() != room_before) point_edges_to_store();  // a list that grows moves its measurements
+    waiting.arriving.push_back(e);
     for (const int end : edges[e].ends()) {
       if (end == world) continue;
       nodes[end].edges.push_back(e);
@@ -292,8 +345,17 @@ class OnlineGraph {
     return store.handle(e);
   }
 
+  bool is_edge(int e) const { return store.kind(e) != FactorKind::residual; }
+
+  void point_edges_to_store() {
+    for (int e = 0; e < edge_slots(); ++e) {
+      if (store.handle(e).serial > 0 && is_edge(e))
+        edges[e].measurement = store.edge(e).measurement;
+    }
+  }
+
   void touch(int node) {
-    if (!std::exchange(nodes[node].is_touched, true)) touched.push_back(node);
+    if (!std::exchange(nodes[node].is_touched, true)) waiting.touched.push_back(node);
   }
 
   /// By the batch call's rule, with the stride of the last few ids.

@@ -1,13 +1,17 @@
 #pragma once
 
+#include <algorithm>
+#include <cstdint>
 #include <memory>
-#include <optional>
 #include <utility>
+#include <vector>
 
 #include "specsync/detail/cost/factor_fit.hpp"
+#include "specsync/detail/online/alarms.hpp"
 #include "specsync/detail/online/local_update.hpp"
 #include "specsync/detail/online/movements.hpp"
-#include "specsync/detail/online/restart.hpp"
+#include "specsync/detail/online/online_marginals.hpp"
+#include "specsync/detail/online/review.hpp"
 
 namespace specsync::detail {
 
@@ -21,8 +25,6 @@ enum class Scope {
 template <int d>
 class OnlineState {
  public:
-  static constexpr int size = pose_freedom<d>;
-
   explicit OnlineState(OnlineOptions given) : options(std::move(given)) {}
 
   const OnlineOptions options;
@@ -33,11 +35,41 @@ class OnlineState {
   UpdateReport update(Scope scope) {
     graph.prepare(options);
     movements.make_room(graph);
-    Attempt attempt{std::move(smoother_), verdicts_, newest_};
-    UpdateReport report;
-    if (scope == Scope::whole || !update_locally(attempt, report)) restart(attempt, report);
-    if (report.ok()) commit(std::move(attempt), report);
-    return report;
+    Attempt attempt{std::move(smoother_), history_};
+    if (scope == Scope::whole) {
+      attempt.findings.cause = ReviewCause::requested;
+      restart(attempt);
+    } else {
+      advance(attempt, graph.waiting, [&] { return last_smoother(); });
+    }
+    if (attempt.report.ok()) commit(attempt);
+    return std::move(attempt.report);
+  }
+
+  std::unique_ptr<Review<d>> begin_review() const {
+    return std::make_unique<Review<d>>(graph, options, history_.verdicts, updates_);
+  }
+
+  /// The review's map takes the place of the present one, and gets all that has come since.
+  SPECSYNC_DETAIL_COLD UpdateReport adopt(const Review<d>& review) {
+    UpdateReport report = graph.waiting.empty() ? standing_report() : update(Scope::local);
+    if (!report.ok() || review.answer->status != Status::success ||
+        review.updates < oldest_review_) {
+      return report;
+    }
+    Changes since;
+    const Outset<d> outset = review.outset_in(graph, since);
+    if (outset.nodes.empty() && !since.empty()) return report;
+    Attempt attempt{nullptr, history_};
+    attempt.history.verdicts = review.verdicts;
+    attempt.report.adopted = true;
+    attempt.report.warnings = review.answer->warnings;
+    movements.make_room(graph);
+    advance(attempt, since, [&] { return outset.smoother(graph, options.tolerance); });
+    if (!attempt.report.ok()) return report;
+    commit(attempt);
+    oldest_review_ = std::max(oldest_review_, review.updates + 1);
+    return after(report, std::move(attempt.report));
   }
 
   /// For the last version of the graph.
@@ -46,47 +78,15 @@ class OnlineState {
     return *smoother_;
   }
 
-  Result<d> result(bool with_covariances) const {
-    return diagnose_answer(graph, options, verdicts_.scale(), with_covariances);
-  }
-
-  /// Of the step of `to`, less that of `from`, in the axes of `to`. Nothing if the answer depends
-  /// on what is undetermined.
-  std::optional<PoseMatrix<d>> covariance(Link ends) {
-    LinearSystem<d>& system = smoother().system();
-    const Values<d>& at = system.points;
-    const auto between = [&](Link link) {
-      const Small<d> arm = at.translation(link.to) - at.translation(link.from);
-      return system.predict(link, {{}, PoseMatrix<d>::identity(), arm, {}, 1}).covariance;
-    };
-    const bool is_relative = ends.from != graph.world;
-    if (smoother().edge_count() == 0) return PoseMatrix<d>{};
-    PoseMatrix<d> matrix = between({graph.world, ends.to});
-    if (!system.is_determined(matrix, ends.to)) return std::nullopt;
-    const int other = is_relative ? ends.from : observer_of(ends.to);
-    if (other != graph.world && !system.is_determined(between({graph.world, other}), other)) {
-      return std::nullopt;
+  SPECSYNC_DETAIL_COLD Result<d> result(bool with_covariances) const {
+    Result<d> result = diagnose_answer(graph, options, history_.verdicts.scale(), with_covariances);
+    for (const Warning& doubt : doubts_) merge_into(result.warnings, doubt);
+    if (due_ != ReviewCause::none || history_.verdicts.runs.are_waiting()) {
+      const ReviewCause cause = due_ != ReviewCause::none ? due_ : ReviewCause::misfits;
+      result.warnings.push_back({WarningKind::review_due, 1, 0,
+                                 text("a review may change the map, since ", describe(cause))});
     }
-    if (is_relative) matrix = ends.from == ends.to ? PoseMatrix<d>{} : between(ends);
-    return in_rotated_axes<d>(at.rotation(ends.to).transposed(), matrix);
-  }
-
-  /// The same for a variable, as the entries of its matrix.
-  std::vector<double> variable_covariance(Id first, const unsigned* unknowns, int blocks) {
-    graph.store.variables.require(first, unknowns, blocks);
-    LinearSystem<d>& system = smoother().system();
-    Buffer<int> nodes;
-    for (int k = 0; k < blocks; ++k) {
-      const int node = graph.find(NodeKind::variable, first + k, Version::last);
-      if (node == absent) return unconstrained_entries(count_unknowns(unknowns, blocks));
-      if (!covariance({graph.world, node})) return {};
-      nodes.push_back(node);
-    }
-    const Dense matrix =
-        VariableRows<d>(nodes, unknowns, system.points)
-            .rows()
-            .covariance([&](const SparseColumns& map) { return system.inverse_form(map); });
-    return {matrix.data(), matrix.data() + matrix.rows() * matrix.cols()};
+    return result;
   }
 
   /// They tell exactly what is undetermined, at the price of a factor of the whole graph.
@@ -100,22 +100,49 @@ class OnlineState {
   }
 
  private:
+  using MakeSmoother = Callback<std::unique_ptr<Smoother<d>>()>;
+
   struct Attempt {
     std::unique_ptr<Smoother<d>> smoother;
-    Verdicts verdicts;
-    Small<d, d> newest;
+    History<d> history;
+    Findings findings = {};
+    UpdateReport report = {};
+
+    bool is_review() const { return report.used_batch_solver || report.adopted; }
   };
 
-  /// A pose that sees a landmark, and so shares its freedom to turn; else the world.
-  int observer_of(int node) {
-    for (const int e : graph.nodes[node].edges) {
-      const OnlineEdge<d>& edge = graph.edges[e];
-      if (edge.standing == Standing::in_use && edge.shape == Shape::point &&
-          edge.from != graph.world && edge.to == node) {
-        return edge.from;
+  UpdateReport standing_report() const {
+    UpdateReport report;
+    report.cause = due_;
+    report.review_due = due_ != ReviewCause::none;
+    return report;
+  }
+
+  /// One report for two updates.
+  static UpdateReport after(const UpdateReport& first, UpdateReport second) {
+    const auto add = [](const std::vector<Handle>& earlier, std::vector<Handle>& same,
+                        std::vector<Handle>& opposite) {
+      for (const Handle handle : earlier) {
+        const auto undone = std::find(opposite.begin(), opposite.end(), handle);
+        if (undone == opposite.end()) {
+          same.push_back(handle);
+        } else {
+          opposite.erase(undone);
+        }
       }
-    }
-    return graph.world;
+    };
+    add(first.held_back, second.held_back, second.readmitted);
+    add(first.readmitted, second.readmitted, second.held_back);
+    for (const Warning& warning : first.warnings) merge_into(second.warnings, warning);
+    return second;
+  }
+
+  std::unique_ptr<Smoother<d>> smoother_at(Version version, const std::vector<Frame<d>>& values,
+                                           Callback<bool(int)> is_held_back) const {
+    auto made =
+        Outset<d>::of(graph, version, values, is_held_back).smoother(graph, options.tolerance);
+    made->rest();
+    return made;
   }
 
   std::unique_ptr<Smoother<d>> last_smoother() const {
@@ -123,39 +150,47 @@ class OnlineState {
                        [&](int e) { return graph.edges[e].standing == Standing::held_back; });
   }
 
-  std::unique_ptr<Smoother<d>> smoother_at(Version version, const std::vector<Frame<d>>& values,
-                                           Callback<bool(int)> is_held_back) const {
-    auto smoother = std::make_unique<Smoother<d>>(graph, options.tolerance);
-    for (int slot = 0; slot < graph.node_slots(); ++slot) {
-      const OnlineNode<d>& node = graph.nodes[slot];
-      if (node.is_in(version)) {
-        smoother->set_node(slot, values[slot],
-                           version == Version::last ? !node.is_fixed : !node.fixed_at);
-      }
+  /// By the cheapest means that works. `outset()` makes the smoother that the changes apply to.
+  void advance(Attempt& attempt, const Changes& changes, MakeSmoother outset) const {
+    const History<d> before = attempt.history;
+    if (update_locally(attempt, changes, outset, Pace::stepping)) return;
+    if (options.defer_reviews) {
+      attempt.history = before;
+      if (update_locally(attempt, changes, outset, Pace::standing_still)) return;
     }
-    // Whole edges go first, so that no other gets a hold in their place.
-    const Buffer<int> edges = graph.edges_in(version);
-    for (const bool are_whole : {true, false}) {
-      for (const int e : edges) {
-        const OnlineEdge<d>& edge = graph.edges[e];
-        if (edge.axes == 0 || is_held_back(e) || (edge.axes == size) != are_whole) continue;
-        smoother->add_edge(e, edge.kernel.weight(smoother->chi2_of(edge)));
-      }
-    }
-    smoother->rest();
-    return smoother;
+    restart(attempt);
   }
 
-  SPECSYNC_DETAIL_COLD void restart(Attempt& attempt, UpdateReport& report) const {
+  /// False, with the smoother dropped, if that will not do.
+  bool update_locally(Attempt& attempt, const Changes& changes, MakeSmoother outset,
+                      Pace pace) const {
+    ReviewCause& cause = attempt.findings.cause;
+    try {
+      if (!attempt.smoother) attempt.smoother = outset();
+      LocalUpdate<d>(options, *attempt.smoother, attempt.history, attempt.findings, pace)
+          .run(changes);
+      if (is_finite(attempt.smoother->total().chi2)) return true;
+    } catch (const Cancelled&) {
+      attempt.report.status = Status::cancelled;
+      attempt.report.message = cancelled_message;
+      return true;
+    } catch (const BrokenOff&) {
+      assert(cause != ReviewCause::none);
+    } catch (const UndefinedResidual&) {
+      cause = ReviewCause::residual_domain;  // the batch solver's steps can keep within it
+    } catch (const ResidualError& error) {
+      if (!graph.edges[error.handle.slot].is_leaving) throw;
+      cause = ReviewCause::removal;
+    }
     attempt.smoother.reset();
-    BatchAnswer<d> answer = solve_in_batch(graph, options);
-    const Result<d>& result = answer.result;
-    report = {result.status,
-              result.message,
-              result.ok() ? result.warnings : std::vector<Warning>(),
-              true,
-              {},
-              {}};
+    return false;
+  }
+
+  SPECSYNC_DETAIL_COLD void restart(Attempt& attempt) const {
+    attempt.smoother.reset();
+    BatchAnswer<d> answer = solve_in_batch(graph, Version::next, options);
+    UpdateReport& report = attempt.report;
+    report = {answer.status, answer.message, answer.warnings, true, {}, {}, attempt.findings.cause};
     if (!report.ok()) return;
     attempt.smoother =
         smoother_at(Version::next, answer.values, [&](int e) { return answer.is_held_back[e]; });
@@ -163,65 +198,130 @@ class OnlineState {
       report.status = Status::numerical_failure;
       report.message = "the arithmetic overflowed";
     }
-    attempt.verdicts.note_review(result.noise_scale.value_or(1),
-                                 static_cast<double>(graph.store.size()));
+    attempt.history.verdicts.note_review(answer.noise_scale,
+                                         static_cast<double>(graph.store.size()));
   }
 
-  /// False if the batch solver is needed.
-  bool update_locally(Attempt& attempt, UpdateReport& report) const try {
-    if (!attempt.smoother) attempt.smoother = last_smoother();
-    LocalUpdate<d> local(graph, options, *attempt.smoother, attempt.verdicts);
-    if (!local.run(attempt.newest)) return false;
-    if (local.plausible_cost == 0 || local.added_cost <= local.plausible_cost) return true;
-    report.warnings.push_back({WarningKind::suspect_closures, 1, 0,
-                               text("the new measurements add ", rounded(local.added_cost),
-                                    " to chi2, which points to a false one or to overconfident "
-                                    "information; try --robust (robust.enabled)")});
-    return true;
-  } catch (const Cancelled&) {
-    report.status = Status::cancelled;
-    report.message = cancelled_message;
-    return true;
-  } catch (const UndefinedResidual&) {
-    return false;  // the batch solver's steps can keep within a domain
-  } catch (const ResidualError& error) {
-    if (!graph.edges[error.handle.slot].is_leaving) throw;
-    return false;
+  /// The cost rises by no more than noise at its usual scale explains, unless most of it is new.
+  double usual_cost_after(Smoother<d>& smoother) const {
+    const Changes& changes = graph.waiting;
+    const double cost = smoother.total().cost;
+    if (2 * changes.arriving.size() > graph.store.size()) return cost;
+    double plausible = 0;
+    for (const int e : changes.arriving) plausible += graph.edges[e].plausible;
+    for (const int node : changes.touched) {
+      if (graph.nodes[node].fixed_at) plausible += plausible_edge_chi2(pose_freedom<d>);
+    }
+    const double usual = history_.usual_cost;
+    const double scale = std::max(1.0, usual / std::max(smoother.system().redundancy(), 1.0));
+    return std::min(cost, usual + std::clamp(cost - cost_, 0.0, scale * plausible));
   }
 
-  void commit(Attempt attempt, UpdateReport& report) {
+  Standing standing_in(Smoother<d>& smoother, int e) const {
+    const bool is_used = graph.edges[e].axes == 0 || smoother.system().has_edge(e);
+    return is_used ? Standing::in_use : Standing::held_back;
+  }
+
+  /// Lists the verdicts on those edges that have changed, and adds the update's own warnings.
+  Symptoms complete_report(Attempt& attempt, const Buffer<int>& judged) {
     Smoother<d>& smoother = *attempt.smoother;
-    const auto standing_of = [&](int e) {
-      return graph.edges[e].axes == 0 || smoother.system().has_edge(e) ? Standing::in_use
-                                                                       : Standing::held_back;
-    };
-    Buffer<int> judged;
-    if (report.used_batch_solver) judged = graph.edges_in(Version::next);
-    for (const int e : graph.arriving) {
-      if (!report.used_batch_solver && !graph.edges[e].is_leaving) judged.push_back(e);
-    }
+    UpdateReport& report = attempt.report;
+    Symptoms symptoms = symptoms_;
+    for (const int e : graph.waiting.leaving) symptoms.count(graph, e, graph.edges[e].standing, -1);
     for (const int e : judged) {
-      const bool was_held_back = graph.edges[e].standing == Standing::held_back;
-      if (was_held_back == (standing_of(e) == Standing::held_back)) continue;
-      (was_held_back ? report.readmitted : report.held_back).push_back(graph.store.handle(e));
+      const Standing last = graph.edges[e].standing;
+      const Standing next = standing_in(smoother, e);
+      symptoms.count(graph, e, last, -1);
+      symptoms.count(graph, e, next, 1);
+      if ((last == Standing::held_back) == (next == Standing::held_back)) continue;
+      (next == Standing::in_use ? report.readmitted : report.held_back)
+          .push_back(graph.store.handle(e));
     }
-    chi2 = std::max(smoother.total().chi2, 0.0);  // nothing from here on can throw
-    for (const int e : judged) graph.edges[e].standing = standing_of(e);
+    symptoms.read(smoother);
+    WarningLog warnings;
+    if (!report.used_batch_solver) {
+      symptoms.warn_of_changes(warnings, symptoms_, smoother, attempt.findings.unexplained_cost,
+                               options.robust.enabled);
+    }
+    if (!graph.waiting.leaving.empty()) warn_of_split(warnings, smoother);
+    for (const int slot : graph.waiting.touched) {
+      const OnlineNode<d>& node = graph.nodes[slot];
+      if (node.kind != NodeKind::pose || !node.is_in(Version::next) ||
+          !graph.removed_poses.contains(node.id)) {
+        continue;
+      }
+      graph.removed_poses.erase(node.id);
+      warnings.add(WarningKind::removed_pose, node.staying > 0 ? 1 : 0,
+                   "a new measurement names a pose that was removed",
+                   {" (first: ", node.id, "), which begins anew without what was known of it"});
+    }
+    for (const Warning& warning : warnings.list()) merge_into(report.warnings, warning);
+    return symptoms;
+  }
+
+  /// Of a review's warnings, those that a pass over its map would not find again.
+  static std::vector<Warning> doubts_among(const std::vector<Warning>& warnings) {
+    std::vector<Warning> doubts;
+    for (const Warning& each : warnings) {
+      if (each.kind == WarningKind::close_call || each.kind == WarningKind::odometry_outvoted ||
+          each.kind == WarningKind::weakly_attached ||
+          each.kind == WarningKind::rejection_unsettled) {
+        doubts.push_back(each);
+      }
+    }
+    return doubts;
+  }
+
+  void commit(Attempt& attempt) {
+    Smoother<d>& smoother = *attempt.smoother;
+    UpdateReport& report = attempt.report;
+    const Findings& findings = attempt.findings;
+    Buffer<int> judged;
+    if (attempt.is_review()) judged = graph.edges_in(Version::next);
+    for (const int e : graph.waiting.arriving) {
+      if (!attempt.is_review() && !graph.edges[e].is_leaving) judged.push_back(e);
+    }
+    const Symptoms symptoms = complete_report(attempt, judged);
+    if (attempt.is_review()) doubts_ = doubts_among(report.warnings);
+
+    // Nothing from here on can throw.
+    symptoms_ = symptoms;
+    attempt.history.usual_cost = usual_cost_after(smoother);
+    history_ = attempt.history;
+    cost_ = smoother.total().cost;
+    chi2 = std::max(smoother.total().chi2, 0.0);
+    ++updates_;
+    if (report.used_batch_solver || findings.takes_back) oldest_review_ = updates_;
+    if (attempt.is_review() || due_ == ReviewCause::none) due_ = findings.cause;
+    report.cause = due_;
+    if (report.used_batch_solver) due_ = ReviewCause::none;
+    report.review_due = due_ != ReviewCause::none;
+    for (const int e : judged) graph.edges[e].standing = standing_in(smoother, e);
+    for (const int e : graph.waiting.arriving) graph.edges[e].is_suspect = findings.is_suspect;
+    for (const int slot : graph.waiting.touched) {
+      OnlineNode<d>& node = graph.nodes[slot];
+      const bool stays = node.is_fixed && node.fixed_at && *node.fixed_at == graph.answer[slot];
+      if (!stays) node.is_suspect = node.fixed_at && findings.is_suspect;
+    }
+    if (findings.appellant != absent) graph.edges[findings.appellant].has_appealed = true;
     for (const int node : smoother.moved()) {
       graph.answer[node] = smoother.values().frame(node);
       movements.note(node);
     }
+    smoother.forget_moved();
     graph.commit();
-
     smoother_ = std::move(attempt.smoother);
-    verdicts_ = attempt.verdicts;
-    newest_ = attempt.newest;
     covariances_.reset();
   }
 
   std::unique_ptr<Smoother<d>> smoother_;
-  Verdicts verdicts_;
-  Small<d, d> newest_ = Small<d, d>::identity();  ///< the rotation of the last pose to be placed
+  History<d> history_;
+  Symptoms symptoms_;
+  std::vector<Warning> doubts_;  ///< of the last review
+  double cost_ = 0;
+  ReviewCause due_ = ReviewCause::none;
+  std::uint64_t updates_ = 0;
+  std::uint64_t oldest_review_ = 0;  ///< one that was begun after fewer updates is stale
   std::shared_ptr<const Covariances<d>> covariances_;
 };
 

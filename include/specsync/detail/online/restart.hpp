@@ -2,19 +2,23 @@
 
 #include <algorithm>
 #include <cmath>
+#include <string>
 #include <utility>
 #include <vector>
 
 #include "specsync/detail/online/batch_view.hpp"
 
-// An update that the batch solver makes.
+// The batch solver on an online graph.
 
 namespace specsync::detail {
 
-/// An answer for the next version of a graph.
+/// An answer for one version of a graph.
 template <int d>
 struct BatchAnswer {
-  Result<d> result;
+  Status status;
+  std::string message;
+  std::vector<Warning> warnings;
+  double noise_scale;
   std::vector<Frame<d>> values = {};  ///< by node
   Buffer<bool> is_held_back = {};     ///< by edge
 };
@@ -73,29 +77,39 @@ SPECSYNC_DETAIL_COLD Result<d> best_minimum(const OnlineGraph<d>& graph, const F
   };
   if (!warm.ok()) return std::move(warm.status == Status::cancelled ? warm : cold);
   const double margin = warm.converged() ? 1 + online.tolerance : 1 - online.tolerance;
-  return std::move(cost(warm) < margin * cost(cold) ? warm : cold);
+  if (!(cost(warm) < margin * cost(cold))) return cold;
+  // A descent sees no rival to the minimum that both have found.
+  for (const Warning& warning : cold.warnings) {
+    if (warning.kind == WarningKind::close_call &&
+        cost(cold) < (1 + online.tolerance) * cost(warm)) {
+      merge_into(warm.warnings, warning);
+    }
+  }
+  return warm;
 }
 
 template <int d>
-SPECSYNC_DETAIL_COLD BatchAnswer<d> solve_in_batch(const OnlineGraph<d>& graph,
+SPECSYNC_DETAIL_COLD BatchAnswer<d> solve_in_batch(const OnlineGraph<d>& graph, Version version,
                                                    const OnlineOptions& online) {
-  const FactorList<d> input = graph.factors(Version::next);
+  const FactorList<d> input = graph.factors(version);
   // The batch call refuses a graph whose measurements say nothing.
   bool says_anything = false;
   for (int source = 0; source < input.size(); ++source) {
     says_anything = says_anything || graph.edges[input.slot(source)].axes > 0;
   }
-  BatchAnswer<d> answer{says_anything ? best_minimum(graph, input, online) : Result<d>{}};
-  if (!answer.result.ok()) return answer;
+  const Result<d> result = says_anything ? best_minimum(graph, input, online) : Result<d>{};
+  BatchAnswer<d> answer{result.status, result.message, {}, result.noise_scale.value_or(1)};
+  if (!result.ok()) return answer;
+  answer.warnings = result.warnings;
   for (int slot = 0; slot < graph.node_slots(); ++slot) {
     const OnlineNode<d>& node = graph.nodes[slot];
-    answer.values.push_back(
-        says_anything && node.is_in(Version::next)
-            ? value_in(answer.result, node.kind, node.id)
-            : node.fixed_at.value_or(node.is_solved ? graph.answer[slot] : Frame<d>{}));
+    Frame<d> value = node.is_solved ? graph.answer[slot] : Frame<d>{};
+    if (version == Version::next) value = node.fixed_at.value_or(value);
+    const bool is_solved = says_anything && node.is_in(version) && !node.is_fixed_in(version);
+    answer.values.push_back(is_solved ? value_in(result, node.kind, node.id) : value);
   }
   answer.is_held_back = Buffer<bool>::zeros(graph.edge_slots());
-  const Buffer<bool> rejected = input.marks(rejected_lists(std::as_const(answer.result)));
+  const Buffer<bool> rejected = input.marks(rejected_lists(result));
   for (int source = 0; source < input.size(); ++source) {
     answer.is_held_back[input.slot(source)] = rejected[source];
   }

@@ -5,11 +5,19 @@
 #include <cstdint>
 #include <utility>
 
-#include "specsync/detail/base/monitor.hpp"
+#include "specsync/detail/online/budget.hpp"
 #include "specsync/detail/online/edge_fits.hpp"
-#include "specsync/detail/online/linear_system.hpp"
+#include "specsync/detail/online/restraints.hpp"
 
 namespace specsync::detail {
+
+/// How a smoother's steps have ended.
+enum class Settling {
+  at_minimum,
+  unfinished,  ///< for lack of budget. The next steps go on from there.
+  long_step,   ///< too long to be sure of the minimum that it leads to
+  stalled,
+};
 
 /// Keeps values at the minimum of a graph's cost while edges come and go, by Gauss-Newton steps.
 /// After each step it evaluates the edges that have moved, and linearizes anew only where the true
@@ -21,16 +29,23 @@ class Smoother {
 
   /// It begins empty. The graph must outlive it.
   Smoother(const OnlineGraph<d>& graph, double tolerance)
-      : graph_(graph), tolerance_(tolerance), system_(graph) {
-    begin_update();
+      : graph_(graph), tolerance_(tolerance), system_(graph), restraints_(system_) {
+    begin_update(0);
   }
 
   const OnlineGraph<d>& graph() const { return graph_; }
   const Values<d>& values() const { return values_; }
   LinearSystem<d>& system() { return system_; }
   const EdgeFit& total() { return fits_.total(); }
+  const EdgeFits& fits() const { return fits_; }
+  bool has_node(int node) const { return node == graph_.world || has_node_[node]; }
+  bool has_all_ends(const OnlineEdge<d>& edge) const {
+    return std::all_of(edge.ends().begin(), edge.ends().end(),
+                       [&](int node) { return has_node(node); });
+  }
   Index edge_count() const { return edge_count_; }
-  const Buffer<int>& moved() const { return moved_; }  ///< in this update, perhaps more than once
+  const Buffer<int>& moved() const { return moved_; }  ///< perhaps more than once
+  void forget_moved() { moved_.shrink_to(0); }
 
   Twist<d> whitened_error(const OnlineEdge<d>& edge) const {
     return edge.whitening * error_of(edge, values_);
@@ -47,21 +62,24 @@ class Smoother {
         errors.extend(edge.axes));
   }
 
-  void begin_update() {
+  /// `usual_cost` is the total without what outliers have added. The tolerance is a share of that.
+  void begin_update(double usual_cost) {
     system_.make_room();
     while (node_marks_.size() < graph_.node_slots()) {
       node_marks_.push_back(0);
+      has_node_.push_back(false);
       values_.push_back({});
     }
     fits_.make_room(graph_.edge_slots());
     while (edge_marks_.size() < graph_.edge_slots()) edge_marks_.push_back(0);
-    moved_.shrink_to(0);
-    mean_before_ = per_edge(total().cost);
+    usual_mean_ = per_edge(usual_cost);
+    closes_loop_ = false;
   }
 
   /// Puts a node there, as an unknown or a constant.
   void set_node(int node, const Frame<d>& value, bool is_free) {
     values_.set_frame(node, value);
+    has_node_[node] = true;
     moved_.push_back(node);
     system_.set_node(node, value, is_free);
     for (const int e : graph_.nodes[node].edges) {
@@ -72,10 +90,40 @@ class Smoother {
     }
   }
 
+  /// One that has no edges left.
+  void remove_node(int node) {
+    system_.set_node(node, values_.frame(node), false);
+    has_node_[node] = false;
+  }
+
+  /// Moves all free poses and landmarks that edges join to that one rigidly.
+  SPECSYNC_DETAIL_COLD void move_map(int first, const Frame<d>& motion) {
+    Buffer<int> nodes = Buffer<int>::filled(1, first);
+    node_marks_[first] = ++mark_;
+    for (Index next = 0; next < nodes.size();) {  // the list grows meanwhile
+      for (const int e : graph_.nodes[nodes[next++]].edges) {
+        for (const int end : graph_.edges[e].ends()) {
+          if (!system_.has_edge(e) || !system_.is_free(end)) continue;
+          if (std::exchange(node_marks_[end], mark_) != mark_) nodes.push_back(end);
+        }
+      }
+    }
+    for (const int node : nodes) {
+      if (graph_.nodes[node].kind == NodeKind::variable) continue;
+      const Frame<d> moved = motion * values_.frame(node);
+      const bool is_pose = graph_.nodes[node].kind == NodeKind::pose;
+      values_.set_frame(node,
+                        is_pose ? moved : Frame<d>{values_.rotation(node), moved.translation});
+      system_.set_node(node, values_.frame(node), true);
+    }
+    for (const int node : nodes) set_node(node, values_.frame(node), true);
+  }
+
   /// Adds a node by its first edge. `place(values)` says where that puts it.
   void add_node(int node, int e, Callback<Frame<d>(const Values<d>&)> place) {
     values_.set_frame(node, place(values_));
     system_.add_node(node, place(system_.points), e, changed_);
+    has_node_[node] = true;
     moved_.push_back(node);
     enter(e);
   }
@@ -83,12 +131,14 @@ class Smoother {
   /// The weight holds until the edge is first checked.
   void add_edge(int e, double weight) {
     system_.add_edge(e, weight);
+    closes_loop_ = closes_loop_ || graph_.edges[e].from != graph_.world;
     enter(e);
   }
 
   void remove_edge(int e) {
     system_.remove_edge(e);
     fits_.set(e, {});
+    fits_.set_strain<d>(graph_.edges[e], Strain::none);
     --edge_count_;
   }
 
@@ -96,36 +146,50 @@ class Smoother {
   void rest() {
     system_.rest();
     unchecked_.shrink_to(0);
-    highest_cost_ = total().cost;
+    changed_.shrink_to(0);
   }
 
-  /// False if the steps stall, or one is too long to be sure of the minimum that it leads to.
-  /// Throws Cancelled if the caller does.
-  SPECSYNC_DETAIL_APART bool settle(Monitor& monitor) {
+  /// After a long step or a stall, it is of no further use. Throws Cancelled if the budget does.
+  SPECSYNC_DETAIL_APART Settling settle(Budget& budget) {
     // A step along an arc is taken as a line, so the first ones may raise the cost.
     constexpr int free_rounds = 2;
     constexpr int most_rounds = 30;   // kernels converge only linearly
     constexpr double most_rise = 10;  // tolerances, which the gaps can cause
+    constexpr double shortening = 4;  // of a step that has overshot
     const double start = total().cost;
     double previous = huge;
     for (int round = 0; round < most_rounds; ++round) {
-      if (!monitor.proceed(Stage::full_information, round, total().cost)) throw Cancelled{};
-      const double allowance = tolerance_ * std::min(mean_before_, per_edge(total().cost));
-      system_.solve(allowance + per_edge(total().roundoff), changed_);
-      if (!take_steps()) return false;
+      budget.begin_step(round, total().cost);
+      const double allowance = tolerance_ * per_edge(usual_cost());
+      if (!find_steps(allowance + per_edge(total().roundoff))) return Settling::long_step;
+      const int most_turned = most_turned_node();
+      take_steps();
       check_edges(allowance / tolerance_);
-      const EdgeFit now = total();
-      if (!is_finite(now.chi2 + now.gap)) return false;
+      budget.spend(checked_.size());
+      const double cost = total().cost;
+      if (!is_finite(total().chi2 + total().gap)) return Settling::stalled;
+      const double slack = tolerance_ * std::max(usual_cost(), total().tested) + total().roundoff +
+                           summing_error * cost;
       Buffer<int> seeds = ends_of_stale(allowance);
       if (seeds.empty()) seeds = all_if_tolerance_has_shrunk();
-      if (seeds.empty()) return now.cost <= (1 + most_rise * tolerance_) * start + now.roundoff;
-      if (round >= free_rounds && now.cost > (1 + tolerance_) * previous + now.roundoff) {
-        return false;
+      if (seeds.empty() && !system_.restrained().empty()) seeds = restraints_.review(slack);
+      const bool is_below_start = cost <= start + most_rise * slack;
+      if (seeds.empty() && is_below_start) return Settling::at_minimum;
+      const bool has_risen = seeds.empty() || (round >= free_rounds && cost > previous + slack);
+      if (has_risen || budget.is_spent()) unchecked_ = checked_;
+      if (budget.is_spent() && (is_below_start || round >= free_rounds)) {
+        return is_below_start ? Settling::unfinished : Settling::stalled;
       }
-      previous = now.cost;
+      if (has_risen) {
+        if (most_turned == absent || !restraints_.tighten(most_turned, shortening, 0)) break;
+        continue;
+      }
+      previous = cost;
+      unchecked_.shrink_to(0);
       relinearize_around(seeds, allowance);
+      budget.spend(unchecked_.size());
     }
-    return false;
+    return Settling::stalled;
   }
 
  private:
@@ -133,6 +197,13 @@ class Smoother {
   static constexpr double usual_angle = 0.01;
   /// Of a turn, the share that bends the map. A rigid turn of all harms nothing.
   static constexpr double turn_share = 0.3;
+
+  /// The share of a running total that may be roundoff.
+  static constexpr double summing_error = 1e-10;
+
+  double usual_cost() {
+    return std::min(usual_mean_ * static_cast<double>(edge_count_), total().cost);
+  }
 
   double per_edge(double sum) const {
     return sum / static_cast<double>(std::max<Index>(edge_count_, 1));
@@ -176,31 +247,73 @@ class Smoother {
 
   void enter(int e) {
     ++edge_count_;
-    fits_.set(e, {0, 0, 0, roundoff_of(e)});
+    fits_.set(e, {0, 0, 0, 0, roundoff_of(e)});
     evaluate(e);
     unchecked_.push_back(e);
   }
 
-  EdgeFit fit_at(int e, double chi2) const {
-    const Kernel& kernel = graph_.edges[e].kernel;
-    return {chi2, kernel.loss == Loss::none ? chi2 : kernel.cost(chi2), 0, fits_[e].roundoff};
+  void set_fit(int e, double chi2, double gap) {
+    const OnlineEdge<d>& edge = graph_.edges[e];
+    EdgeFit fit{chi2, chi2, chi2, gap, fits_[e].roundoff};
+    Strain strain = Strain::none;
+    if (edge.kernel.loss != Loss::none) {
+      const bool is_discounted = chi2 > std::max(edge.plausible, square(edge.kernel.width));
+      fit.cost = edge.kernel.cost(chi2);
+      fit.tested = is_discounted ? edge.axes : fit.cost;
+      strain = !is_discounted                            ? Strain::within_kernel
+               : edge.odometry && edge.has_translation() ? Strain::torn
+                                                         : Strain::discounted;
+    } else if (chi2 > edge.plausible || (chi2 > 2 * edge.weights.kappa && edge.axes == size &&
+                                         is_grossly_turned<d>(edge, values_))) {
+      strain = Strain::suspect;
+    }
+    fits_.set(e, fit);
+    fits_.set_strain<d>(edge, strain);
   }
 
-  void evaluate(int e) { fits_.set(e, fit_at(e, chi2_of(graph_.edges[e]))); }
+  void evaluate(int e) { set_fit(e, chi2_of(graph_.edges[e]), 0); }
 
-  /// False if one is far.
-  bool take_steps() {
-    constexpr double far_angle = 1;  // radians: a third of the way to another winding of a loop
-    bool are_near = true;
+  /// Of those whose steps are yet to be taken; or `absent`.
+  int most_turned_node() const {
+    int found = absent;
+    double most = 0;
+    for (const int node : changed_) {
+      const double turn = restraints_.turn_of(node).squared_norm();
+      if (turn <= most) continue;
+      found = node;
+      most = turn;
+    }
+    return found;
+  }
+
+  /// False if one turns a pose far. That may wind a loop another way, unless the turn is one that
+  /// the data hardly know. Such a step is shortened.
+  bool find_steps(double tolerance) {
+    constexpr double far_angle = 1;      // radians: a third of the way to another winding of a loop
+    constexpr double safe_angle = 0.3;   // whose sine is within 2% of it
+    constexpr double loose_angle = 0.2;  // a deviation at which noise alone can make a far turn
+    constexpr int most_restraints = 8;   // for one step
+    for (int restraints = 0; restraints <= most_restraints; ++restraints) {
+      system_.solve(tolerance, changed_);
+      const int node = most_turned_node();
+      const double angle = node == absent ? 0 : restraints_.turn_of(node).norm();
+      if (angle < far_angle) return true;
+      const double scale = std::max(1.0, usual_cost() / std::max(system_.redundancy(), 1.0));
+      if (closes_loop_ || !is_finite(angle) ||
+          !restraints_.tighten(node, angle / safe_angle, square(loose_angle) / scale)) {
+        break;
+      }
+    }
+    return false;
+  }
+
+  void take_steps() {
     vectorized_if<d == 3>([&] {
       for (const int node : changed_) {
-        const Twist<d> step = system_.solution().step(node);
-        are_near = are_near && angular_part<d>(step).squared_norm() < square(far_angle);
-        values_.set_frame(node, retract(system_.points.frame(node), step));
+        values_.set_frame(node, retract(system_.points.frame(node), system_.solution().step(node)));
         moved_.push_back(node);
       }
     });
-    return are_near;
   }
 
   /// How far an edge has left its model, in squares.
@@ -212,11 +325,10 @@ class Smoother {
   };
 
   void note_fit(int e, double chi2, double mean_cost, const Departure& departure) {
-    EdgeFit fit = fit_at(e, chi2);
     // The model also keeps its old axes and lever arms, which the covariances feel first.
-    fit.gap = departure.of_pull / std::max(departure.weight, tiny) +
-              turn_share * departure.turn * mean_cost + square(usual_angle) * departure.change;
-    fits_.set(e, fit);
+    set_fit(e, chi2,
+            departure.of_pull / std::max(departure.weight, tiny) +
+                turn_share * departure.turn * mean_cost + square(usual_angle) * departure.change);
   }
 
   SPECSYNC_DETAIL_APART void check_residual(int e, double mean_cost) {
@@ -300,9 +412,9 @@ class Smoother {
   Buffer<int> all_if_tolerance_has_shrunk() {
     constexpr double most_shrinking = 2;
     Buffer<int> all;
-    highest_cost_ = std::max(highest_cost_, total().cost);
-    if (highest_cost_ <= most_shrinking * total().cost + total().roundoff) return all;
-    highest_cost_ = total().cost;
+    highest_cost_ = std::max(highest_cost_, usual_cost());
+    if (highest_cost_ <= most_shrinking * usual_cost() + total().roundoff) return all;
+    highest_cost_ = usual_cost();
     for (int node = 0; node < graph_.node_slots(); ++node) {
       if (system_.is_free(node)) all.push_back(node);
     }
@@ -354,13 +466,16 @@ class Smoother {
   const OnlineGraph<d>& graph_;
   double tolerance_;
   LinearSystem<d> system_;
+  Restraints<d> restraints_;
   Values<d> values_;
+  Buffer<bool> has_node_;
   EdgeFits fits_;
   Index edge_count_ = 0;
 
-  double mean_before_ = 0;   ///< this update's new edges must not loosen its tolerance
-  double highest_cost_ = 0;  ///< since all nodes were last linearized
-  Vector errors_;            ///< of the residual in hand
+  double usual_mean_ = 0;     ///< before this update, whose new edges must not loosen its tolerance
+  bool closes_loop_ = false;  ///< whether one of those does
+  double highest_cost_ = 0;   ///< since all nodes were last linearized
+  Vector errors_;             ///< of the residual in hand
   Buffer<int> moved_;
   Buffer<int> changed_;  ///< nodes whose steps are yet to be taken
   Buffer<int> unchecked_;

@@ -47,6 +47,14 @@ SPECSYNC_DETAIL_COLD Index doubtful_unknowns(const Problem<d>& problem) {
   return Index{rotation_freedom<d>} * std::max(0, groups - (graph.has_world() ? 2 : 1));
 }
 
+SPECSYNC_DETAIL_COLD inline void warn_of_torn_odometry(WarningLog& warnings,
+                                                       const std::string& step) {
+  warnings.add(WarningKind::suspect_closures, 1, "the kernels discount a step of the odometry",
+               {" (first: ", step,
+                "); if that did not slip, false measurements have torn the map there, and it "
+                "should have no kernel"});
+}
+
 /// A kernel is there to discount a measurement that noise does not explain. That is cause for alarm
 /// only if it cuts the odometry, or most of its kind go the same way. This turns each edge's chi2
 /// into what the tests below should see of it, and returns the measured numbers that are left out.
@@ -70,11 +78,9 @@ SPECSYNC_DETAIL_COLD Index discount_by_kernels(WarningLog& warnings, const Probl
     if (!is_discounted) continue;
     if (discounted[kind]++ == 0) example[kind] = e;
     axes_left_out += axes;
-    if (!edge.odometry || !problem.has_translations()) continue;
-    warnings.add(WarningKind::suspect_closures, 1, "the kernels discount a step of the odometry",
-                 {" (first: ", name_of(graph, edge),
-                  "); if that did not slip, false measurements have torn the map there, and it "
-                  "should have no kernel"});
+    if (edge.odometry && problem.has_translations()) {
+      warn_of_torn_odometry(warnings, name_of(graph, edge));
+    }
   }
   for (std::size_t kind = 0; kind < example.size(); ++kind) {
     if (2 * discounted[kind] <= with_kernel[kind]) continue;

@@ -31,14 +31,27 @@ SPECSYNC_DETAIL_COLD MeasurementError error_in_units(const Edge<d>& edge, const 
           is_point ? 0 : degrees_per_radian * angular_part<d>(error).norm()};
 }
 
+/// Of one that is no proxy.
 template <int d>
-SPECSYNC_DETAIL_COLD std::string name_of(const IndexedGraph<d>& graph, const Edge<d>& edge) {
-  if (edge.is_proxy()) {
-    return (*graph.residuals)[edge].residual->describe((*graph.residuals)[edge].handle);
-  }
+SPECSYNC_DETAIL_COLD std::string name_of(const Edge<d>& edge) {
   const ObservationKind kind = edge.kind();
   return text(is_prior(kind) ? "world" : text(edge.measurement->from), " -> ",
               is_of_landmark(kind) ? "landmark " : "", edge.measurement->to);
+}
+
+template <int d>
+SPECSYNC_DETAIL_COLD std::string name_of(const IndexedGraph<d>& graph, const Edge<d>& edge) {
+  if (!edge.is_proxy()) return name_of(edge);
+  return (*graph.residuals)[edge].residual->describe((*graph.residuals)[edge].handle);
+}
+
+/// If a kind of sensor has lost most of its measurements that were in doubt.
+SPECSYNC_DETAIL_COLD inline void warn_if_most_rejected(WarningLog& warnings, std::size_t sensor,
+                                                       std::size_t lost, std::size_t doubted) {
+  const char* name = plural_name_of(sensor);
+  warnings.add_about(WarningKind::most_rejected, 2 * lost > doubted ? lost : 0, name,
+                     {"most ", name, " were rejected (", lost, " of ", doubted,
+                      "); check their information and the front end"});
 }
 
 /// "z, roll, pitch".

@@ -236,22 +236,14 @@ class ResultBuilder {
                    {counted(ids.size(), "pose"), " (first: id ", ids[0],
                     ") is undetermined: only edges with tau = 0 tie it to the rest"});
     }
-    warn_if_most_rejected();
+    for (std::size_t kind = 0; kind < sensors; ++kind) {
+      warn_if_most_rejected(warnings, kind, lost_[kind], doubted_[kind]);
+    }
     warnings.add(
         WarningKind::probable_certificate, result.certificate_is_probable ? 1 : 0,
         "the optimum is probable and not proved: the certificate rests on an iterative eigenvalue, "
         "which no factorization backs; on the matrix-free route, --route factored (eigen.route) "
         "asks for one");
-  }
-
-  SPECSYNC_DETAIL_COLD void warn_if_most_rejected() {
-    for (std::size_t kind = 0; kind < sensors; ++kind) {
-      const char* name = plural_name_of(kind);
-      warnings.add_about(WarningKind::most_rejected,
-                         2 * lost_[kind] > doubted_[kind] ? lost_[kind] : 0, name,
-                         {"most ", name, " were rejected (", lost_[kind], " of ", doubted_[kind],
-                          "); check their information and the front end"});
-    }
   }
 
   const FactorList<d>& input_;

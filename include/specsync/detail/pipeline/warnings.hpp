@@ -79,6 +79,18 @@ class WarningLog {
   Buffer<Rank> ranks_;
 };
 
+/// Adds to a list, which keeps one warning of each kind.
+SPECSYNC_DETAIL_COLD inline void merge_into(std::vector<Warning>& list, const Warning& warning) {
+  for (Warning& listed : list) {
+    if (listed.kind != warning.kind) continue;
+    if (listed.message.find(warning.message) != std::string::npos) return;
+    listed.message = text(listed.message, "; also, ", warning.message);
+    listed.count += warning.count;
+    return;
+  }
+  list.push_back(warning);
+}
+
 /// What roundoff has harmed, from the mildest to the gravest.
 enum class RoundoffHarm { bounds, certificate, eigenvectors, poses };
 

@@ -87,21 +87,28 @@ SPECSYNC_DETAIL_COLD Buffer<int> predecessors_in(const IndexedGraph<d>& graph,
   return predecessors;
 }
 
-/// The error that an edge has left once its later end takes on the offset of another edge's.
+/// The error that an edge has left once its later end takes on the offset of another edge's. Two
+/// edges `are_opposed` if just one of them points to its later end.
 template <int d>
 SPECSYNC_DETAIL_APART Twist<d> error_beside(const Edge<d>& edge, const Edge<d>& other,
-                                            const Values<d>& at) {
+                                            const Values<d>& at, bool are_opposed) {
   Frame<d> offset;
   if (other.weights.kappa > 0 || other.is_relative_pose()) {
     offset.rotation =
         times_transposed(at.rotation(other.from) * other.rotation(), at.rotation(other.to));
   }
   offset.translation = at.from_point(other) - offset.rotation * at.to_point(other);
-  if ((edge.to > edge.from) != (other.to > other.from)) offset = offset.inverse();
+  if (are_opposed) offset = offset.inverse();
   const Small<d, d> frame = at.rotation(edge.from) * edge.rotation();
   return error_between(edge, frame,
                        edge.has_rotation() ? offset.rotation * at.rotation(edge.to) : frame,
                        offset * at.to_point(edge) - at.from_point(edge));
+}
+
+/// The same where nodes are numbered in the order of time.
+template <int d>
+Twist<d> error_beside(const Edge<d>& edge, const Edge<d>& other, const Values<d>& at) {
+  return error_beside(edge, other, at, (edge.to > edge.from) != (other.to > other.from));
 }
 
 }  // namespace specsync::detail

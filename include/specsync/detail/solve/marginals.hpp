@@ -12,6 +12,22 @@
 
 namespace specsync::detail {
 
+/// The first axes of a matrix. `open` has a bit for each that is unconstrained.
+template <int count, int d>
+SPECSYNC_DETAIL_COLD Covariance<count> covariance_but_for(unsigned open,
+                                                          const PoseMatrix<d>& finite) {
+  Covariance<count> covariance;
+  for (int a = 0; a < count; ++a) {
+    covariance.unconstrained[a] = (open >> a & 1U) != 0;
+    for (int b = 0; b <= a; ++b) {
+      const bool is_open = covariance.unconstrained[a] || covariance.unconstrained[b];
+      covariance.matrix(a, b) = covariance.matrix(b, a) = is_open ? 0 : finite(a, b);
+    }
+    if (covariance.unconstrained[a]) set_infinite(covariance.matrix(a, a));
+  }
+  return covariance;
+}
+
 template <int d>
 class Marginals final : public Covariances<d> {
  public:
@@ -150,17 +166,13 @@ class Marginals final : public Covariances<d> {
     // The sum for a relative pose can overflow, though each pose's own variance is a double.
     const bool has_overflowed =
         !all_finite(finite.values, size * size) || !all_finite(free.values, size * size);
-    Covariance<count> covariance;
+    unsigned open = 0;
     for (int a = 0; a < count; ++a) {
-      covariance.unconstrained[a] =
+      const bool is_open =
           has_overflowed || is_free(free(a, a), free.trace()) || held(a, a) > off_axis_share;
-      for (int b = 0; b <= a; ++b) {
-        const bool open = covariance.unconstrained[a] || covariance.unconstrained[b];
-        covariance.matrix(a, b) = covariance.matrix(b, a) = open ? 0 : finite(a, b);
-      }
-      if (covariance.unconstrained[a]) set_infinite(covariance.matrix(a, a));
+      open |= is_open ? 1U << a : 0;
     }
-    return covariance;
+    return covariance_but_for<count, d>(open, finite);
   }
 
   std::vector<Id> ids_;

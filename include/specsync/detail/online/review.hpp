@@ -1,0 +1,131 @@
+#pragma once
+
+#include <cstdint>
+#include <functional>
+#include <memory>
+#include <optional>
+#include <utility>
+
+#include "specsync/detail/online/restart.hpp"
+#include "specsync/detail/online/verdicts.hpp"
+
+namespace specsync::detail {
+
+/// What a smoother begins with: some of a graph's nodes and edges.
+template <int d>
+struct Outset {
+  struct Node {
+    int slot;
+    Frame<d> value;
+    bool is_free;
+  };
+
+  Buffer<Node> nodes;
+  Buffer<int> edges;
+
+  /// All of a version.
+  static Outset of(const OnlineGraph<d>& graph, Version version,
+                   const std::vector<Frame<d>>& values, Callback<bool(int)> is_held_back) {
+    Outset all;
+    for (int slot = 0; slot < graph.node_slots(); ++slot) {
+      const OnlineNode<d>& node = graph.nodes[slot];
+      if (node.is_in(version))
+        all.nodes.push_back({slot, values[slot], !node.is_fixed_in(version)});
+    }
+    for (const int e : graph.edges_in(version)) {
+      if (!is_held_back(e)) all.edges.push_back(e);
+    }
+    return all;
+  }
+
+  /// It has no factor yet.
+  SPECSYNC_DETAIL_APART std::unique_ptr<Smoother<d>> smoother(const OnlineGraph<d>& graph,
+                                                              double tolerance) const {
+    auto made = std::make_unique<Smoother<d>>(graph, tolerance);
+    for (const Node& node : nodes) made->set_node(node.slot, node.value, node.is_free);
+    for (const int e : edges) {
+      const OnlineEdge<d>& edge = graph.edges[e];
+      if (edge.axes == 0) continue;
+      made->add_edge(e,
+                     edge.kernel.loss == Loss::none ? 1 : edge.kernel.weight(made->chi2_of(edge)));
+    }
+    return made;
+  }
+};
+
+/// A batch solve of a copy of the graph's last version, while the graph itself goes on.
+template <int d>
+class Review {
+ public:
+  /// `updates` counts those that the graph has been through.
+  SPECSYNC_DETAIL_COLD Review(const OnlineGraph<d>& graph, OnlineOptions options,
+                              const Verdicts& verdicts_then, std::uint64_t updates_then)
+      : verdicts(verdicts_then),
+        updates(updates_then),
+        owner(graph.store.owner()),
+        graph_(graph.copy()),
+        options_(std::move(options)) {}
+
+  Verdicts verdicts;
+  const std::uint64_t updates;
+  const std::uint32_t owner;
+  std::optional<BatchAnswer<d>> answer;
+
+  /// The copy is freed here, and not on the thread that must not wait.
+  SPECSYNC_DETAIL_COLD Status solve(std::function<bool(const Progress&)> progress) {
+    if (!graph_) return answer->status;
+    options_.progress = std::move(progress);
+    answer = solve_in_batch(*graph_, Version::last, options_);
+    if (answer->status != Status::success) return answer->status;
+    serials_ = Buffer<std::uint64_t>::zeros(graph_->edge_slots());
+    const Buffer<int> edges = graph_->edges_in(Version::last);
+    for (const int e : edges) serials_[e] = graph_->store.handle(e).serial;
+    nodes_.shrink_to(0);
+    for (const OnlineNode<d>& node : graph_->nodes) {
+      nodes_.push_back({node.is_solved ? node.birth : 0, node.is_fixed});
+    }
+    verdicts.note_review(answer->noise_scale, static_cast<double>(edges.size()));
+    graph_.reset();
+    return Status::success;
+  }
+
+  /// What is left of the answer in a graph that has no changes waiting. `since` gets the rest.
+  SPECSYNC_DETAIL_COLD Outset<d> outset_in(const OnlineGraph<d>& now, Changes& since) const {
+    Outset<d> outset;
+    const auto is_reviewed = [&](int e) {
+      return e < serials_.size() && serials_[e] == now.store.handle(e).serial;
+    };
+    for (const int e : now.edges_in(Version::last)) {
+      if (!is_reviewed(e)) {
+        since.arriving.push_back(e);
+      } else if (!answer->is_held_back[e]) {
+        outset.edges.push_back(e);
+      }
+    }
+    for (int slot = 0; slot < now.node_slots(); ++slot) {
+      const OnlineNode<d>& node = now.nodes[slot];
+      if (!node.is_solved) continue;
+      const bool was_there = slot < nodes_.size() && nodes_[slot].birth == node.birth;
+      const bool was_fixed = was_there && nodes_[slot].is_fixed;
+      const bool is_known = (was_fixed && node.is_fixed) ||
+                            std::any_of(node.edges.begin(), node.edges.end(), is_reviewed);
+      if (is_known) outset.nodes.push_back({slot, answer->values[slot], !was_fixed});
+      if (!is_known || was_fixed || node.is_fixed) since.touched.push_back(slot);
+    }
+    now.sort_nodes(since.touched);
+    return outset;
+  }
+
+ private:
+  struct NodeThen {
+    std::uint64_t birth;
+    bool is_fixed;
+  };
+
+  std::unique_ptr<OnlineGraph<d>> graph_;  ///< until it is solved
+  OnlineOptions options_;
+  Buffer<std::uint64_t> serials_;  ///< by slot
+  Buffer<NodeThen> nodes_;
+};
+
+}  // namespace specsync::detail
