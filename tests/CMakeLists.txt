@@ -14,6 +14,7 @@ specsync_add_program(specsync_unit_tests
                fusion_test.cpp goodness_of_fit_test.cpp covariance_test.cpp
                rejection_scenes_test.cpp doubts_test.cpp judge_test.cpp kernel_test.cpp
                online_test.cpp online_property_test.cpp online_rejection_test.cpp
+               online_history_test.cpp online_ordinary_test.cpp online_review_test.cpp
                residual_test.cpp residual_scenes_test.cpp online_residual_test.cpp
                reader_test.cpp writer_test.cpp whole_file_test.cpp foreign_file_test.cpp open3d_test.cpp
                eigensolver_test.cpp safeguard_test.cpp datasets_test.cpp)

@@ -1,3 +1,4 @@
+#include <optional>
 #include <set>
 
 #include "fuzz/solver_case.hpp"
@@ -206,6 +207,148 @@ TYPED_TEST(OnlineProperty, AgreesWithTheBatchSolverAfterEveryUpdate) {
 
 TYPED_TEST(OnlineProperty, AgreesToManyDigitsAtATightTolerance) {
   expect_agreement<TypeParam::value>({1e-10, 1e-6, 1e-3, 1e-3}, 1001);
+}
+
+enum class Defence { none, rejection, kernel };
+
+/// A robot that drives in circles, makes mistakes and takes them back, and adopts its reviews late.
+template <int d>
+class FallibleSession {
+ public:
+  static constexpr int size = pose_freedom<d>;
+
+  FallibleSession(std::uint64_t seed, Defence defence)
+      : solver_(options_for(defence, seed % 2 == 0)), random_(seed), has_fixes_(seed % 4 < 2) {
+    batch_.robust.enabled = defence == Defence::rejection;
+    batch_.kernel = options_for(defence, false).kernel;
+  }
+
+  int warned = 0;
+  int agreed = 0;
+  int adopted = 0;
+
+  void step() {
+    const Id id = truth_.size();
+    Step<d> stride = Step<d>::Zero();
+    stride[0] = 1;
+    stride[size - 1] = 0.3;
+    truth_.push_back(truth_.back() * pose_of_step<d>(stride));
+    relate(id - 1, id, Pose<d>::Identity());
+    if (id > 3 && random_.uniform() < 0.7) relate(below(id - 2, random_), id, Pose<d>::Identity());
+    if (has_fixes_ && id % 3 == 1) {
+      solver_.add_position_prior(id, truth_[id].translation() + 0.1 * random_.normal_vector<d>(),
+                                 100 * PointInformation<d>::Identity());
+    }
+    if (id > 10 && random_.uniform() < 0.3) err_or_mend();
+    const bool adopts = snapshot_ && random_.uniform() < 0.3;
+    note(adopts ? solver_.adopt(*snapshot_) : solver_.update());
+    if (adopts) snapshot_.reset();
+    if (!snapshot_ && (is_review_due_ || random_.uniform() < 0.05)) begin_review();
+    if (!is_review_due_ && id % 3 == 0) compare();
+  }
+
+  /// With every mistake taken back, no warning excuses a difference.
+  void finish() {
+    for (const Handle wrong : std::exchange(mistakes_, {})) solver_.remove(wrong);
+    if (fixed_) solver_.release_pose(*std::exchange(fixed_, std::nullopt));
+    note(solver_.update());
+    for (int round = 0; is_review_due_ && round < 2; ++round) {
+      begin_review();
+      note(solver_.adopt(*snapshot_));
+    }
+    EXPECT_FALSE(is_review_due_);
+    has_warned_ = false;
+    compare();
+  }
+
+ private:
+  static OnlineOptions options_for(Defence defence, bool defers) {
+    OnlineOptions options;
+    options.robust.enabled = defence == Defence::rejection;
+    if (defence == Defence::kernel) options.kernel = Kernel::cauchy(2);
+    options.defer_reviews = defers;
+    return options;
+  }
+
+  Handle relate(Id from, Id to, const Pose<d>& error) {
+    const Pose<d> z = truth_[from].inverse() * truth_[to] * error;
+    return solver_.add(from, to, z * pose_of_step<d>(0.01 * random_.normal_vector<size>()),
+                       1e4 * Information<d>::Identity());
+  }
+
+  void err_or_mend() {
+    const Id id = below(truth_.size() - 3, random_);
+    const double choice = random_.uniform();
+    if (choice < 0.4) {
+      mistakes_.push_back(relate(id, truth_.size() - 1, random_pose<d>(random_)));
+    } else if (choice < 0.75 && !mistakes_.empty()) {
+      solver_.remove(mistakes_.back());
+      mistakes_.pop_back();
+    } else if (fixed_) {
+      solver_.release_pose(*std::exchange(fixed_, std::nullopt));
+    } else {
+      solver_.fix_pose(*(fixed_ = id), choice < 0.9 ? truth_[id] : random_pose<d>(random_));
+    }
+  }
+
+  void begin_review() {
+    snapshot_ = solver_.snapshot();
+    EXPECT_EQ(snapshot_->solve(), Status::success);
+  }
+
+  void note(const UpdateReport& report) {
+    EXPECT_TRUE(report.ok()) << report.message;
+    is_review_due_ = report.review_due;
+    adopted += report.adopted ? 1 : 0;
+    for (const Warning& warning : report.warnings) {
+      has_warned_ = has_warned_ || warning.kind != WarningKind::free_direction;
+    }
+  }
+
+  void compare() {
+    const Result<d> batch = spectral_init<d>(solver_.graph(), batch_);
+    const Pose<d> frame = batch.pose(0) * solver_.pose(0).inverse();
+    double worst = 0;
+    for (const auto& [id, pose] : solver_.poses()) {
+      worst = std::max(worst, (frame * pose.translation() - batch.pose(id).translation()).norm());
+    }
+    constexpr double most_gap = 0.2;  // a true measurement more or less moves the map by less
+    ++(worst <= most_gap ? agreed : warned);
+    EXPECT_TRUE(worst <= most_gap || has_warned_) << worst << " m off in silence";
+  }
+
+  OnlineSolver<d> solver_;
+  Options<d> batch_ = with_full_information<d>();
+  Random random_;
+  bool has_fixes_;
+  std::vector<Pose<d>> truth_{random_pose<d>(random_)};
+  std::vector<Handle> mistakes_;
+  std::optional<Id> fixed_;
+  std::optional<typename OnlineSolver<d>::Snapshot> snapshot_;
+  bool is_review_due_ = false;
+  bool has_warned_ = false;
+};
+
+TYPED_TEST(OnlineProperty, AgreesWithTheBatchSolverOrWarnsAmongMistakesAndLateReviews) {
+  for (const Defence defence : {Defence::none, Defence::rejection, Defence::kernel}) {
+    int agreed = 0;
+    int warned = 0;
+    int adopted = 0;
+    for (std::uint64_t seed = 1; seed <= 4; ++seed) {
+      FallibleSession<TypeParam::value> session(seed, defence);
+      SCOPED_TRACE(detail::text("defence ", static_cast<int>(defence), ", seed ", seed));
+      for (int step = 0; step < 45; ++step) {
+        SCOPED_TRACE(step);
+        session.step();
+      }
+      session.finish();
+      agreed += session.agreed;
+      warned += session.warned;
+      adopted += session.adopted;
+    }
+    EXPECT_GT(agreed, 4 * warned);
+    EXPECT_GT(adopted, 4);
+  }
 }
 
 template <int d>

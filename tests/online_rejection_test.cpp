@@ -3,12 +3,6 @@
 namespace specsync::testing {
 namespace {
 
-OnlineOptions rejecting() {
-  OnlineOptions options;
-  options.robust.enabled = true;
-  return options;
-}
-
 const Step<3> closure_sigma = (Step<3>() << 0.1, 0.1, 0.1, 0.01, 0.01, 0.01).finished();
 
 /// One long loop with loose odometry. The first closure is 6 m off, which the loop can bend to.

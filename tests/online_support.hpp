@@ -13,6 +13,30 @@ inline OnlineOptions with_tolerance(double tolerance) {
   return options;
 }
 
+inline OnlineOptions rejecting() {
+  OnlineOptions options;
+  options.robust.enabled = true;
+  return options;
+}
+
+inline bool warns(const UpdateReport& report, WarningKind kind) {
+  return find_warning(report.warnings, kind) != nullptr;
+}
+
+inline const Information<2> sure = Eigen::Vector3d(2500, 2500, 1e4).asDiagonal();
+
+inline Pose<2> planar(double x, double y = 0, double angle = 0) {
+  return pose_of_step<2>({x, y, angle});
+}
+
+/// Exact steps of one metre, with an update after each.
+inline void walk(OnlineSolver<2>& solver, Id first, Id last, double turn = 0) {
+  for (Id id = first + 1; id <= last; ++id) {
+    solver.add(id - 1, id, planar(1, 0, turn), sure);
+    ASSERT_TRUE(solver.update().ok());
+  }
+}
+
 /// What became of a graph that was fed to a solver one pose at a time.
 struct Replayed {
   std::map<std::size_t, Handle> measurements;  ///< by their indices in the graph

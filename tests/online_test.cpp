@@ -8,18 +8,6 @@ using ::testing::IsEmpty;
 
 SUITE_IN_2D_AND_3D(OnlineInBoth);
 
-const Information<2> sure = Eigen::Vector3d(2500, 2500, 1e4).asDiagonal();
-
-Pose<2> planar(double x, double y = 0, double angle = 0) { return pose_of_step<2>({x, y, angle}); }
-
-/// Exact steps of one metre, with an update after each.
-void walk(OnlineSolver<2>& solver, Id first, Id last, double turn = 0) {
-  for (Id id = first + 1; id <= last; ++id) {
-    solver.add(id - 1, id, planar(1, 0, turn), sure);
-    ASSERT_TRUE(solver.update().ok());
-  }
-}
-
 template <int d>
 void expect_same_poses(const PoseMap<d>& got, const PoseMap<d>& wanted, double distance) {
   ASSERT_EQ(got.size(), wanted.size());

@@ -66,7 +66,7 @@ inline const char* describe(ReviewCause cause) {
     case ReviewCause::misfits:
       return "measurements that were turned away may be true";
     case ReviewCause::growth:
-      return "many measurements have been judged since the last review";
+      return "the graph has grown much since the last review";
     case ReviewCause::removal:
       return "something that the map rested on was taken back";
     case ReviewCause::residual_domain:

@@ -25,6 +25,9 @@ class AxisHolds {
 
   int count() const { return count_; }
 
+  /// Whether a map's tilt is held in the world, although it has fixes that bear on that.
+  bool holds_tilt_among_fixes() const { return to_world_ > 0 && has_fixes_; }
+
   /// The system has the edge already.
   void enter(int e) {
     const unsigned open = graph_.edges[e].open_axes();
@@ -52,8 +55,12 @@ class AxisHolds {
     if (!is_stale_) return;
     make_room();
     for (int node = 0; node < nodes_.size(); ++node) {
-      for (Member& member : nodes_[node]) member = {node, 0, member.hold, member.target};
+      for (Member& member : nodes_[node]) {
+        member.parent = node;
+        member.fixes = 0;
+      }
     }
+    has_fixes_ = false;
     for (int e = 0; e < edges_.size(); ++e) {
       if (system_.has_edge(e)) join_by(e);
     }
@@ -71,9 +78,9 @@ class AxisHolds {
   SPECSYNC_DETAIL_COLD PoseMatrix<d> to_world(int node) const {
     PoseMatrix<d> sum{};
     for (int k = d; k < size && node < nodes_.size(); ++k) {
-      const int e = nodes_[node][k].hold;
-      if (e == absent || graph_.younger_end(e) == node) continue;
-      sum += graph_.edges[e].measured_axes().hold(k, k) * square_of(direction(node, k));
+      const Member& member = nodes_[node][k];
+      if (!member.is_to_world) continue;
+      sum += graph_.edges[member.hold].measured_axes().hold(k, k) * square_of(direction(node, k));
     }
     return sum;
   }
@@ -82,9 +89,8 @@ class AxisHolds {
   SPECSYNC_DETAIL_COLD PoseMatrix<d> held_directions(int node, bool is_grounded) {
     PoseMatrix<d> sum{};
     for (int k = 0; k < size && count_ > 0 && node < nodes_.size(); ++k) {
-      const int oldest = group_of(node, k);
-      const int e = nodes_[oldest][k].hold;
-      if (e == absent || !(is_grounded || graph_.younger_end(e) == oldest)) continue;
+      const Member& oldest = nodes_[group_of(node, k)][k];
+      if (oldest.hold == absent || (oldest.is_to_world && !is_grounded)) continue;
       sum += square_of(direction(node, k));
     }
     return sum;
@@ -114,6 +120,7 @@ class AxisHolds {
     int fixes = 0;      ///< of position in the group that it is the oldest of
     int hold = absent;  ///< the edge
     double target = 0;  ///< at which that keeps its weighted error
+    bool is_to_world = false;
   };
 
   struct EdgeAxes {
@@ -178,6 +185,7 @@ class AxisHolds {
     }
     const int first = *edge.ends().begin();
     const bool is_fix = edge.residual == nullptr && edge.kind() == ObservationKind::position_prior;
+    has_fixes_ = has_fixes_ || is_fix;
     for (int k = 0; k < size; ++k) {
       for (const int end : edge.ends()) {
         if ((edges_[e].joined >> k & 1U) != 0) join(first, end, k);
@@ -217,7 +225,10 @@ class AxisHolds {
     }
     count_ += (e != absent ? 1 : 0) - (member.hold != absent ? 1 : 0);
     member.hold = e;
-    if (e == absent) return;
+    to_world_ -= member.is_to_world ? 1 : 0;
+    member.is_to_world = e != absent && graph_.younger_end(e) != node;
+    to_world_ += member.is_to_world ? 1 : 0;
+    if (e == absent || member.is_to_world) return;
     const PoseMatrix<d> hold = graph_.edges[e].measured_axes().hold;
     member.target = hold.template part<size>(0, k).dot(system_.present_error(e));
   }
@@ -245,6 +256,8 @@ class AxisHolds {
   Buffer<EdgeAxes> edges_;
   int open_edges_ = 0;
   int count_ = 0;
+  int to_world_ = 0;  ///< of those
+  bool has_fixes_ = false;
   bool is_stale_ = false;
 };
 

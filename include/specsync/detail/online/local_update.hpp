@@ -19,7 +19,7 @@ struct History {
 
 /// What a local update has found, even if it broke off.
 struct Findings {
-  ReviewCause cause = ReviewCause::none;  ///< the first
+  ReviewCause cause = ReviewCause::none;  ///< the first, unless something is taken back
   bool is_suspect = false;                ///< it may have led to another minimum
   bool takes_back = false;                ///< what an earlier review may have rested on
   int appellant = absent;
@@ -74,6 +74,10 @@ class LocalUpdate {
       }
     }
     call_for(verdicts_.cause_for_review(options_.robust));
+    if (system_.holds().holds_tilt_among_fixes() &&
+        verdicts_.has_outgrown_review(static_cast<double>(graph_.store.size()))) {
+      call_for(ReviewCause::growth);
+    }
     if (settle() == Settling::unfinished) call_for(ReviewCause::no_convergence);
     test_cost(before, redundancy);
     if (!options_.robust.enabled) return;
@@ -101,6 +105,7 @@ class LocalUpdate {
 
   void take_back() {
     findings_.takes_back = true;
+    findings_.cause = ReviewCause::removal;
     call_for(ReviewCause::removal);
   }
 
@@ -149,18 +154,14 @@ class LocalUpdate {
     return may_hold_back(e) || graph_.edges[e].kernel.loss != Loss::none;
   }
 
-  /// The batch call never rejects an edge between fixed nodes either. Ids suggest odometry only
-  /// where the graph grows or is mended.
+  /// The batch call never rejects an edge between fixed nodes either.
   bool may_hold_back(int e) const {
-    if (!options_.robust.enabled || graph_.store.is_trusted(e)) return false;
     const Adjacency::Neighbours ends = graph_.edges[e].ends();
     const auto is_fixed = [&](int end) {
       return end == graph_.world || graph_.nodes[end].fixed_at;
     };
-    const auto is_touched = [&](int end) { return graph_.nodes[end].is_touched; };
-    const bool stands = graph_.edges[e].standing == Standing::in_use;
-    return !std::all_of(ends.begin(), ends.end(), is_fixed) &&
-           (graph_.is_doubted(e) || !(stands || std::any_of(ends.begin(), ends.end(), is_touched)));
+    return options_.robust.enabled && graph_.is_doubted(e) &&
+           !std::all_of(ends.begin(), ends.end(), is_fixed);
   }
 
   void note_loss(double plausible, bool is_suspect) {
@@ -268,12 +269,9 @@ class LocalUpdate {
       if (added > limit && is_outvoted(end, e)) call_for(ReviewCause::misfits);
     }
     if (added > limit && may_hold_back(e)) {
-      // Only a review outvotes what the ids suggest.
-      if (!graph_.is_doubted(e)) call_for(ReviewCause::misfits);
       verdicts_.runs.note(smoother_, {e, chi2, added, limit}, limit);
       return;
     }
-    // At its own weight, an edge that closes a long loop would never begin to pull.
     const double cost = edge.kernel.cost(chi2);
     bool pulls = !is_clear && added < cost;
     if (!is_clear && !pulls && edge.kernel.loss > Loss::huber) {  // which is convex
@@ -281,7 +279,9 @@ class LocalUpdate {
     }
     rise_.known += edge.kernel.loss != Loss::none ? cost : limit;
     rise_.of_noise += edge.plausible * verdicts_.scale();
-    add(e, pulls ? 1 : edge.kernel.weight(chi2));
+    if (!pulls || edge.kernel.loss == Loss::none) return add(e, edge.kernel.weight(chi2));
+    smoother_.add_pulling_edge(e);
+    is_settled_ = false;
   }
 
   const OnlineGraph<d>& graph_;

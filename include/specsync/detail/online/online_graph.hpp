@@ -227,7 +227,10 @@ class OnlineGraph {
       const Credit credit = credit_of_odometry(options.robust.trust, claim, edge.has_translation());
       const bool is_step = edge.odometry && credit != Credit::doubted;
       if (is_step && credit == Credit::trusted) store.trust(e);
-      store.presume(e, is_step && !store.is_trusted(e));
+      // Odometry comes where the graph grows or is mended. Elsewhere it is a closure.
+      const bool is_timely = std::any_of(edge.ends().begin(), edge.ends().end(),
+                                         [&](int end) { return nodes[end].is_touched; });
+      store.presume(e, is_step && is_timely && !store.is_trusted(e));
       edge.kernel = kernel_in_force(store.kernel(e), !is_doubted(e), options.kernel);
     }
   }

@@ -141,6 +141,8 @@ class OnlineMarginals {
     // A map that nothing locates is in a frame of its own, in which its first pose is known.
     const bool is_adrift = root.anchoring.is_grounded && !root.anchoring.is_located;
     if (is_adrift && weak.node != root.anchoring.lowest) return false;
+    // A residual may only seem to locate it.
+    if (!is_adrift && shares.template part<d, d>(0, 0).trace() > d - little) return false;
     for (int k = 0; k < size; ++k) {
       const double share = eigen.values[k];
       const Twist<d> response = responses.template part<size>(0, k);

@@ -47,7 +47,7 @@ class OnlineState {
   }
 
   std::unique_ptr<Review<d>> begin_review() const {
-    return std::make_unique<Review<d>>(graph, options, history_.verdicts, updates_);
+    return std::make_unique<Review<d>>(graph, options, history_.verdicts, updates_, due_);
   }
 
   /// The review's map takes the place of the present one, and gets all that has come since.
@@ -188,7 +188,7 @@ class OnlineState {
 
   SPECSYNC_DETAIL_COLD void restart(Attempt& attempt) const {
     attempt.smoother.reset();
-    BatchAnswer<d> answer = solve_in_batch(graph, Version::next, options);
+    BatchAnswer<d> answer = solve_in_batch(graph, Version::next, options, attempt.findings.cause);
     UpdateReport& report = attempt.report;
     report = {answer.status, answer.message, answer.warnings, true, {}, {}, attempt.findings.cause};
     if (!report.ok()) return;
@@ -292,7 +292,8 @@ class OnlineState {
     chi2 = std::max(smoother.total().chi2, 0.0);
     ++updates_;
     if (report.used_batch_solver || findings.takes_back) oldest_review_ = updates_;
-    if (attempt.is_review() || due_ == ReviewCause::none) due_ = findings.cause;
+    if (attempt.is_review() || due_ == ReviewCause::none || findings.takes_back)
+      due_ = findings.cause;
     report.cause = due_;
     if (report.used_batch_solver) due_ = ReviewCause::none;
     report.review_due = due_ != ReviewCause::none;

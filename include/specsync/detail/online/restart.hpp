@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <cmath>
+#include <optional>
 #include <string>
 #include <utility>
 #include <vector>
@@ -23,31 +24,42 @@ struct BatchAnswer {
   Buffer<bool> is_held_back = {};     ///< by edge
 };
 
-/// Whether the cost can tell the better of two maps. It does not compare two choices of
-/// measurements, nor of where to hold open axes.
+/// By how much a new map must undercut the cost of a descent from the last answer. Nothing if the
+/// cost cannot tell the better of the two, as between two choices of measurements.
+///
+/// Where to hold open axes is a choice too. The last one stays unless the cost is clearly against
+/// it, or a mistake may have made it: among a few fixes, noise would tip a planar robot's map.
 template <int d>
-SPECSYNC_DETAIL_COLD bool can_compare_maps(const OnlineGraph<d>& graph, const FactorList<d>& input,
-                                           const OnlineOptions& online) {
-  bool can = !online.robust.enabled;
-  for (int source = 0; can && source < input.size(); ++source) {
-    can = graph.edges[input.slot(source)].open_axes() == 0;
+SPECSYNC_DETAIL_COLD std::optional<double> lead_to_win(const OnlineGraph<d>& graph,
+                                                       const FactorList<d>& input,
+                                                       const OnlineOptions& online,
+                                                       ReviewCause cause) {
+  bool can_compare = !online.robust.enabled;
+  for (const Frame<d>& frame : graph.answer) {
+    can_compare = can_compare && frame.translation.norm() <= max_magnitude;
   }
-  for (const Frame<d>& frame : graph.answer) can = can && frame.translation.norm() <= max_magnitude;
-  return can;
+  if (!can_compare) return std::nullopt;
+  for (int source = 0; source < input.size(); ++source) {
+    if (graph.edges[input.slot(source)].open_axes() == 0) continue;
+    const bool is_ordinary = cause == ReviewCause::long_step || cause == ReviewCause::growth ||
+                             cause == ReviewCause::no_convergence;
+    return is_ordinary ? std::optional(strong_lead) : std::nullopt;
+  }
+  return 0;
 }
 
 /// The spectral start may lead to a worse minimum than the last answer does, or to an equal one
 /// with another map. So a descent from that answer competes, if there is one.
 template <int d>
 SPECSYNC_DETAIL_COLD Result<d> best_minimum(const OnlineGraph<d>& graph, const FactorList<d>& input,
-                                            const OnlineOptions& online) {
+                                            const OnlineOptions& online, ReviewCause cause) {
+  const std::optional<double> lead = lead_to_win(graph, input, online, cause);
   Options<d> options = batch_options(graph, input, online);
   const PoseMap<d> last = graph.poses();
   Result<d> cold;
   try {
     cold = solve(input, options, &last);
-    if (last.empty() || cold.status == Status::cancelled ||
-        !can_compare_maps(graph, input, online)) {
+    if (last.empty() || cold.status == Status::cancelled || !lead) {
       return cold;
     }
   } catch (const UndefinedResidual& error) {
@@ -77,7 +89,7 @@ SPECSYNC_DETAIL_COLD Result<d> best_minimum(const OnlineGraph<d>& graph, const F
   };
   if (!warm.ok()) return std::move(warm.status == Status::cancelled ? warm : cold);
   const double margin = warm.converged() ? 1 + online.tolerance : 1 - online.tolerance;
-  if (!(cost(warm) < margin * cost(cold))) return cold;
+  if (!(cost(warm) < margin * cost(cold) + lead.value_or(0))) return cold;
   // A descent sees no rival to the minimum that both have found.
   for (const Warning& warning : cold.warnings) {
     if (warning.kind == WarningKind::close_call &&
@@ -90,14 +102,14 @@ SPECSYNC_DETAIL_COLD Result<d> best_minimum(const OnlineGraph<d>& graph, const F
 
 template <int d>
 SPECSYNC_DETAIL_COLD BatchAnswer<d> solve_in_batch(const OnlineGraph<d>& graph, Version version,
-                                                   const OnlineOptions& online) {
+                                                   const OnlineOptions& online, ReviewCause cause) {
   const FactorList<d> input = graph.factors(version);
   // The batch call refuses a graph whose measurements say nothing.
   bool says_anything = false;
   for (int source = 0; source < input.size(); ++source) {
     says_anything = says_anything || graph.edges[input.slot(source)].axes > 0;
   }
-  const Result<d> result = says_anything ? best_minimum(graph, input, online) : Result<d>{};
+  const Result<d> result = says_anything ? best_minimum(graph, input, online, cause) : Result<d>{};
   BatchAnswer<d> answer{result.status, result.message, {}, result.noise_scale.value_or(1)};
   if (!result.ok()) return answer;
   answer.warnings = result.warnings;

@@ -59,12 +59,14 @@ class Review {
  public:
   /// `updates` counts those that the graph has been through.
   SPECSYNC_DETAIL_COLD Review(const OnlineGraph<d>& graph, OnlineOptions options,
-                              const Verdicts& verdicts_then, std::uint64_t updates_then)
+                              const Verdicts& verdicts_then, std::uint64_t updates_then,
+                              ReviewCause cause)
       : verdicts(verdicts_then),
         updates(updates_then),
         owner(graph.store.owner()),
         graph_(graph.copy()),
-        options_(std::move(options)) {}
+        options_(std::move(options)),
+        cause_(cause) {}
 
   Verdicts verdicts;
   const std::uint64_t updates;
@@ -75,7 +77,7 @@ class Review {
   SPECSYNC_DETAIL_COLD Status solve(std::function<bool(const Progress&)> progress) {
     if (!graph_) return answer->status;
     options_.progress = std::move(progress);
-    answer = solve_in_batch(*graph_, Version::last, options_);
+    answer = solve_in_batch(*graph_, Version::last, options_, cause_);
     if (answer->status != Status::success) return answer->status;
     serials_ = Buffer<std::uint64_t>::zeros(graph_->edge_slots());
     const Buffer<int> edges = graph_->edges_in(Version::last);
@@ -124,6 +126,7 @@ class Review {
 
   std::unique_ptr<OnlineGraph<d>> graph_;  ///< until it is solved
   OnlineOptions options_;
+  ReviewCause cause_;
   Buffer<std::uint64_t> serials_;  ///< by slot
   Buffer<NodeThen> nodes_;
 };

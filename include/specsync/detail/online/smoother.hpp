@@ -135,6 +135,13 @@ class Smoother {
     enter(e);
   }
 
+  /// An edge that is far outside its kernel would never begin to pull. This one has its whole
+  /// weight until a step has brought it where the linear model said.
+  void add_pulling_edge(int e) {
+    add_edge(e, 1);
+    pulling_.push_back(e);
+  }
+
   void remove_edge(int e) {
     system_.remove_edge(e);
     fits_.set(e, {});
@@ -160,11 +167,14 @@ class Smoother {
     double previous = huge;
     for (int round = 0; round < most_rounds; ++round) {
       budget.begin_step(round, total().cost);
+      highest_cost_ = std::max(highest_cost_, usual_cost());
       const double allowance = tolerance_ * per_edge(usual_cost());
+      if (!stale_.empty()) budget.spend(relinearize_around(std::exchange(stale_, {}), allowance));
       if (!find_steps(allowance + per_edge(total().roundoff))) return Settling::long_step;
       const int most_turned = most_turned_node();
       take_steps();
       check_edges(allowance / tolerance_);
+      if (!pulling_.empty()) end_pulls(allowance / tolerance_);
       budget.spend(checked_.size());
       const double cost = total().cost;
       if (!is_finite(total().chi2 + total().gap)) return Settling::stalled;
@@ -176,18 +186,19 @@ class Smoother {
       const bool is_below_start = cost <= start + most_rise * slack;
       if (seeds.empty() && is_below_start) return Settling::at_minimum;
       const bool has_risen = seeds.empty() || (round >= free_rounds && cost > previous + slack);
-      if (has_risen || budget.is_spent()) unchecked_ = checked_;
+      if (has_risen) {
+        unchecked_ = checked_;
+      } else {
+        stale_ = std::move(seeds);
+        previous = cost;
+      }
       if (budget.is_spent() && (is_below_start || round >= free_rounds)) {
         return is_below_start ? Settling::unfinished : Settling::stalled;
       }
-      if (has_risen) {
-        if (most_turned == absent || !restraints_.tighten(most_turned, shortening, 0)) break;
-        continue;
+      if (has_risen &&
+          (most_turned == absent || !restraints_.tighten(most_turned, shortening, 0))) {
+        break;
       }
-      previous = cost;
-      unchecked_.shrink_to(0);
-      relinearize_around(seeds, allowance);
-      budget.spend(unchecked_.size());
     }
     return Settling::stalled;
   }
@@ -211,7 +222,9 @@ class Smoother {
 
   double weight_at(int e, double chi2) const {
     const Kernel& kernel = graph_.edges[e].kernel;
-    return kernel.loss == Loss::none ? 1 : kernel.weight(chi2);
+    const bool is_whole = kernel.loss == Loss::none ||
+                          std::find(pulling_.begin(), pulling_.end(), e) != pulling_.end();
+    return is_whole ? 1 : kernel.weight(chi2);
   }
 
   double weight_of(int e) const { return weight_at(e, fits_[e].chi2); }
@@ -385,6 +398,21 @@ class Smoother {
     changed_.shrink_to(0);
   }
 
+  SPECSYNC_DETAIL_COLD void end_pulls(double mean_cost) {
+    constexpr double landed = 0.1;  // of the kernel's width, squared
+    const auto has_landed = [&](int e) {
+      return !system_.has_edge(e) || fits_[e].gap <= landed * square(graph_.edges[e].kernel.width);
+    };
+    const Buffer<int> all = pulling_;
+    pulling_.shrink_to(std::remove_if(pulling_.begin(), pulling_.end(), has_landed) -
+                       pulling_.begin());
+    if (pulling_.size() == all.size()) return;
+    Buffer<int> others = std::exchange(checked_, {});
+    unchecked_ = all;
+    check_edges(mean_cost);
+    checked_ = std::move(others);
+  }
+
   /// Of each edge whose gap is too wide, the end that has moved most. `allowance` is the tolerance
   /// as a cost for each edge. While the gaps are within it on average, a few may go far beyond it.
   Buffer<int> ends_of_stale(double allowance) {
@@ -412,7 +440,6 @@ class Smoother {
   Buffer<int> all_if_tolerance_has_shrunk() {
     constexpr double most_shrinking = 2;
     Buffer<int> all;
-    highest_cost_ = std::max(highest_cost_, usual_cost());
     if (highest_cost_ <= most_shrinking * usual_cost() + total().roundoff) return all;
     highest_cost_ = usual_cost();
     for (int node = 0; node < graph_.node_slots(); ++node) {
@@ -422,11 +449,12 @@ class Smoother {
   }
 
   /// An edge whose ends were linearized at different times has a distorted lever arm. So the set
-  /// grows across each edge on which that would matter.
-  SPECSYNC_DETAIL_APART void relinearize_around(const Buffer<int>& seeds, double allowance) {
+  /// grows across each edge on which that would matter. Returns the number of edges.
+  SPECSYNC_DETAIL_APART Index relinearize_around(const Buffer<int>& seeds, double allowance) {
     constexpr double most_share = 0.1;  // so that the border does not soon go stale
     const double limit = most_share * allowance;
     ++mark_;
+    const Index first = unchecked_.size();
     Buffer<int> nodes;
     const auto list = [&](int node) {
       if (std::exchange(node_marks_[node], mark_) != mark_) nodes.push_back(node);
@@ -452,8 +480,11 @@ class Smoother {
       system_.set_node(node, values_.frame(node), true);
     }
     vectorized_if<d == 3>([&] {
-      for (const int e : unchecked_) system_.relinearize(e, weight_of(e));
+      for (Index k = first; k < unchecked_.size(); ++k) {
+        system_.relinearize(unchecked_[k], weight_of(unchecked_[k]));
+      }
     });
+    return unchecked_.size() - first;
   }
 
   /// The second-order error of an edge on which only that end has its step.
@@ -480,6 +511,8 @@ class Smoother {
   Buffer<int> changed_;  ///< nodes whose steps are yet to be taken
   Buffer<int> unchecked_;
   Buffer<int> checked_;
+  Buffer<int> pulling_;
+  Buffer<int> stale_;  ///< nodes that are to be linearized anew before the next step
   Buffer<std::uint64_t> node_marks_;
   Buffer<std::uint64_t> edge_marks_;
   std::uint64_t mark_ = 0;

@@ -168,9 +168,16 @@ class Verdicts {
     return options.enabled && has_grown ? ReviewCause::growth : ReviewCause::none;
   }
 
+  /// For what only the batch solver's start decides, from all the measurements at once.
+  bool has_outgrown_review(double edges) const {
+    constexpr double least = 16;  // among fewer, noise decides
+    return edges >= std::max(2 * reviewed_edges_, least);
+  }
+
   /// Misfits that have left a graph of so many edges no longer count.
   void note_review(double scale, double edges) {
     scale_ = scale;
+    reviewed_edges_ = edges;
     reviewed_judged_ = judged_;
     reviewed_misfits_ = misfits_ = std::min(misfits_, edges);
     has_streak_ = false;
@@ -190,6 +197,7 @@ class Verdicts {
   double scale_ = 1;  ///< of the variances, as the last review found it
   double judged_ = 0;
   double misfits_ = 0;
+  double reviewed_edges_ = 0;
   double reviewed_judged_ = 0;
   double reviewed_misfits_ = 0;
   bool has_streak_ = false;
