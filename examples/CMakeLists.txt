@@ -24,6 +24,9 @@ foreach(name ${examples})
   specsync_optimize(specsync_${name} 1)
 endforeach()
 
+find_package(Threads REQUIRED)
+target_link_libraries(specsync_lidar_back_end_sources PUBLIC Threads::Threads)
+
 specsync_add_example(residuals residuals/main.cpp)
 specsync_optimize(specsync_residuals 1)
 

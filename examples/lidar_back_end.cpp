@@ -1,8 +1,13 @@
-// The back end of a lidar SLAM system: keyframes, loop closures and GPS, as they come.
+// The back end of a lidar SLAM system: keyframes, loop closures and GPS, as they come. The batch
+// solver reviews the map on a second thread, so that no keyframe waits for it.
 
+#include <chrono>
 #include <cstdio>
+#include <future>
 #include <specsync/online.hpp>
 #include <specsync/random.hpp>
+#include <thread>
+#include <utility>
 
 namespace {
 
@@ -33,6 +38,20 @@ struct FrontEnd {
   }
 };
 
+using Solver = specsync::OnlineSolver<3>;
+
+/// Solves a snapshot on a thread of its own.
+std::future<Solver::Snapshot> begin_review(const Solver& solver) {
+  return std::async(std::launch::async, [snapshot = solver.snapshot()]() mutable {
+    snapshot.solve();
+    return std::move(snapshot);
+  });
+}
+
+bool has_ended(const std::future<Solver::Snapshot>& review) {
+  return review.valid() && review.wait_for(std::chrono::seconds(0)) == std::future_status::ready;
+}
+
 }  // namespace
 
 int main() {
@@ -42,9 +61,12 @@ int main() {
   specsync::OnlineOptions options;
   options.robust.enabled = true;
   options.covariance_frame = specsync::CovarianceFrame::world;
-  specsync::OnlineSolver<3> solver(options);
+  options.defer_reviews = true;
+  Solver solver(options);
+  std::future<Solver::Snapshot> review;
 
   for (specsync::Id id = 1; id <= 3 * lap; ++id) {
+    std::this_thread::sleep_for(std::chrono::milliseconds(1));  // as if for the next scan
     solver.add(id - 1, id, front_end.match_scans(id - 1, id), of_match);
     if (id >= 50 && id % 10 == 0) {
       solver.add_position_prior(id, front_end.read_gps(id), Eigen::Matrix3d::Identity());
@@ -53,8 +75,10 @@ int main() {
       solver.add(id - lap, id, front_end.match_scans(id - lap, id), of_match);
     }
 
-    const specsync::UpdateReport report = solver.update();
+    const specsync::UpdateReport report =
+        has_ended(review) ? solver.adopt(review.get()) : solver.update();
     if (!report.ok()) return 1;
+    if (report.review_due && !review.valid()) review = begin_review(solver);
     if (!report.held_back.empty()) {
       std::printf("keyframe %3d: held back a measurement\n", static_cast<int>(id));
     }

@@ -107,6 +107,23 @@ TEST(OnlineKernels, EndAtTheBatchCallsRobustCost) {
   }
 }
 
+TEST(OnlineKernels, LetAFarClosurePullAndBearOnceTheMapHasComeToIt) {
+  OnlineSolver<2> solver(with_tolerance(1e-9));
+  walk(solver, 0, 20);
+  const Handle stiff = solver.add(0, 20, planar(20), sure);
+  solver.update();
+  solver.add(0, 20, planar(21), sure, Kernel::cauchy(1));
+  EXPECT_FALSE(solver.update().used_batch_solver);
+  // It pulls with 2500 / 2501, against a stiffness of 2500 + 125.
+  EXPECT_NEAR(solver.pose(20)(0, 2), 20 + 1.0 / 2625, 1e-6);
+  solver.remove(stiff);
+  solver.add(0, 20, planar(21.05), sure);
+  solver.update();
+  EXPECT_LT(covariance_gap(solver.pose_covariance(20).matrix,
+                           solver.result(true).covariances->pose(20).matrix),
+            1e-3);
+}
+
 TEST(OnlineKernels, CloseALongLoopThatBeginsFarOutsideTheirWidth) {
   Drive drive(8, {300, 1, 0.02, 0, (Step<3>() << 0.02, 0.02, 0.02, 2e-3, 2e-3, 2e-3).finished()});
   OnlineSolver<3> solver;

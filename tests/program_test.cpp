@@ -115,6 +115,22 @@ TEST_F(Program, ReplaysAGraphAndNamesWhatItHeldBackByLine) {
   EXPECT_EQ(run("spectral_init cube.g2o --replay --certify"), 2);
 }
 
+TEST_F(Program, ReplaysWithLateReviewsAndWritesTheLivePoses) {
+  scratch.write("false", "EDGE_SE3:QUAT 0 50 9 9 9 1 0 0 0\nEDGE_SE3:QUAT 3 63 -9 9 9 0 1 0 0\n");
+  const std::string command = "cat false cube.g2o | spectral_init - --robust --threshold 40 ";
+  const auto json = report(command + "--replay --review-lag 5 --live live --trajectory last");
+  EXPECT_EQ(json["rejected_lines"], nlohmann::json::array({1, 2}));
+  EXPECT_GE(json["replay"]["batch_solves"], 1);
+  EXPECT_FALSE(json["replay"]["causes"].empty());
+  const std::string live = scratch.read("live");
+  EXPECT_EQ(std::count(live.begin(), live.end(), '\n'), 63);
+  EXPECT_THAT(scratch.read("last"), ::testing::Not(HasSubstr(live)));
+  for (const char* flags :
+       {"--review-lag 5", "--replay --review-lag -1", "--live x", "--times x"}) {
+    EXPECT_EQ(run(std::string("spectral_init cube.g2o ") + flags), 2) << flags;
+  }
+}
+
 TEST_F(Program, AppendsToALogThroughStandardOutput) {
   scratch.write("log", "earlier\n");
   ASSERT_EQ(run("spectral_init cube.g2o -o /dev/stdout >>log"), 0);

@@ -111,9 +111,8 @@ inline void declare_flags(CLI::App& app, Arguments& to) {
              {{"tum", TrajectoryFormat::tum}, {"kitti", TrajectoryFormat::kitti}}, "Of that file")
       ->needs(trajectory);
   app.add_option("--times", to.times,
-                 "For its tum format: lines of `id time`, or one time for each pose")
-      ->type_name("FILE")
-      ->needs(trajectory);
+                 "For the tum format: lines of `id time`, or one time for each pose")
+      ->type_name("FILE");
   CLI::Option* covariances =
       app.add_option("--covariances", to.covariances, "Write each pose's and landmark's covariance")
           ->type_name("FILE");
@@ -193,6 +192,7 @@ inline void declare_flags(CLI::App& app, Arguments& to) {
       ->group("Solving");
   app.add_option("--live", to.live,
                  "Write each pose as it was after its own update, in the tum format")
+      ->type_name("FILE")
       ->needs(replay);
 
   app.option_defaults()->group("Reading");
@@ -206,6 +206,12 @@ inline void declare_flags(CLI::App& app, Arguments& to) {
   add_choice(app, "--rotation-error", to.reading.rotation_error,
              {{"angle", RotationError::angle}, {"quaternion", RotationError::quaternion}},
              "What 3D rotation information refers to (g2o itself: quaternion)");
+
+  app.callback([&to] {
+    if (!to.times.empty() && to.trajectory.empty() && to.live.empty()) {
+      throw CLI::RequiresError("--times", "--trajectory or --live");
+    }
+  });
 
   app.footer(R"(Examples:
   spectral_init map.g2o -o start.g2o                  a start for your own solver

@@ -165,6 +165,9 @@ Solved<d> replay(const specsync::PoseGraph<d>& graph, const Arguments& arguments
     seconds.push_back(stopwatch.seconds());
     count_review();
   }
+  constexpr int most_updates = 100;  // each takes a step at least
+  for (int k = 0; k < most_updates && report.ok() && !report.converged; ++k)
+    report = solver.update();
   if (!report.ok()) throw specsync::NumericalError(report.message);
   specsync::Result<d> result = solver.result(!arguments.covariances.empty());
   restore_order(result, replayed);

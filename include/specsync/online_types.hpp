@@ -87,6 +87,7 @@ struct UpdateReport {
   ReviewCause cause = ReviewCause::none;  ///< why the batch solver has run, or a review is due
   bool review_due = false;                ///< from now until one is made; only with `defer_reviews`
   bool adopted = false;                   ///< whether adopt() has taken over the snapshot's map
+  bool converged = true;  ///< false if `defer_reviews` has left some steps to the next update
 
   bool ok() const { return status == Status::success; }
 };

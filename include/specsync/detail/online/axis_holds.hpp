@@ -62,7 +62,7 @@ class AxisHolds {
     }
     has_fixes_ = false;
     for (int e = 0; e < edges_.size(); ++e) {
-      if (system_.has_edge(e)) join_by(e);
+      if (system_.is_factored(e)) join_by(e);
     }
     for (int node = 0; node < nodes_.size(); ++node) choose_holds(node);
     is_stale_ = false;
@@ -208,7 +208,7 @@ class AxisHolds {
   int edge_to_hold(int node, int k) {
     int to_younger = absent;
     for (const int e : graph_.nodes[node].edges) {
-      if (!system_.has_edge(e) || (edges_[e].open >> k & 1U) == 0) continue;
+      if (!system_.is_factored(e) || (edges_[e].open >> k & 1U) == 0) continue;
       if (group_of(graph_.edges[e].other_end(node), k) == node) continue;
       if (graph_.younger_end(e) == node) return e;
       if (k >= d && to_younger == absent) to_younger = e;

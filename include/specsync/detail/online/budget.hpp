@@ -10,9 +10,9 @@ class Budget {
  public:
   Budget(const OnlineOptions& options, Index edges)
       : monitor_(&options.progress), is_bounded_(options.defer_reviews) {
-    // Three steps on the whole graph, which take about as long as a cold solve.
-    constexpr Index passes = 5;
-    constexpr Index least = 5000;  // a few milliseconds, in which a small graph can converge
+    // With the step that goes over it, that takes about as long as a cold solve.
+    constexpr Index passes = 2;
+    constexpr Index least = 2000;  // a few milliseconds, in which a small graph can converge
     left_ = passes * edges + least;
   }
 

@@ -101,6 +101,14 @@ class LinearModels {
     return edges_[e].weight * jacobian.transposed() * jacobian;
   }
 
+  /// An edge's part of the right-hand side at one of its ends.
+  SPECSYNC_DETAIL_COLD Twist<d> pull_on(int e, int node) const {
+    const bool is_to = node == graph_.edges[e].to;
+    const EdgeModel<d>& model = edges_[e];
+    return (is_to ? -1 : 1) * model.weight *
+           (model.jacobian_at(is_to).transposed() * model.residual);
+  }
+
   /// About the squared change of its errors under a step of one end.
   double response(int e, int node, const Twist<d>& step) const {
     if (!is_residual(e)) return (edges_[e].jacobian * step).squared_norm();

@@ -47,6 +47,8 @@ class LinearSystem {
   const OnlineGraph<d>& graph() const { return graph_; }
   bool is_free(int node) const { return nodes_[node].is_free; }
   bool has_edge(int e) const { return edges_[e].is_present; }
+  bool is_factored(int e) const { return has_edge(e) && edges_[e].faint_below == 0; }
+  double faint_below(int e) const { return edges_[e].faint_below; }
   const LinearModels<d>& models() const { return models_; }
   const BackSubstitution<d>& solution() const { return solver_; }
 
@@ -61,7 +63,7 @@ class LinearSystem {
 
   bool has_edges(int node) const {
     const std::vector<int>& edges = graph_.nodes[node].edges;
-    return std::any_of(edges.begin(), edges.end(), [&](int e) { return has_edge(e); });
+    return std::any_of(edges.begin(), edges.end(), [&](int e) { return is_factored(e); });
   }
 
   /// An edge's error with the steps taken, to first order. A node that is in no clique yet has been
@@ -118,6 +120,11 @@ class LinearSystem {
     const bool was_grounded = models_.is_grounded(e);
     models_.linearize(e, points, weight);
     has_new_topology_ |= models_.is_grounded(e) != was_grounded;
+    if (!is_factored(e) && weight >= edges_[e].faint_below) {
+      remove_edge(e);
+      expect_new_topology();
+      add_edge(e, weight);
+    }
     invalidate_ends(e);
   }
 
@@ -161,13 +168,22 @@ class LinearSystem {
     invalidate_ends(e);
   }
 
+  /// False closures would fill the factor in. So while an edge's weight is below `faint_below`,
+  /// where it is nothing beside the rest, only its pull is in the system. It is no residual.
+  void add_faint_edge(int e, double weight, double faint_below) {
+    models_.enter(e, points, weight);
+    edges_[e] = {true, false, faint_below};
+    count(e, 1);
+    invalidate_ends(e);
+  }
+
   /// For a new edge that may join two trees.
   void expect_new_topology() { needs_factor_ = has_new_topology_ = true; }
 
   void remove_edge(int e) {
     count(e, -1);
+    if (is_factored(e)) holds_.leave(e);
     edges_[e] = {};
-    holds_.leave(e);
     invalidate_ends(e);
     has_new_topology_ = true;
   }
@@ -255,12 +271,14 @@ class LinearSystem {
     bool is_free = false;
     bool is_anchor = false;     ///< kept where it is, since nothing else gives its map a frame
     int determining_edges = 0;  ///< that determine it from an older node
+    int faint_edges = 0;
     double restraint = 0;
   };
 
   struct EdgeState {
     bool is_present = false;
     bool is_gathered = false;
+    double faint_below = 0;
   };
 
   bool is_pose(int node) const { return graph_.nodes[node].kind == NodeKind::pose; }
@@ -358,7 +376,11 @@ class LinearSystem {
     const OnlineEdge<d>& edge = graph_.edges[e];
     const int node = graph_.younger_end(e);
     redundancy_ += sign * edge.axes;
-    if (edge.determines(node)) nodes_[node].determining_edges += sign;
+    if (!is_factored(e)) {
+      for (const int end : edge.ends()) nodes_[end].faint_edges += sign;
+    } else if (edge.determines(node)) {
+      nodes_[node].determining_edges += sign;
+    }
   }
 
   SPECSYNC_DETAIL_APART Buffer<int> factorize() {
@@ -384,7 +406,7 @@ class LinearSystem {
       births.push_back(graph_.nodes[node].birth);
     };
     const auto add_edge = [&](int e) {
-      if (!has_edge(e) || edges_[e].is_gathered) return;
+      if (!is_factored(e) || edges_[e].is_gathered) return;
       const auto first = static_cast<int>(top.ends.size());
       for (const int end : graph_.edges[e].ends()) {
         if (is_free(end)) top.ends.push_back(end);
@@ -444,6 +466,10 @@ class LinearSystem {
       if (!is_pose(node)) clique.front.add_prior(k, {1, 1}, {}, ~graph_.nodes[node].unknowns);
       if (state.restraint > 0 && !are_lifted_) clique.front.add_prior(k, {state.restraint, 0}, {});
       if (state.is_anchor || state.determining_edges == 0) add_priors(clique, k);
+      if (state.faint_edges == 0) continue;
+      for (const int e : graph_.nodes[node].edges) {
+        if (has_edge(e) && !is_factored(e)) clique.front.add_load(k, models_.pull_on(e, node));
+      }
     }
   }
 
@@ -457,7 +483,7 @@ class LinearSystem {
                           [&](const auto& blocks) { blocks.to.add(held.hessian); });
     int count = 0;
     for (const int e : graph_.nodes[node].edges) {
-      if (!has_edge(e)) continue;
+      if (!is_factored(e)) continue;
       const bool is_younger = graph_.younger_end(e) == node;
       information.add(models_.hessian_at(e, node), is_younger);
       if (is_younger) holds_.add_along(e, held);

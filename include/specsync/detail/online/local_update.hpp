@@ -7,6 +7,21 @@
 
 namespace specsync::detail {
 
+/// The updates since the values were last at a minimum. The cost is tested when they are again.
+struct Span {
+  /// How far some changes may move the cost.
+  struct Expected {
+    double known = 0;     ///< by edges whose effect has been judged, or is bounded by a kernel
+    double of_noise = 0;  ///< the most, if the weights are right
+  };
+
+  EdgeFit before;
+  double redundancy = 0;  ///< then
+  Expected rise = {};
+  Expected drop = {};
+  int unfinished = 0;  ///< updates
+};
+
 /// What the updates so far have taught, beside the graph and its answer.
 template <int d>
 struct History {
@@ -15,6 +30,7 @@ struct History {
   Small<d, d> newest = Small<d, d>::identity();  ///< the rotation of the last pose to be placed
   /// The cost, but for what any update has added beyond its noise. So an outlier does not count.
   double usual_cost = 0;
+  Span span;
 };
 
 /// What a local update has found, even if it broke off.
@@ -48,6 +64,7 @@ class LocalUpdate {
         system_(smoother.system()),
         history_(history),
         verdicts_(history.verdicts),
+        span_(history.span),
         findings_(findings),
         budget_(options, smoother.edge_count()),
         pace_(pace) {}
@@ -58,8 +75,7 @@ class LocalUpdate {
     smoother_.begin_update(history_.usual_cost);
     verdicts_.runs.begin_update();
     if (system_.has_new_topology()) settle();
-    const EdgeFit before = smoother_.total();
-    const double redundancy = system_.redundancy();
+    if (span_.unfinished == 0) span_ = {smoother_.total(), system_.redundancy()};
     if (is_mostly_new(changes)) call_for(ReviewCause::mostly_new);
     // These go first, so that a map does not fall apart when one replaces another edge.
     for (const int e : changes.arriving) {
@@ -78,20 +94,17 @@ class LocalUpdate {
         verdicts_.has_outgrown_review(static_cast<double>(graph_.store.size()))) {
       call_for(ReviewCause::growth);
     }
-    if (settle() == Settling::unfinished) call_for(ReviewCause::no_convergence);
-    test_cost(before, redundancy);
+    constexpr int most_unfinished = 5;  // updates in a row, by which the steps should catch up
+    span_.unfinished = settle() == Settling::unfinished ? span_.unfinished + 1 : 0;
+    if (span_.unfinished >= most_unfinished) call_for(ReviewCause::no_convergence);
+    if (span_.unfinished > 0) return;
+    test_cost();
     if (!options_.robust.enabled) return;
     findings_.appellant = history_.appeals.hear(smoother_, verdicts_, options_.robust);
     if (findings_.appellant != absent) take_back();
   }
 
  private:
-  /// How far some changes may move the cost.
-  struct Expected {
-    double known = 0;     ///< by edges whose effect has been judged, or is bounded by a kernel
-    double of_noise = 0;  ///< the most, if the weights are right
-  };
-
   void call_for(ReviewCause cause) {
     if (cause == ReviewCause::none) return;
     if (findings_.cause == ReviewCause::none) findings_.cause = cause;
@@ -131,21 +144,24 @@ class LocalUpdate {
 
   /// A jump of the cost may be the mark of a local minimum, and a drop may leave the map in one. A
   /// change that is small beside the whole is not worth the batch solver's time.
-  void test_cost(const EdgeFit& before, double redundancy) {
+  void test_cost() {
     constexpr double least_share = 0.01;
     constexpr double least_redundancy = 30;  // from which on the noise shows its scale
     constexpr double heavy_tail = 10;        // for noise that the weights overstate
+    const EdgeFit& before = span_.before;
+    const double redundancy = span_.redundancy;
     const EdgeFit& now = smoother_.total();
     const double scale = redundancy < least_redundancy ? 1 : history_.usual_cost / redundancy;
     const double least = least_share * std::min(before.tested, now.tested) + now.roundoff;
-    const double rise = now.cost - before.cost - rise_.known;
-    if (rise_.of_noise > 0 && rise > rise_.of_noise) findings_.unexplained_cost = rise;
-    if (rise_.of_noise > 0 && rise > least &&
-        rise > rise_.of_noise * std::max(scale, std::min(1.0, heavy_tail * scale))) {
+    const double rise = now.cost - before.cost - span_.rise.known;
+    if (span_.rise.of_noise > 0 && rise > span_.rise.of_noise) findings_.unexplained_cost = rise;
+    if (span_.rise.of_noise > 0 && rise > least &&
+        rise > span_.rise.of_noise * std::max(scale, std::min(1.0, heavy_tail * scale))) {
       suspect(ReviewCause::cost_jump);
     }
-    const double drop = before.cost - now.cost - drop_.known;
-    if (drop_.of_noise > 0 && drop > least && drop > drop_.of_noise * std::max(scale, 1.0)) {
+    const double drop = before.cost - now.cost - span_.drop.known;
+    if (span_.drop.of_noise > 0 && drop > least &&
+        drop > span_.drop.of_noise * std::max(scale, 1.0)) {
       take_back();
     }
   }
@@ -165,7 +181,7 @@ class LocalUpdate {
   }
 
   void note_loss(double plausible, bool is_suspect) {
-    drop_.of_noise += plausible;
+    span_.drop.of_noise += plausible;
     history_.appeals.open(graph_.edge_slots());
     if (is_suspect) take_back();
   }
@@ -173,7 +189,7 @@ class LocalUpdate {
   void remove_edge(int e) {
     if (!system_.has_edge(e)) return;
     const OnlineEdge<d>& edge = graph_.edges[e];
-    if (edge.kernel.loss != Loss::none) drop_.known += smoother_.fits()[e].cost;
+    if (edge.kernel.loss != Loss::none) span_.drop.known += smoother_.fits()[e].cost;
     smoother_.remove_edge(e);
     note_loss(edge.plausible, edge.is_suspect);
   }
@@ -195,7 +211,7 @@ class LocalUpdate {
       if (was_fixed && node.fixed_at && *node.fixed_at == smoother_.values().frame(slot)) continue;
       if (was_fixed) note_loss(plausible, node.is_suspect);
       if (node.fixed_at) {
-        if (is_known) rise_.of_noise += plausible;
+        if (is_known) span_.rise.of_noise += plausible;
         smoother_.set_node(slot, *node.fixed_at, false);
       } else if (is_known && node.staying == 0) {
         smoother_.remove_node(slot);
@@ -231,13 +247,13 @@ class LocalUpdate {
     } else if (is_judged(e)) {
       judge(e);
     } else {
-      rise_.of_noise += edge.plausible;
+      span_.rise.of_noise += edge.plausible;
       add(e, 1);
     }
   }
 
-  void add(int e, double weight) {
-    smoother_.add_edge(e, weight);
+  void add(int e, double weight, double faint_below = 0) {
+    smoother_.add_edge(e, weight, faint_below);
     is_settled_ = false;
   }
 
@@ -247,7 +263,7 @@ class LocalUpdate {
     const double chi2 = smoother_.chi2_of(edge);
     if (chi2 > verdicts_.limit(edge.axes, options_.robust)) return;
     system_.expect_new_topology();
-    rise_.known += chi2;
+    span_.rise.known += chi2;
     add(e, edge.kernel.weight(chi2));
   }
 
@@ -277,9 +293,15 @@ class LocalUpdate {
     if (!is_clear && !pulls && edge.kernel.loss > Loss::huber) {  // which is convex
       pulls = verdicts_.runs.note(smoother_, {e, chi2, added, cost}, limit);
     }
-    rise_.known += edge.kernel.loss != Loss::none ? cost : limit;
-    rise_.of_noise += edge.plausible * verdicts_.scale();
-    if (!pulls || edge.kernel.loss == Loss::none) return add(e, edge.kernel.weight(chi2));
+    span_.rise.known += edge.kernel.loss != Loss::none ? cost : limit;
+    span_.rise.of_noise += edge.plausible * verdicts_.scale();
+    if (is_clear || edge.kernel.loss == Loss::none) return add(e, edge.kernel.weight(chi2));
+    if (!pulls) {
+      constexpr double faint_share = 0.1;  // of the map's information, on any axis
+      const bool fills = edge.residual == nullptr && edge.from != graph_.world &&
+                         system_.holds().released_by(edge).trace() == 0;
+      return add(e, edge.kernel.weight(chi2), fills ? faint_share / (1 + innovation.looseness) : 0);
+    }
     smoother_.add_pulling_edge(e);
     is_settled_ = false;
   }
@@ -290,11 +312,10 @@ class LocalUpdate {
   LinearSystem<d>& system_;
   History<d>& history_;
   Verdicts& verdicts_;
+  Span& span_;
   Findings& findings_;
   Budget budget_;
   Pace pace_;
-  Expected rise_;
-  Expected drop_;
   bool is_settled_ = false;
 };
 

@@ -20,6 +20,7 @@ struct OnlineEdge : Edge<d> {
   bool has_appealed = false;  ///< it has called for a review of its being held back
   int axes = 0;               ///< how many numbers it measures
   double plausible = 0;       ///< the most chi2 that noise gives it
+  double faint_below = 0;     ///< a weight at which it is nothing beside the map that it met
   Kernel kernel;              ///< the one in force
   PoseMatrix<d> whitening{};
 

@@ -104,7 +104,7 @@ class OnlineMarginals {
   int observer_of(int node) const {
     for (const int e : graph_.nodes[node].edges) {
       const OnlineEdge<d>& edge = graph_.edges[e];
-      if (system_.has_edge(e) && edge.shape == Shape::point && edge.from != graph_.world &&
+      if (system_.is_factored(e) && edge.shape == Shape::point && edge.from != graph_.world &&
           edge.to == node) {
         return edge.from;
       }

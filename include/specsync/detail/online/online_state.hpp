@@ -62,6 +62,7 @@ class OnlineState {
     if (outset.nodes.empty() && !since.empty()) return report;
     Attempt attempt{nullptr, history_};
     attempt.history.verdicts = review.verdicts;
+    attempt.history.span = {};
     attempt.report.adopted = true;
     attempt.report.warnings = review.answer->warnings;
     movements.make_room(graph);
@@ -80,6 +81,10 @@ class OnlineState {
 
   SPECSYNC_DETAIL_COLD Result<d> result(bool with_covariances) const {
     Result<d> result = diagnose_answer(graph, options, history_.verdicts.scale(), with_covariances);
+    if (history_.span.unfinished > 0) {
+      merge_into(result.warnings, {WarningKind::iteration_limit, 1, 0,
+                                   "the last update stopped short of the minimum; update again"});
+    }
     for (const Warning& doubt : doubts_) merge_into(result.warnings, doubt);
     if (due_ != ReviewCause::none || history_.verdicts.runs.are_waiting()) {
       const ReviewCause cause = due_ != ReviewCause::none ? due_ : ReviewCause::misfits;
@@ -115,6 +120,7 @@ class OnlineState {
     UpdateReport report;
     report.cause = due_;
     report.review_due = due_ != ReviewCause::none;
+    report.converged = history_.span.unfinished == 0;
     return report;
   }
 
@@ -198,6 +204,7 @@ class OnlineState {
       report.status = Status::numerical_failure;
       report.message = "the arithmetic overflowed";
     }
+    attempt.history.span = {};
     attempt.history.verdicts.note_review(answer.noise_scale,
                                          static_cast<double>(graph.store.size()));
   }
@@ -237,7 +244,8 @@ class OnlineState {
       (next == Standing::in_use ? report.readmitted : report.held_back)
           .push_back(graph.store.handle(e));
     }
-    symptoms.read(smoother);
+    report.converged = attempt.history.span.unfinished == 0;
+    if (report.converged) symptoms.read(smoother);
     WarningLog warnings;
     if (!report.used_batch_solver) {
       symptoms.warn_of_changes(warnings, symptoms_, smoother, attempt.findings.unexplained_cost,
@@ -297,7 +305,12 @@ class OnlineState {
     report.cause = due_;
     if (report.used_batch_solver) due_ = ReviewCause::none;
     report.review_due = due_ != ReviewCause::none;
-    for (const int e : judged) graph.edges[e].standing = standing_in(smoother, e);
+    for (const int e : judged) {
+      graph.edges[e].standing = standing_in(smoother, e);
+      // A map that has lost edges may have come to need the faint ones.
+      const bool has_stalled = report.cause == ReviewCause::no_convergence;
+      graph.edges[e].faint_below = has_stalled ? 0 : smoother.system().faint_below(e);
+    }
     for (const int e : graph.waiting.arriving) graph.edges[e].is_suspect = findings.is_suspect;
     for (const int slot : graph.waiting.touched) {
       OnlineNode<d>& node = graph.nodes[slot];

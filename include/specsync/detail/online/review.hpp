@@ -47,7 +47,8 @@ struct Outset {
       const OnlineEdge<d>& edge = graph.edges[e];
       if (edge.axes == 0) continue;
       made->add_edge(e,
-                     edge.kernel.loss == Loss::none ? 1 : edge.kernel.weight(made->chi2_of(edge)));
+                     edge.kernel.loss == Loss::none ? 1 : edge.kernel.weight(made->chi2_of(edge)),
+                     edge.faint_below);
     }
     return made;
   }

@@ -103,7 +103,7 @@ class Smoother {
     for (Index next = 0; next < nodes.size();) {  // the list grows meanwhile
       for (const int e : graph_.nodes[nodes[next++]].edges) {
         for (const int end : graph_.edges[e].ends()) {
-          if (!system_.has_edge(e) || !system_.is_free(end)) continue;
+          if (!system_.is_factored(e) || !system_.is_free(end)) continue;
           if (std::exchange(node_marks_[end], mark_) != mark_) nodes.push_back(end);
         }
       }
@@ -128,10 +128,14 @@ class Smoother {
     enter(e);
   }
 
-  /// The weight holds until the edge is first checked.
-  void add_edge(int e, double weight) {
-    system_.add_edge(e, weight);
-    closes_loop_ = closes_loop_ || graph_.edges[e].from != graph_.world;
+  /// The weight holds until the edge is first checked. Below `faint_below` it only pulls.
+  void add_edge(int e, double weight, double faint_below = 0) {
+    if (weight < faint_below) {
+      system_.add_faint_edge(e, weight, faint_below);
+    } else {
+      system_.add_edge(e, weight);
+      closes_loop_ = closes_loop_ || graph_.edges[e].from != graph_.world;
+    }
     enter(e);
   }
 
