@@ -330,5 +330,22 @@ TEST(LastSteps, ABreakdownInThemKeepsTheVerdictAndSaysSo) {
   EXPECT_TRUE(find_warning(result.warnings, WarningKind::rejection_unsettled));
 }
 
+TEST(TimidSensor, LeavesTheOthersTheirOwnNoise) {
+  const Step<3> sigma = (Step<3>() << 0.05, 0.05, 0.05, 5e-3, 5e-3, 5e-3).finished();
+  Drive drive(1, {400, 2, 0.02, 0, sigma / 5});
+  drive.graph.fix_pose(0, drive.truth[0]);
+  for (Id id = 100; id < 400; id += 5) drive.relate(id - 100, id, sigma);
+  const std::size_t wrong = drive.graph.size();
+  drive.relate(20, 300, sigma, (Step<3>() << 30, 10, 0, 0, 0, 1).finished());
+  for (Id id = 1; id < 400; ++id) {
+    drive.graph.add_position_prior(
+        id, drive.truth[id].translation() + 3 * drive.random.normal_vector<3>(),
+        Drive::information<3>({3e4, 3e4, 16}));
+  }
+  const Result<3> result = screened(drive.graph);
+  EXPECT_THAT(result.rejected, ElementsAre(wrong));
+  EXPECT_GT(result.noise_scale.value(), 0.5);
+}
+
 }  // namespace
 }  // namespace specsync::testing

@@ -275,6 +275,7 @@ class OnlineState {
           each.kind == WarningKind::weakly_attached ||
           each.kind == WarningKind::rejection_unsettled) {
         doubts.push_back(each);
+        doubts.back().message = text("at the last review, ", each.message);
       }
     }
     return doubts;

@@ -41,9 +41,8 @@ SPECSYNC_DETAIL_COLD std::optional<double> lead_to_win(const OnlineGraph<d>& gra
   if (!can_compare) return std::nullopt;
   for (int source = 0; source < input.size(); ++source) {
     if (graph.edges[input.slot(source)].open_axes() == 0) continue;
-    const bool is_ordinary = cause == ReviewCause::long_step || cause == ReviewCause::growth ||
-                             cause == ReviewCause::no_convergence;
-    return is_ordinary ? std::optional(strong_lead) : std::nullopt;
+    const bool starts_afresh = cause == ReviewCause::requested || cause == ReviewCause::removal;
+    return starts_afresh ? std::nullopt : std::optional(strong_lead);
   }
   return 0;
 }
