@@ -123,7 +123,7 @@ TEST_F(Program, ReplaysWithLateReviewsAndWritesTheLivePoses) {
   EXPECT_GE(json["replay"]["batch_solves"], 1);
   EXPECT_FALSE(json["replay"]["causes"].empty());
   const std::string live = scratch.read("live");
-  EXPECT_EQ(std::count(live.begin(), live.end(), '\n'), 63);
+  EXPECT_EQ(std::count(live.begin(), live.end(), '\n'), 64);
   EXPECT_THAT(scratch.read("last"), ::testing::Not(HasSubstr(live)));
   for (const char* flags :
        {"--review-lag 5", "--replay --review-lag -1", "--live x", "--times x"}) {

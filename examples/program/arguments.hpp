@@ -160,7 +160,11 @@ inline void declare_flags(CLI::App& app, Arguments& to) {
       {{"automatic", Trust::automatic}, {"odometry", Trust::odometry}, {"nothing", Trust::nothing}},
       "Whether the odometry is likely true (automatic), beyond doubt, or like any edge");
   app.callback([&to, trust] {
-    if (!to.times.empty() && to.trajectory_format == TrajectoryFormat::kitti) {
+    const bool has_times_without_live = !to.times.empty() && to.live.empty();
+    if (has_times_without_live && to.trajectory.empty()) {
+      throw CLI::RequiresError("--times", "--trajectory or --live");
+    }
+    if (has_times_without_live && to.trajectory_format == TrajectoryFormat::kitti) {
       throw CLI::ExcludesError("--times", "--trajectory-format kitti");
     }
     if (trust->count() == 0 || to.robust.enabled || to.kernel.loss != Loss::none) return;
@@ -206,12 +210,6 @@ inline void declare_flags(CLI::App& app, Arguments& to) {
   add_choice(app, "--rotation-error", to.reading.rotation_error,
              {{"angle", RotationError::angle}, {"quaternion", RotationError::quaternion}},
              "What 3D rotation information refers to (g2o itself: quaternion)");
-
-  app.callback([&to] {
-    if (!to.times.empty() && to.trajectory.empty() && to.live.empty()) {
-      throw CLI::RequiresError("--times", "--trajectory or --live");
-    }
-  });
 
   app.footer(R"(Examples:
   spectral_init map.g2o -o start.g2o                  a start for your own solver

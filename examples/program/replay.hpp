@@ -151,7 +151,15 @@ Solved<d> replay(const specsync::PoseGraph<d>& graph, const Arguments& arguments
     report = reviews.update();  // if it fails, the next one tries again
     const auto pose = solver.has_pose(id) ? std::optional(solver.pose(id)) : std::nullopt;
     seconds.push_back(stopwatch.seconds());
-    if (pose && !arguments.live.empty()) live.emplace_hint(live.end(), id, *pose);
+    if (pose && !arguments.live.empty()) {
+      live.emplace_hint(live.end(), id, *pose);
+      // The first pose of a drive has no update of its own.
+      for (const std::size_t k : keyframe.measurements) {
+        const auto& edge = graph.measurements()[k];
+        const specsync::Id older = std::min(edge.from, edge.to);
+        live.try_emplace(older, solver.pose(older));
+      }
+    }
     count_review();
     replayed.measurements.insert(replayed.measurements.end(), keyframe.measurements.begin(),
                                  keyframe.measurements.end());
@@ -166,11 +174,13 @@ Solved<d> replay(const specsync::PoseGraph<d>& graph, const Arguments& arguments
     count_review();
   }
   constexpr int most_updates = 100;  // each takes a step at least
-  for (int k = 0; k < most_updates && report.ok() && !report.converged; ++k)
+  for (int k = 0; k < most_updates && report.ok() && !report.converged; ++k) {
     report = solver.update();
+  }
   if (!report.ok()) throw specsync::NumericalError(report.message);
   specsync::Result<d> result = solver.result(!arguments.covariances.empty());
   restore_order(result, replayed);
+  if (!arguments.live.empty()) live.merge(result.poses());  // those whose own update failed
   const ReplayTimes times = summarize(std::move(seconds), std::move(causes));
   result.seconds = {};
   result.seconds.total = times.total;
