@@ -3,6 +3,21 @@
 namespace specsync::testing {
 namespace {
 
+TEST(OnlineResiduals, OutliveTheSnapshotThatWasAdopted) {
+  OnlineSolver<2> solver;
+  for (Id id = 1; id <= 10; ++id) solver.add_residual(Between<2>{planar(1), 1e4}, {id - 1, id});
+  solver.update();
+  {
+    auto snapshot = solver.snapshot();
+    snapshot.solve();
+    walk(solver, 10, 12);
+    EXPECT_TRUE(solver.adopt(snapshot).adopted);
+  }
+  solver.add(0, 12, planar(12, 0.1), sure);
+  EXPECT_FALSE(solver.update().used_batch_solver);
+  EXPECT_NEAR(solver.chi2(), least_chi2(solver.graph()), 0.01 * solver.chi2());
+}
+
 // Residuals of every shape come and go, with their variables, beside built-in measurements.
 TEST(OnlineResiduals, KeepToTheBatchCallsMinimumAndCovariances) {
   using Long = Linear<7, 5>;

@@ -134,6 +134,26 @@ TEST(OnlineReviews, GoOnPlacingPosesPastEveryDeadline) {
   EXPECT_NEAR(solver.chi2(), least_chi2(solver.graph()), 0.01 * solver.chi2());
 }
 
+TEST(OnlineReviews, AreNotNeededForClosuresThatAnUpdateHadNoTimeFor) {
+  OnlineOptions options = deferring();
+  options.kernel = Kernel::cauchy(3);
+  options.progress = [](const Progress&) { return false; };
+  OnlineSolver<2> solver(options);
+  walk(solver, 0, 300);
+  std::vector<Handle> closures;
+  for (Id id = 0; id < 300; id += 100) {
+    closures.push_back(solver.add(id, id + 100, planar(100.2), sure));
+  }
+  UpdateReport report = solver.update();
+  EXPECT_FALSE(report.converged);
+  EXPECT_THAT(report.held_back, ElementsAre(closures[1], closures[2]));
+  solver.remove(closures[1]);
+  EXPECT_THAT(solver.update().readmitted, ElementsAre(closures[2]));
+  report = solver.update();
+  EXPECT_TRUE(report.converged && !report.review_due);
+  EXPECT_NEAR(solver.pose(300).translation().x(), 300 + 2 * 0.2 * 100 / 101, 1e-3);
+}
+
 TEST(OnlineReviews, RunOnAnotherThreadWhileTheRobotGoesOn) {
   Drive::Route route;
   route.poses = 400;

@@ -18,7 +18,7 @@ class AxisHolds {
  public:
   static constexpr int size = pose_freedom<d>;
 
-  AxisHolds(const OnlineGraph<d>& graph, const System& system) : graph_(graph), system_(system) {}
+  explicit AxisHolds(const System& system) : system_(system) {}
 
   /// The nodes whose part of the system has changed since the list was last emptied.
   Buffer<int> changed;
@@ -30,14 +30,14 @@ class AxisHolds {
 
   /// The system has the edge already.
   void enter(int e) {
-    const unsigned open = graph_.edges[e].open_axes();
+    const unsigned open = graph().edges[e].open_axes();
     if (open == 0 && open_edges_ == 0 && !is_stale_) return;
     make_room();
     edges_[e] = {static_cast<std::uint8_t>(open)};
     if (open != 0 && open_edges_++ == 0) is_stale_ = true;
     if (is_stale_) return;
     join_by(e);
-    for (const int end : graph_.edges[e].ends()) choose_holds(end);
+    for (const int end : graph().edges[e].ends()) choose_holds(end);
   }
 
   void leave(int e) {
@@ -80,7 +80,7 @@ class AxisHolds {
     for (int k = d; k < size && node < nodes_.size(); ++k) {
       const Member& member = nodes_[node][k];
       if (!member.is_to_world) continue;
-      sum += graph_.edges[member.hold].measured_axes().hold(k, k) * square_of(direction(node, k));
+      sum += graph().edges[member.hold].measured_axes().hold(k, k) * square_of(direction(node, k));
     }
     return sum;
   }
@@ -132,8 +132,8 @@ class AxisHolds {
   static PoseMatrix<d> square_of(const Twist<d>& v) { return times_transposed(v, v); }
 
   void make_room() {
-    while (edges_.size() < graph_.edge_slots()) edges_.push_back({});
-    while (nodes_.size() < graph_.node_slots()) {
+    while (edges_.size() < graph().edge_slots()) edges_.push_back({});
+    while (nodes_.size() < graph().node_slots()) {
       std::array<Member, size> members;
       members.fill({static_cast<int>(nodes_.size())});
       nodes_.push_back(members);
@@ -141,7 +141,7 @@ class AxisHolds {
   }
 
   int body_of(const OnlineEdge<d>& edge) const {
-    return graph_.nodes[edge.to].kind == NodeKind::pose ? edge.to : edge.from;
+    return graph().nodes[edge.to].kind == NodeKind::pose ? edge.to : edge.from;
   }
 
   Twist<d> direction(int node, int k) const { return body_axis(system_.points.rotation(node), k); }
@@ -160,7 +160,7 @@ class AxisHolds {
   }
 
   int group_of(int node, int k) {
-    if (!system_.is_free(node)) return graph_.world;
+    if (!system_.is_free(node)) return graph().world;
     while (nodes_[node][k].parent != node) {
       int& parent = nodes_[node][k].parent;
       node = parent = nodes_[parent][k].parent;
@@ -172,14 +172,14 @@ class AxisHolds {
     a = group_of(a, k);
     b = group_of(b, k);
     if (a == b) return;
-    if (graph_.nodes[a].birth > graph_.nodes[b].birth) std::swap(a, b);
+    if (graph().nodes[a].birth > graph().nodes[b].birth) std::swap(a, b);
     nodes_[b][k].parent = a;
     nodes_[a][k].fixes += nodes_[b][k].fixes;
     if (!is_stale_) set_hold(b, k, absent);
   }
 
   SPECSYNC_DETAIL_APART void join_by(int e) {
-    const OnlineEdge<d>& edge = graph_.edges[e];
+    const OnlineEdge<d>& edge = graph().edges[e];
     if (!std::exchange(edges_[e].knows_joined, true)) {
       edges_[e].joined = static_cast<std::uint8_t>(joined_axes(edge));
     }
@@ -193,7 +193,7 @@ class AxisHolds {
         // Fixes on enough of its poses turn a group too.
         int& fixes = nodes_[group_of(end, k)][k].fixes;
         fixes += is_fix ? 1 : 0;
-        if (fixes >= d) join(graph_.world, end, k);
+        if (fixes >= d) join(graph().world, end, k);
       }
     }
   }
@@ -207,10 +207,10 @@ class AxisHolds {
 
   int edge_to_hold(int node, int k) {
     int to_younger = absent;
-    for (const int e : graph_.nodes[node].edges) {
+    for (const int e : graph().nodes[node].edges) {
       if (!system_.is_factored(e) || (edges_[e].open >> k & 1U) == 0) continue;
-      if (group_of(graph_.edges[e].other_end(node), k) == node) continue;
-      if (graph_.younger_end(e) == node) return e;
+      if (group_of(graph().edges[e].other_end(node), k) == node) continue;
+      if (graph().younger_end(e) == node) return e;
       if (k >= d && to_younger == absent) to_younger = e;
     }
     return to_younger;
@@ -221,23 +221,23 @@ class AxisHolds {
     if (member.hold == e) return;
     for (const int each : {member.hold, e}) {
       if (each == absent) continue;
-      for (const int end : graph_.edges[each].ends()) changed.push_back(end);
+      for (const int end : graph().edges[each].ends()) changed.push_back(end);
     }
     count_ += (e != absent ? 1 : 0) - (member.hold != absent ? 1 : 0);
     member.hold = e;
     to_world_ -= member.is_to_world ? 1 : 0;
-    member.is_to_world = e != absent && graph_.younger_end(e) != node;
+    member.is_to_world = e != absent && graph().younger_end(e) != node;
     to_world_ += member.is_to_world ? 1 : 0;
     if (e == absent || member.is_to_world) return;
-    const PoseMatrix<d> hold = graph_.edges[e].measured_axes().hold;
+    const PoseMatrix<d> hold = graph().edges[e].measured_axes().hold;
     member.target = hold.template part<size>(0, k).dot(system_.present_error(e));
   }
 
   SPECSYNC_DETAIL_COLD void add_holds_along(int e, LinearizedEdge<d>& linear) const {
-    const std::array<Member, size>& members = nodes_[graph_.younger_end(e)];
+    const std::array<Member, size>& members = nodes_[graph().younger_end(e)];
     const auto is_along = [&](const Member& member) { return member.hold == e; };
     if (std::none_of(members.begin(), members.end(), is_along)) return;
-    const OnlineEdge<d>& edge = graph_.edges[e];
+    const OnlineEdge<d>& edge = graph().edges[e];
     const PoseMatrix<d> hold = edge.measured_axes().hold;
     const Twist<d> error = error_of<d>(edge, system_.points);
     const PoseMatrix<d> adjoint = jacobian_of<d>(edge, system_.points, error).transposed();
@@ -250,7 +250,8 @@ class AxisHolds {
     }
   }
 
-  const OnlineGraph<d>& graph_;
+  const OnlineGraph<d>& graph() const { return system_.graph(); }
+
   const System& system_;
   Buffer<std::array<Member, size>> nodes_;
   Buffer<EdgeAxes> edges_;

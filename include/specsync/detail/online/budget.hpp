@@ -10,9 +10,9 @@ class Budget {
  public:
   Budget(const OnlineOptions& options, Index edges)
       : monitor_(&options.progress), is_bounded_(options.defer_reviews) {
-    // With the step that goes over it, that takes about as long as a cold solve.
+    // With the step that goes over it, that takes one or two cold solves.
     constexpr Index passes = 2;
-    constexpr Index least = 2000;  // a few milliseconds, in which a small graph can converge
+    constexpr Index least = 4000;  // a few milliseconds, in which a small graph can converge
     left_ = passes * edges + least;
   }
 
@@ -21,8 +21,16 @@ class Budget {
     if (!monitor_.proceed(Stage::full_information, step, cost) && !is_bounded_) throw Cancelled{};
   }
 
-  /// For so many edges that were evaluated or linearized.
-  void spend(Index edges) { left_ -= edges; }
+  /// For one that has moved so many edges.
+  void spend_on_step(Index edges) { left_ -= edges; }
+
+  /// For so many edges that were linearized anew.
+  void spend_on_factor(Index edges) {
+    constexpr Index steps = 3;  // that take as long
+    left_ -= steps * edges;
+  }
+
+  void spend_all() { left_ = 0; }
 
   bool is_spent() const { return is_bounded_ && (left_ <= 0 || monitor_.cancelled()); }
 

@@ -117,7 +117,7 @@ typename OnlineSolver<d>::Snapshot OnlineSolver<d>::snapshot() const {
 
 template <int d>
 UpdateReport OnlineSolver<d>::adopt(const Snapshot& reviewed) {
-  const detail::Review<d>* review = reviewed.review_.get();
+  detail::Review<d>* review = reviewed.review_.get();
   if (review == nullptr) throw InputError("the snapshot has been moved from");
   if (review->owner != store().owner()) throw InputError("the snapshot is of another solver");
   if (!review->answer) throw InputError("the snapshot has not been solved: call its solve() first");

@@ -69,26 +69,36 @@ template <int d>
 class LinearModels {
  public:
   /// The graph must outlive it.
-  explicit LinearModels(const OnlineGraph<d>& graph) : graph_(graph) {}
+  explicit LinearModels(const OnlineGraph<d>& graph) : graph_(&graph) {}
+
+  const OnlineGraph<d>& graph() const { return *graph_; }
+
+  /// To another graph, in which all edges that have entered are in the same slots.
+  void move_to(const OnlineGraph<d>& other) {
+    graph_ = &other;
+    for (std::size_t e = 0; e < residuals_.size(); ++e) {
+      residuals_[e].nodes = other.edges[e].arguments.data();
+    }
+  }
 
   const EdgeModel<d>& edge(int e) const { return edges_[e]; }
   const OnlineResidual<d>& residual(int e) const { return residuals_[e]; }
   bool is_grounded(int e) const { return is_residual(e) && residuals_[e].is_grounded; }
 
   void make_room() {
-    while (edges_.size() < graph_.edge_slots()) edges_.push_back({});
+    while (edges_.size() < graph().edge_slots()) edges_.push_back({});
   }
 
   /// For the first time.
   void enter(int e, const Values<d>& at, double weight) {
     if (!is_residual(e)) return linearize(e, at, weight);
     residuals_.resize(std::max<std::size_t>(residuals_.size(), e + 1));
-    residuals_[e] = {graph_, graph_.edges[e], at, weight};
+    residuals_[e] = {graph(), graph().edges[e], at, weight};
   }
 
   void linearize(int e, const Values<d>& at, double weight) {
-    if (is_residual(e)) return residuals_[e].linearize_at(at, graph_.store.handle(e), weight);
-    edges_[e] = graph_.edges[e].model_at(at, weight);
+    if (is_residual(e)) return residuals_[e].linearize_at(at, graph().store.handle(e), weight);
+    edges_[e] = graph().edges[e].model_at(at, weight);
   }
 
   /// Its block of the Gauss-Newton matrix for one of its ends.
@@ -97,13 +107,13 @@ class LinearModels {
       const int k = residuals_[e].argument_at(node);
       return residuals_[e].hessian(k, k);
     }
-    const PoseMatrix<d> jacobian = edges_[e].jacobian_at(node == graph_.edges[e].to);
+    const PoseMatrix<d> jacobian = edges_[e].jacobian_at(node == graph().edges[e].to);
     return edges_[e].weight * jacobian.transposed() * jacobian;
   }
 
   /// An edge's part of the right-hand side at one of its ends.
   SPECSYNC_DETAIL_COLD Twist<d> pull_on(int e, int node) const {
-    const bool is_to = node == graph_.edges[e].to;
+    const bool is_to = node == graph().edges[e].to;
     const EdgeModel<d>& model = edges_[e];
     return (is_to ? -1 : 1) * model.weight *
            (model.jacobian_at(is_to).transposed() * model.residual);
@@ -124,7 +134,7 @@ class LinearModels {
   template <class PlaceOf, class Amend>
   void add_to(Front<d>& front, int e, const PlaceOf& place_of, const Amend& amend) const {
     if (is_residual(e)) return residuals_[e].add_to(front, place_of);
-    const OnlineEdge<d>& edge = graph_.edges[e];
+    const OnlineEdge<d>& edge = graph().edges[e];
     LinearizedEdge<d> linear = edges_[e].linearized();
     amend(linear);
     const Link ends{place_of(edge.from), place_of(edge.to)};
@@ -134,9 +144,9 @@ class LinearModels {
   }
 
  private:
-  bool is_residual(int e) const { return graph_.edges[e].residual != nullptr; }
+  bool is_residual(int e) const { return graph().edges[e].residual != nullptr; }
 
-  const OnlineGraph<d>& graph_;
+  const OnlineGraph<d>* graph_;
   Buffer<EdgeModel<d>> edges_;
   std::vector<OnlineResidual<d>> residuals_;  ///< as far as any slot has had one
 };

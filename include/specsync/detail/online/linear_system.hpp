@@ -23,8 +23,7 @@ class LinearSystem {
   using Prediction = typename LowRankUpdates<d>::Prediction;
 
   /// The graph must outlive it.
-  explicit LinearSystem(const OnlineGraph<d>& graph)
-      : graph_(graph), models_(graph), holds_(graph, *this) {
+  explicit LinearSystem(const OnlineGraph<d>& graph) : models_(graph), holds_(*this) {
     make_room();
   }
   LinearSystem(const LinearSystem&) = delete;
@@ -33,18 +32,19 @@ class LinearSystem {
   Values<d> points;  ///< of linearization
 
   void make_room() {
-    while (nodes_.size() < graph_.node_slots()) {
+    while (nodes_.size() < graph().node_slots()) {
       nodes_.push_back({});
       points.push_back({});
     }
-    while (edges_.size() < graph_.edge_slots()) edges_.push_back({});
+    while (edges_.size() < graph().edge_slots()) edges_.push_back({});
     models_.make_room();
     tree_.make_room(nodes_.size());
     updates_.make_room(nodes_.size());
     solver_.make_room(nodes_.size());
   }
 
-  const OnlineGraph<d>& graph() const { return graph_; }
+  const OnlineGraph<d>& graph() const { return models_.graph(); }
+  void move_to(const OnlineGraph<d>& other) { models_.move_to(other); }
   bool is_free(int node) const { return nodes_[node].is_free; }
   bool has_edge(int e) const { return edges_[e].is_present; }
   bool is_factored(int e) const { return has_edge(e) && edges_[e].faint_below == 0; }
@@ -62,16 +62,16 @@ class LinearSystem {
   double redundancy() const { return redundancy_ + size * anchors_ + holds_.count(); }
 
   bool has_edges(int node) const {
-    const std::vector<int>& edges = graph_.nodes[node].edges;
+    const std::vector<int>& edges = graph().nodes[node].edges;
     return std::any_of(edges.begin(), edges.end(), [&](int e) { return is_factored(e); });
   }
 
   /// An edge's error with the steps taken, to first order. A node that is in no clique yet has been
   /// placed against the points, and will follow the steps.
   SPECSYNC_DETAIL_COLD Twist<d> present_error(int e) const {
-    const OnlineEdge<d>& edge = graph_.edges[e];
+    const OnlineEdge<d>& edge = graph().edges[e];
     const Twist<d> error = error_of<d>(edge, points);
-    if (tree_.clique_of(graph_.younger_end(e)) == absent) return error;
+    if (tree_.clique_of(graph().younger_end(e)) == absent) return error;
     return error + jacobian_of<d>(edge, points, error) *
                        relative_twist<d>(edge, models_.edge(e), solver_.steps()).twist();
   }
@@ -113,7 +113,7 @@ class LinearSystem {
     if (has_edges(node)) holds_.note_new_ground();
     if (!is_free) return;
     loose_nodes_.push_back(node);
-    for (const int e : graph_.nodes[node].edges) loose_edges_.push_back(e);
+    for (const int e : graph().nodes[node].edges) loose_edges_.push_back(e);
   }
 
   void relinearize(int e, double weight) {
@@ -130,12 +130,12 @@ class LinearSystem {
 
   /// Adds a free node by its first edge. It goes to `changed` if its step is known at once.
   void add_node(int node, const Frame<d>& point, int e, Buffer<int>& changed) {
-    const OnlineEdge<d>& edge = graph_.edges[e];
+    const OnlineEdge<d>& edge = graph().edges[e];
     const int neighbour = edge.other_end(node);
     // A lower id than the anchor's takes its place, which a leaf cannot.
     if (needs_factor_ || !edge.determines(node) || !is_free(neighbour) ||
-        graph_.younger_end(e) != node ||
-        (is_pose(node) && graph_.nodes[node].id < graph_.nodes[neighbour].id)) {
+        graph().younger_end(e) != node ||
+        (is_pose(node) && graph().nodes[node].id < graph().nodes[neighbour].id)) {
       set_node(node, point, true);
       return add_edge(e, 1);
     }
@@ -153,7 +153,7 @@ class LinearSystem {
     enter(e, weight);
     loose_edges_.push_back(e);
     // A residual may join the tree of a variable to another, or give it an edge to the ground.
-    if (graph_.edges[e].residual != nullptr && !has_new_topology_) {
+    if (graph().edges[e].residual != nullptr && !has_new_topology_) {
       has_new_topology_ = joins_trees(e);
     }
     if (!needs_factor_ && is_first_to_locate(e)) needs_factor_ = true;
@@ -161,7 +161,7 @@ class LinearSystem {
     constexpr double most_work = 0.3;  // of a new top's
     if (!needs_factor_ && updates_.work() <= most_work * tree_.top_work() &&
         add_low_rank(e, weight)) {
-      for (const int end : graph_.edges[e].ends()) tree_.mark(end);
+      for (const int end : graph().edges[e].ends()) tree_.mark(end);
       has_new_updates_ = true;
       return;
     }
@@ -257,9 +257,9 @@ class LinearSystem {
   /// world.
   bool joins_maps(const OnlineEdge<d>& edge) const {
     if (edge.residual == nullptr) return are_apart({edge.from, edge.to});
-    int before = OnlineResidual<d>(graph_, edge, points).is_grounded ? graph_.world : absent;
+    int before = OnlineResidual<d>(graph(), edge, points).is_grounded ? graph().world : absent;
     for (const int end : edge.ends()) {
-      if (graph_.nodes[end].kind == NodeKind::variable) continue;
+      if (graph().nodes[end].kind == NodeKind::variable) continue;
       if (before != absent && are_apart({before, end})) return true;
       before = end;
     }
@@ -281,10 +281,10 @@ class LinearSystem {
     double faint_below = 0;
   };
 
-  bool is_pose(int node) const { return graph_.nodes[node].kind == NodeKind::pose; }
-  Link ends_of(int e) const { return {graph_.edges[e].from, graph_.edges[e].to}; }
+  bool is_pose(int node) const { return graph().nodes[node].kind == NodeKind::pose; }
+  Link ends_of(int e) const { return {graph().edges[e].from, graph().edges[e].to}; }
   Anchoring anchoring_of(int node) const {
-    return {is_pose(node) ? node : absent, graph_.nodes[node].id};
+    return {is_pose(node) ? node : absent, graph().nodes[node].id};
   }
 
   void invalidate(int node) {
@@ -293,7 +293,7 @@ class LinearSystem {
   }
 
   void invalidate_ends(int e) {
-    for (const int end : graph_.edges[e].ends()) invalidate(end);
+    for (const int end : graph().edges[e].ends()) invalidate(end);
   }
 
   /// True if that is a change.
@@ -309,19 +309,19 @@ class LinearSystem {
 
   void set_free(int node, bool is_free) {
     nodes_[node].is_free = is_free;
-    redundancy_ -= (is_free ? 1 : -1) * count_unknowns(graph_.nodes[node].unknowns);
+    redundancy_ -= (is_free ? 1 : -1) * count_unknowns(graph().nodes[node].unknowns);
   }
 
   /// False if a new factor is needed.
   bool add_low_rank(int e, double weight) {
     const double root = std::sqrt(weight);
-    if (graph_.edges[e].residual == nullptr) {
+    if (graph().edges[e].residual == nullptr) {
       return updates_.add(predict(ends_of(e), models_.edge(e), root),
                           root * models_.edge(e).residual);
     }
     const OnlineResidual<d>& model = models_.residual(e);
     if (has_new_topology_) return false;
-    const Buffer<int> nodes = free_among(graph_.edges[e].ends());
+    const Buffer<int> nodes = free_among(graph().edges[e].ends());
     const Rows<d> rows{model.rows(), {nodes.begin(), nodes.end()}, model.gradients};
     for (int first = 0; first < rows.count; first += size) {
       std::array<int, size> picked;
@@ -337,7 +337,7 @@ class LinearSystem {
 
   bool joins_trees(int e) const {
     int root = absent;
-    for (const int end : graph_.edges[e].ends()) {
+    for (const int end : graph().edges[e].ends()) {
       if (!is_free(end)) continue;
       const int own = tree_.root_of(end);
       if ((root != absent && own != root) ||
@@ -350,15 +350,15 @@ class LinearSystem {
   }
 
   bool is_grounded(int e) const {
-    const Adjacency::Neighbours ends = graph_.edges[e].ends();
+    const Adjacency::Neighbours ends = graph().edges[e].ends();
     return std::any_of(ends.begin(), ends.end(), [&](int end) { return !is_free(end); }) ||
            models_.is_grounded(e);
   }
 
-  bool locates(int e) const { return is_grounded(e) && graph_.edges[e].has_translation(); }
+  bool locates(int e) const { return is_grounded(e) && graph().edges[e].has_translation(); }
 
   bool is_first_to_locate(int e) const {
-    const Adjacency::Neighbours ends = graph_.edges[e].ends();
+    const Adjacency::Neighbours ends = graph().edges[e].ends();
     return locates(e) && std::any_of(ends.begin(), ends.end(), [&](int end) {
              return is_free(end) && !root_of(end).anchoring.is_located;
            });
@@ -373,8 +373,8 @@ class LinearSystem {
   }
 
   void count(int e, int sign) {
-    const OnlineEdge<d>& edge = graph_.edges[e];
-    const int node = graph_.younger_end(e);
+    const OnlineEdge<d>& edge = graph().edges[e];
+    const int node = graph().younger_end(e);
     redundancy_ += sign * edge.axes;
     if (!is_factored(e)) {
       for (const int end : edge.ends()) nodes_[end].faint_edges += sign;
@@ -403,12 +403,12 @@ class LinearSystem {
     const auto add_node = [&](int node) {
       if (!is_free(node)) return;
       nodes.push_back(node);
-      births.push_back(graph_.nodes[node].birth);
+      births.push_back(graph().nodes[node].birth);
     };
     const auto add_edge = [&](int e) {
       if (!is_factored(e) || edges_[e].is_gathered) return;
       const auto first = static_cast<int>(top.ends.size());
-      for (const int end : graph_.edges[e].ends()) {
+      for (const int end : graph().edges[e].ends()) {
         if (is_free(end)) top.ends.push_back(end);
       }
       const int count = static_cast<int>(top.ends.size()) - first;
@@ -456,18 +456,18 @@ class LinearSystem {
                        [&](LinearizedEdge<d>& linear) { holds_.add_along(e, linear); });
         if (!is_grounded(e)) continue;
         clique.anchoring.is_grounded = true;
-        clique.anchoring.is_located |= graph_.edges[e].has_translation();
+        clique.anchoring.is_located |= graph().edges[e].has_translation();
       }
     });
     for (int k = 0; k < clique.own; ++k) {
       const int node = clique.nodes[k];
       const NodeState& state = nodes_[node];
       clique.anchoring.join(anchoring_of(node));
-      if (!is_pose(node)) clique.front.add_prior(k, {1, 1}, {}, ~graph_.nodes[node].unknowns);
+      if (!is_pose(node)) clique.front.add_prior(k, {1, 1}, {}, ~graph().nodes[node].unknowns);
       if (state.restraint > 0 && !are_lifted_) clique.front.add_prior(k, {state.restraint, 0}, {});
       if (state.is_anchor || state.determining_edges == 0) add_priors(clique, k);
       if (state.faint_edges == 0) continue;
-      for (const int e : graph_.nodes[node].edges) {
+      for (const int e : graph().nodes[node].edges) {
         if (has_edge(e) && !is_factored(e)) clique.front.add_load(k, models_.pull_on(e, node));
       }
     }
@@ -482,9 +482,9 @@ class LinearSystem {
     clique.front.add_link({ground, place},
                           [&](const auto& blocks) { blocks.to.add(held.hessian); });
     int count = 0;
-    for (const int e : graph_.nodes[node].edges) {
+    for (const int e : graph().nodes[node].edges) {
       if (!is_factored(e)) continue;
-      const bool is_younger = graph_.younger_end(e) == node;
+      const bool is_younger = graph().younger_end(e) == node;
       information.add(models_.hessian_at(e, node), is_younger);
       if (is_younger) holds_.add_along(e, held);
       if (++count == sample) break;
@@ -492,12 +492,11 @@ class LinearSystem {
     information.add_holds(held.hessian);
     const Weights prior = nodes_[node].is_anchor
                               ? information.firm_prior()
-                              : information.weak_prior(graph_.nodes[node].unknowns);
+                              : information.weak_prior(graph().nodes[node].unknowns);
     clique.front.add_prior(place, prior, solver_.step(node));
     if (!nodes_[node].is_anchor && prior.tau > 0) clique.weak.join({node, false, prior});
   }
 
-  const OnlineGraph<d>& graph_;
   Buffer<NodeState> nodes_;
   Buffer<EdgeState> edges_;
   LinearModels<d> models_;

@@ -19,7 +19,8 @@ struct Span {
   double redundancy = 0;  ///< then
   Expected rise = {};
   Expected drop = {};
-  int unfinished = 0;  ///< updates
+  int unfinished = 0;            ///< updates
+  Buffer<Handle> unjudged = {};  ///< held back until an update has the time for them
 };
 
 /// What the updates so far have taught, beside the graph and its answer.
@@ -57,7 +58,7 @@ template <int d>
 class LocalUpdate {
  public:
   LocalUpdate(const OnlineOptions& options, Smoother<d>& smoother, History<d>& history,
-              Findings& findings, Pace pace)
+              Findings& findings, Budget budget, Pace pace)
       : graph_(smoother.graph()),
         options_(options),
         smoother_(smoother),
@@ -66,7 +67,7 @@ class LocalUpdate {
         verdicts_(history.verdicts),
         span_(history.span),
         findings_(findings),
-        budget_(options, smoother.edge_count()),
+        budget_(budget),
         pace_(pace) {}
 
   /// Throws BrokenOff if the steps fail, or a review is needed and not deferred. Throws Cancelled
@@ -84,10 +85,14 @@ class LocalUpdate {
     for (const int e : changes.leaving) remove_edge(e);
     change_nodes(changes.touched);
     FirstGuesses<d>(smoother_, history_.newest).run(changes);
-    for (const bool judged : {false, true}) {
-      for (const int e : changes.arriving) {
-        if (is_judged(e) == judged) add_closing(e);
-      }
+    for (const int e : changes.arriving) {
+      if (!is_judged(e)) add_closing(e);
+    }
+    for (const Handle earlier : std::exchange(span_.unjudged, {})) {
+      if (graph_.is_staying(earlier)) add_closing(earlier.slot);
+    }
+    for (const int e : changes.arriving) {
+      if (is_judged(e)) add_closing(e);
     }
     call_for(verdicts_.cause_for_review(options_.robust));
     if (system_.holds().holds_tilt_among_fixes() &&
@@ -95,7 +100,8 @@ class LocalUpdate {
       call_for(ReviewCause::growth);
     }
     constexpr int most_unfinished = 5;  // updates in a row, by which the steps should catch up
-    span_.unfinished = settle() == Settling::unfinished ? span_.unfinished + 1 : 0;
+    const bool is_finished = settle() == Settling::at_minimum && span_.unjudged.empty();
+    span_.unfinished = is_finished ? 0 : span_.unfinished + 1;
     if (span_.unfinished >= most_unfinished) call_for(ReviewCause::no_convergence);
     if (span_.unfinished > 0) return;
     test_cost();
@@ -273,7 +279,7 @@ class LocalUpdate {
     // The map can only give way, so an edge adds no more than it costs now.
     const bool is_clear = smoother_.chi2_of(edge) <= limit;
     if (!is_clear && !is_settled_) {
-      if (budget_.is_spent()) return call_for(ReviewCause::no_convergence);
+      if (budget_.is_spent()) return span_.unjudged.push_back(graph_.store.handle(e));
       settle();
     }
     const double chi2 = smoother_.chi2_of(edge);

@@ -117,6 +117,11 @@ class OnlineGraph {
                           find(kind, id, Version::next) != absent ? " until the next update" : ""));
   }
 
+  /// For one of this graph's, which may be spent.
+  bool is_staying(Handle handle) const {
+    return store.handle(handle.slot) == handle && !edges[handle.slot].is_leaving;
+  }
+
   int require_edge(Handle handle) const {
     const int e = store.require(handle);
     if (edges[e].is_leaving) store.refuse(handle);

@@ -16,6 +16,7 @@
 namespace specsync::detail {
 
 enum class Scope {
+  brief,  ///< with no time for steps, if reviews are deferred
   local,  ///< as far as the changes reach
   whole,  ///< by the batch solver
 };
@@ -35,7 +36,8 @@ class OnlineState {
   UpdateReport update(Scope scope) {
     graph.prepare(options);
     movements.make_room(graph);
-    Attempt attempt{std::move(smoother_), history_};
+    Attempt attempt{std::move(smoother_), history_, whole_budget()};
+    if (scope == Scope::brief) attempt.budget.spend_all();
     if (scope == Scope::whole) {
       attempt.findings.cause = ReviewCause::requested;
       restart(attempt);
@@ -51,22 +53,24 @@ class OnlineState {
   }
 
   /// The review's map takes the place of the present one, and gets all that has come since.
-  SPECSYNC_DETAIL_COLD UpdateReport adopt(const Review<d>& review) {
-    UpdateReport report = graph.waiting.empty() ? standing_report() : update(Scope::local);
-    if (!report.ok() || review.answer->status != Status::success ||
-        review.updates < oldest_review_) {
-      return report;
-    }
+  SPECSYNC_DETAIL_COLD UpdateReport adopt(Review<d>& review) {
+    const auto is_current = [&] {
+      return review.answer->status == Status::success && review.updates >= oldest_review_;
+    };
+    UpdateReport report = graph.waiting.empty()
+                              ? standing_report()
+                              : update(is_current() ? Scope::brief : Scope::local);
+    if (!report.ok() || !is_current()) return report;
     Changes since;
     const Outset<d> outset = review.outset_in(graph, since);
     if (outset.nodes.empty() && !since.empty()) return report;
-    Attempt attempt{nullptr, history_};
+    Attempt attempt{nullptr, history_, whole_budget()};
     attempt.history.verdicts = review.verdicts;
     attempt.history.span = {};
     attempt.report.adopted = true;
     attempt.report.warnings = review.answer->warnings;
     movements.make_room(graph);
-    advance(attempt, since, [&] { return outset.smoother(graph, options.tolerance); });
+    advance(attempt, since, [&] { return review.take_smoother(graph, outset); });
     if (!attempt.report.ok()) return report;
     commit(attempt);
     oldest_review_ = std::max(oldest_review_, review.updates + 1);
@@ -110,11 +114,14 @@ class OnlineState {
   struct Attempt {
     std::unique_ptr<Smoother<d>> smoother;
     History<d> history;
+    Budget budget;
     Findings findings = {};
     UpdateReport report = {};
 
     bool is_review() const { return report.used_batch_solver || report.adopted; }
   };
+
+  Budget whole_budget() const { return {options, static_cast<Index>(graph.store.size())}; }
 
   UpdateReport standing_report() const {
     UpdateReport report;
@@ -145,10 +152,8 @@ class OnlineState {
 
   std::unique_ptr<Smoother<d>> smoother_at(Version version, const std::vector<Frame<d>>& values,
                                            Callback<bool(int)> is_held_back) const {
-    auto made =
-        Outset<d>::of(graph, version, values, is_held_back).smoother(graph, options.tolerance);
-    made->rest();
-    return made;
+    return Outset<d>::of(graph, version, values, is_held_back)
+        .resting_smoother(graph, options.tolerance);
   }
 
   std::unique_ptr<Smoother<d>> last_smoother() const {
@@ -173,7 +178,8 @@ class OnlineState {
     ReviewCause& cause = attempt.findings.cause;
     try {
       if (!attempt.smoother) attempt.smoother = outset();
-      LocalUpdate<d>(options, *attempt.smoother, attempt.history, attempt.findings, pace)
+      LocalUpdate<d>(options, *attempt.smoother, attempt.history, attempt.findings, attempt.budget,
+                     pace)
           .run(changes);
       if (is_finite(attempt.smoother->total().chi2)) return true;
     } catch (const Cancelled&) {
@@ -290,19 +296,23 @@ class OnlineState {
     for (const int e : graph.waiting.arriving) {
       if (!attempt.is_review() && !graph.edges[e].is_leaving) judged.push_back(e);
     }
+    for (const Handle earlier : history_.span.unjudged) {
+      if (!attempt.is_review() && graph.is_staying(earlier)) judged.push_back(earlier.slot);
+    }
     const Symptoms symptoms = complete_report(attempt, judged);
     if (attempt.is_review()) doubts_ = doubts_among(report.warnings);
 
     // Nothing from here on can throw.
     symptoms_ = symptoms;
     attempt.history.usual_cost = usual_cost_after(smoother);
-    history_ = attempt.history;
+    history_ = std::move(attempt.history);
     cost_ = smoother.total().cost;
     chi2 = std::max(smoother.total().chi2, 0.0);
     ++updates_;
     if (report.used_batch_solver || findings.takes_back) oldest_review_ = updates_;
-    if (attempt.is_review() || due_ == ReviewCause::none || findings.takes_back)
+    if (attempt.is_review() || due_ == ReviewCause::none || findings.takes_back) {
       due_ = findings.cause;
+    }
     report.cause = due_;
     if (report.used_batch_solver) due_ = ReviewCause::none;
     report.review_due = due_ != ReviewCause::none;

@@ -29,8 +29,9 @@ struct Outset {
     Outset all;
     for (int slot = 0; slot < graph.node_slots(); ++slot) {
       const OnlineNode<d>& node = graph.nodes[slot];
-      if (node.is_in(version))
+      if (node.is_in(version)) {
         all.nodes.push_back({slot, values[slot], !node.is_fixed_in(version)});
+      }
     }
     for (const int e : graph.edges_in(version)) {
       if (!is_held_back(e)) all.edges.push_back(e);
@@ -52,6 +53,16 @@ struct Outset {
     }
     return made;
   }
+
+  /// For values that are a minimum.
+  std::unique_ptr<Smoother<d>> resting_smoother(const OnlineGraph<d>& graph,
+                                                double tolerance) const {
+    auto made = smoother(graph, tolerance);
+    made->rest();
+    return made;
+  }
+
+  Index size() const { return nodes.size() + edges.size(); }
 };
 
 /// A batch solve of a copy of the graph's last version, while the graph itself goes on.
@@ -74,11 +85,18 @@ class Review {
   const std::uint32_t owner;
   std::optional<BatchAnswer<d>> answer;
 
-  /// The copy is freed here, and not on the thread that must not wait.
+  /// The answer is factored and the copy is freed here, and not on the thread that must not wait.
   SPECSYNC_DETAIL_COLD Status solve(std::function<bool(const Progress&)> progress) {
     if (!graph_) return answer->status;
     options_.progress = std::move(progress);
-    answer = solve_in_batch(*graph_, Version::last, options_, cause_);
+    BatchAnswer<d> found = solve_in_batch(*graph_, Version::last, options_, cause_);
+    if (found.status == Status::success) {
+      const auto is_held_back = [&](int e) { return found.is_held_back[e]; };
+      const Outset<d> all = Outset<d>::of(*graph_, Version::last, found.values, is_held_back);
+      smoother_ = all.resting_smoother(*graph_, options_.tolerance);
+      size_ = all.size();
+    }
+    answer = std::move(found);
     if (answer->status != Status::success) return answer->status;
     serials_ = Buffer<std::uint64_t>::zeros(graph_->edge_slots());
     const Buffer<int> edges = graph_->edges_in(Version::last);
@@ -119,6 +137,13 @@ class Review {
     return outset;
   }
 
+  /// For that outset. The review's own serves once, if nothing of it has been removed.
+  std::unique_ptr<Smoother<d>> take_smoother(const OnlineGraph<d>& now, const Outset<d>& outset) {
+    if (!smoother_ || outset.size() < size_) return outset.smoother(now, options_.tolerance);
+    smoother_->system().move_to(now);
+    return std::move(smoother_);
+  }
+
  private:
   struct NodeThen {
     std::uint64_t birth;
@@ -130,6 +155,8 @@ class Review {
   ReviewCause cause_;
   Buffer<std::uint64_t> serials_;  ///< by slot
   Buffer<NodeThen> nodes_;
+  std::unique_ptr<Smoother<d>> smoother_;  ///< at the answer
+  Index size_ = 0;                         ///< of its outset
 };
 
 }  // namespace specsync::detail

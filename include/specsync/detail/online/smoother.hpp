@@ -29,16 +29,16 @@ class Smoother {
 
   /// It begins empty. The graph must outlive it.
   Smoother(const OnlineGraph<d>& graph, double tolerance)
-      : graph_(graph), tolerance_(tolerance), system_(graph), restraints_(system_) {
+      : tolerance_(tolerance), system_(graph), restraints_(system_) {
     begin_update(0);
   }
 
-  const OnlineGraph<d>& graph() const { return graph_; }
+  const OnlineGraph<d>& graph() const { return system_.graph(); }
   const Values<d>& values() const { return values_; }
   LinearSystem<d>& system() { return system_; }
   const EdgeFit& total() { return fits_.total(); }
   const EdgeFits& fits() const { return fits_; }
-  bool has_node(int node) const { return node == graph_.world || has_node_[node]; }
+  bool has_node(int node) const { return node == graph().world || has_node_[node]; }
   bool has_all_ends(const OnlineEdge<d>& edge) const {
     return std::all_of(edge.ends().begin(), edge.ends().end(),
                        [&](int node) { return has_node(node); });
@@ -51,27 +51,27 @@ class Smoother {
     return edge.whitening * error_of(edge, values_);
   }
   double chi2_of(const OnlineEdge<d>& edge) const {
-    return edge.chi2_at(values_, graph_.store.handle(edge.source));
+    return edge.chi2_at(values_, graph().store.handle(edge.source));
   }
 
   /// Of one of the caller's. Returns chi2.
   double errors_of(const OnlineEdge<d>& edge, Vector& errors) const {
     errors.shrink_to(0);
     return edge.residual->evaluate(
-        graph_.store.handle(edge.source), [&](int k) { return values_.frame(edge.arguments[k]); },
+        graph().store.handle(edge.source), [&](int k) { return values_.frame(edge.arguments[k]); },
         errors.extend(edge.axes));
   }
 
   /// `usual_cost` is the total without what outliers have added. The tolerance is a share of that.
   void begin_update(double usual_cost) {
     system_.make_room();
-    while (node_marks_.size() < graph_.node_slots()) {
+    while (node_marks_.size() < graph().node_slots()) {
       node_marks_.push_back(0);
       has_node_.push_back(false);
       values_.push_back({});
     }
-    fits_.make_room(graph_.edge_slots());
-    while (edge_marks_.size() < graph_.edge_slots()) edge_marks_.push_back(0);
+    fits_.make_room(graph().edge_slots());
+    while (edge_marks_.size() < graph().edge_slots()) edge_marks_.push_back(0);
     usual_mean_ = per_edge(usual_cost);
     closes_loop_ = false;
   }
@@ -82,7 +82,7 @@ class Smoother {
     has_node_[node] = true;
     moved_.push_back(node);
     system_.set_node(node, value, is_free);
-    for (const int e : graph_.nodes[node].edges) {
+    for (const int e : graph().nodes[node].edges) {
       if (!system_.has_edge(e)) continue;
       evaluate(e);
       system_.relinearize(e, weight_of(e));
@@ -101,17 +101,17 @@ class Smoother {
     Buffer<int> nodes = Buffer<int>::filled(1, first);
     node_marks_[first] = ++mark_;
     for (Index next = 0; next < nodes.size();) {  // the list grows meanwhile
-      for (const int e : graph_.nodes[nodes[next++]].edges) {
-        for (const int end : graph_.edges[e].ends()) {
+      for (const int e : graph().nodes[nodes[next++]].edges) {
+        for (const int end : graph().edges[e].ends()) {
           if (!system_.is_factored(e) || !system_.is_free(end)) continue;
           if (std::exchange(node_marks_[end], mark_) != mark_) nodes.push_back(end);
         }
       }
     }
     for (const int node : nodes) {
-      if (graph_.nodes[node].kind == NodeKind::variable) continue;
+      if (graph().nodes[node].kind == NodeKind::variable) continue;
       const Frame<d> moved = motion * values_.frame(node);
-      const bool is_pose = graph_.nodes[node].kind == NodeKind::pose;
+      const bool is_pose = graph().nodes[node].kind == NodeKind::pose;
       values_.set_frame(node,
                         is_pose ? moved : Frame<d>{values_.rotation(node), moved.translation});
       system_.set_node(node, values_.frame(node), true);
@@ -134,7 +134,7 @@ class Smoother {
       system_.add_faint_edge(e, weight, faint_below);
     } else {
       system_.add_edge(e, weight);
-      closes_loop_ = closes_loop_ || graph_.edges[e].from != graph_.world;
+      closes_loop_ = closes_loop_ || graph().edges[e].from != graph().world;
     }
     enter(e);
   }
@@ -149,7 +149,7 @@ class Smoother {
   void remove_edge(int e) {
     system_.remove_edge(e);
     fits_.set(e, {});
-    fits_.set_strain<d>(graph_.edges[e], Strain::none);
+    fits_.set_strain<d>(graph().edges[e], Strain::none);
     --edge_count_;
   }
 
@@ -168,23 +168,27 @@ class Smoother {
     constexpr double most_rise = 10;  // tolerances, which the gaps can cause
     constexpr double shortening = 4;  // of a step that has overshot
     const double start = total().cost;
+    const bool was_spent = budget.is_spent();
     double previous = huge;
     for (int round = 0; round < most_rounds; ++round) {
       budget.begin_step(round, total().cost);
       highest_cost_ = std::max(highest_cost_, usual_cost());
       const double allowance = tolerance_ * per_edge(usual_cost());
-      if (!stale_.empty()) budget.spend(relinearize_around(std::exchange(stale_, {}), allowance));
+      if (!stale_.empty() && (round > 0 || !was_spent)) {
+        budget.spend_on_factor(relinearize_around(std::exchange(stale_, {}), allowance));
+      }
       if (!find_steps(allowance + per_edge(total().roundoff))) return Settling::long_step;
       const int most_turned = most_turned_node();
       take_steps();
       check_edges(allowance / tolerance_);
       if (!pulling_.empty()) end_pulls(allowance / tolerance_);
-      budget.spend(checked_.size());
+      budget.spend_on_step(checked_.size());
       const double cost = total().cost;
       if (!is_finite(total().chi2 + total().gap)) return Settling::stalled;
       const double slack = tolerance_ * std::max(usual_cost(), total().tested) + total().roundoff +
                            summing_error * cost;
       Buffer<int> seeds = ends_of_stale(allowance);
+      while (!stale_.empty()) seeds.push_back(stale_.pop_back());
       if (seeds.empty()) seeds = all_if_tolerance_has_shrunk();
       if (seeds.empty() && !system_.restrained().empty()) seeds = restraints_.review(slack);
       const bool is_below_start = cost <= start + most_rise * slack;
@@ -225,7 +229,7 @@ class Smoother {
   }
 
   double weight_at(int e, double chi2) const {
-    const Kernel& kernel = graph_.edges[e].kernel;
+    const Kernel& kernel = graph().edges[e].kernel;
     const bool is_whole = kernel.loss == Loss::none ||
                           std::find(pulling_.begin(), pulling_.end(), e) != pulling_.end();
     return is_whole ? 1 : kernel.weight(chi2);
@@ -238,7 +242,7 @@ class Smoother {
     // A million roundoffs, since weak directions amplify them.
     constexpr double least_angle = 1e-10;
     constexpr double least_share = 64 * epsilon;  // of a coordinate
-    const OnlineEdge<d>& edge = graph_.edges[e];
+    const OnlineEdge<d>& edge = graph().edges[e];
     double sum = 0;
     if (edge.residual != nullptr) {
       const OnlineResidual<d>& model = system_.models().residual(e);
@@ -252,7 +256,7 @@ class Smoother {
       }
       return sum;
     }
-    const double reach = edge.from == graph_.world ? 0 : system_.models().edge(e).from_arm.norm();
+    const double reach = edge.from == graph().world ? 0 : system_.models().edge(e).from_arm.norm();
     const double least_shift =
         least_angle * reach + least_share * values_.translation(edge.to).norm();
     for (int k = 0; k < size; ++k) {
@@ -270,7 +274,7 @@ class Smoother {
   }
 
   void set_fit(int e, double chi2, double gap) {
-    const OnlineEdge<d>& edge = graph_.edges[e];
+    const OnlineEdge<d>& edge = graph().edges[e];
     EdgeFit fit{chi2, chi2, chi2, gap, fits_[e].roundoff};
     Strain strain = Strain::none;
     if (edge.kernel.loss != Loss::none) {
@@ -288,7 +292,7 @@ class Smoother {
     fits_.set_strain<d>(edge, strain);
   }
 
-  void evaluate(int e) { set_fit(e, chi2_of(graph_.edges[e]), 0); }
+  void evaluate(int e) { set_fit(e, chi2_of(graph().edges[e]), 0); }
 
   /// Of those whose steps are yet to be taken; or `absent`.
   int most_turned_node() const {
@@ -350,7 +354,7 @@ class Smoother {
 
   SPECSYNC_DETAIL_APART void check_residual(int e, double mean_cost) {
     const OnlineResidual<d>& model = system_.models().residual(e);
-    const double chi2 = errors_of(graph_.edges[e], errors_);
+    const double chi2 = errors_of(graph().edges[e], errors_);
     const double weight = weight_at(e, chi2);
     Departure departure{0, std::max(weight, model.weight), 0, 0};
     for (int row = 0; row < model.rows(); ++row) {
@@ -359,7 +363,7 @@ class Smoother {
           square(weight * errors_[row] - model.weight * (model.errors()[row] + change));
       departure.change += weight * square(change);
     }
-    for (const int end : graph_.edges[e].ends()) {
+    for (const int end : graph().edges[e].ends()) {
       departure.turn =
           std::max(departure.turn, angular_part<d>(system_.solution().step(end)).squared_norm());
     }
@@ -378,11 +382,11 @@ class Smoother {
     for (const int e : unchecked_) list(e);
     unchecked_.shrink_to(0);
     for (const int node : changed_) {
-      for (const int e : graph_.nodes[node].edges) list(e);
+      for (const int e : graph().nodes[node].edges) list(e);
     }
     vectorized_if<d == 3>([&] {
       for (const int e : checked_) {
-        const OnlineEdge<d>& edge = graph_.edges[e];
+        const OnlineEdge<d>& edge = graph().edges[e];
         if (edge.residual != nullptr) {
           check_residual(e, mean_cost);
           continue;
@@ -405,7 +409,7 @@ class Smoother {
   SPECSYNC_DETAIL_COLD void end_pulls(double mean_cost) {
     constexpr double landed = 0.1;  // of the kernel's width, squared
     const auto has_landed = [&](int e) {
-      return !system_.has_edge(e) || fits_[e].gap <= landed * square(graph_.edges[e].kernel.width);
+      return !system_.has_edge(e) || fits_[e].gap <= landed * square(graph().edges[e].kernel.width);
     };
     const Buffer<int> all = pulling_;
     pulling_.shrink_to(std::remove_if(pulling_.begin(), pulling_.end(), has_landed) -
@@ -429,7 +433,7 @@ class Smoother {
       if (fits_[e].gap <= limit + fits_[e].roundoff) continue;
       int moved_most = absent;
       double most = 0;
-      for (const int end : graph_.edges[e].ends()) {
+      for (const int end : graph().edges[e].ends()) {
         const double own = system_.is_free(end) ? distortion(e, end) : -1;
         if (moved_most != absent && own < most) continue;
         moved_most = end;
@@ -446,7 +450,7 @@ class Smoother {
     Buffer<int> all;
     if (highest_cost_ <= most_shrinking * usual_cost() + total().roundoff) return all;
     highest_cost_ = usual_cost();
-    for (int node = 0; node < graph_.node_slots(); ++node) {
+    for (int node = 0; node < graph().node_slots(); ++node) {
       if (system_.is_free(node)) all.push_back(node);
     }
     return all;
@@ -468,10 +472,10 @@ class Smoother {
     }
     for (Index next = 0; next < nodes.size();) {  // the list grows meanwhile
       const int node = nodes[next++];
-      for (const int e : graph_.nodes[node].edges) {
+      for (const int e : graph().nodes[node].edges) {
         if (!system_.has_edge(e) || std::exchange(edge_marks_[e], mark_) == mark_) continue;
         unchecked_.push_back(e);
-        for (const int other : graph_.edges[e].ends()) {
+        for (const int other : graph().edges[e].ends()) {
           if (node_marks_[other] != mark_ && system_.is_free(other) &&
               distortion(e, other) > limit + fits_[e].roundoff) {
             list(other);
@@ -498,7 +502,6 @@ class Smoother {
            (angular_part<d>(step).squared_norm() + square(usual_angle));
   }
 
-  const OnlineGraph<d>& graph_;
   double tolerance_;
   LinearSystem<d> system_;
   Restraints<d> restraints_;

@@ -103,11 +103,10 @@ class Runs {
                     double limit) {
     const OnlineGraph<d>& graph = smoother.graph();
     const int e = run.latest.slot;
-    if (run.members == 0 || graph.store.handle(e) != run.latest) return false;
+    if (run.members == 0 || !graph.is_staying(run.latest)) return false;
     const OnlineEdge<d>& edge = graph.edges[misfit.edge];
     const OnlineEdge<d>& other = graph.edges[e];
-    if (edge.residual != nullptr || other.is_leaving || edge.sensor() != other.sensor())
-      return false;
+    if (edge.residual != nullptr || edge.sensor() != other.sensor()) return false;
     const bool are_opposed =
         (graph.younger_end(misfit.edge) == edge.to) != (graph.younger_end(e) == other.to);
     const Twist<d> error = error_beside<d>(edge, other, smoother.values(), are_opposed);
