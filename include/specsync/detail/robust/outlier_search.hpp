@@ -61,6 +61,11 @@ SPECSYNC_DETAIL_COLD Verdict<d> search_outliers(const Problem<d>& problem, Judge
     if (is_above_suspicion(judge, all, flips, noise)) return {std::move(all), scale};
     if (scale < 1) first_scale = std::min(scale, noise.core);
     judge.criterion.noisiest_scale = noise.of_sound;
+    // A flip may have paid only at the scale of a more timid sensor.
+    if (judge.scale_of(all) > scale &&
+        is_above_suspicion(judge, all, Flips<d>(judge, all, judge.criterion), noise)) {
+      return {std::move(all), scale};
+    }
   }
 
   WeightedFit<d> rough_fit(problem, rough, judge.monitor);
