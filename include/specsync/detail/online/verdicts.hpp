@@ -97,7 +97,8 @@ class Runs {
            (run.members > 1 || (run.would_move_map && is_promising(run)));
   }
 
-  /// Their noise adds up. So does the drift between them, which is small beside their offset.
+  /// Their noise adds up. So does the drift between them, which is small beside their offset, and
+  /// within what the map can give way.
   template <int d>
   static bool agree(const Smoother<d>& smoother, const TurnedAway& misfit, const Run& run,
                     double limit) {
@@ -110,7 +111,8 @@ class Runs {
     const bool are_opposed =
         (graph.younger_end(misfit.edge) == edge.to) != (graph.younger_end(e) == other.to);
     const Twist<d> error = error_beside<d>(edge, other, smoother.values(), are_opposed);
-    constexpr double drift_share = 0.01;
+    constexpr double most_share = 0.01;
+    const double drift_share = std::min(most_share, 2 * limit / (misfit.added + tiny));
     return (edge.whitening * error).squared_norm() <=
            std::max(2 * limit, drift_share * misfit.chi2);
   }
@@ -140,6 +142,7 @@ class Verdicts {
     ++judged_;
     if (fits) {
       ++tally.fitting;
+      tally.followers += std::max(tally.streak - 1, 0.0);
       tally.streak = tally.reviewed_streak = 0;
       return;
     }
@@ -148,8 +151,11 @@ class Verdicts {
     const double earlier = tally.misfitting - ++tally.streak;
     const double rate = (earlier + 1) / (earlier + tally.fitting + 2);
     constexpr double seldom = 0.03;  // how often chance would give so long a streak, among all
+    // False ones come in streaks where no true ones are to be had, as in new streets.
+    const double persistence = std::max(rate, tally.followers / (earlier + 2));
     const bool is_surprising =
-        std::pow(rate, tally.streak) * (tally.fitting + tally.misfitting) < seldom;
+        (tally.fitting + tally.misfitting) * rate * std::pow(persistence, tally.streak - 1) <
+        seldom;
     if (is_surprising && tally.streak >= 2 * std::max(tally.reviewed_streak, 1.0)) {
       has_streak_ = true;
     }
@@ -190,6 +196,7 @@ class Verdicts {
     double misfitting = 0;
     double streak = 0;  ///< of misfits, up to the latest
     double reviewed_streak = 0;
+    double followers = 0;  ///< of earlier misfits, those that came right after another
   };
 
   std::array<Tally, sensors> tallies_{};
