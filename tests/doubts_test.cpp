@@ -330,21 +330,47 @@ TEST(LastSteps, ABreakdownInThemKeepsTheVerdictAndSaysSo) {
   EXPECT_TRUE(find_warning(result.warnings, WarningKind::rejection_unsettled));
 }
 
-TEST(TimidSensor, LeavesTheOthersTheirOwnNoise) {
-  const Step<3> sigma = (Step<3>() << 0.05, 0.05, 0.05, 5e-3, 5e-3, 5e-3).finished();
-  Drive drive(1, {400, 2, 0.02, 0, sigma / 5});
+const Step<3> closure_sigma = (Step<3>() << 0.05, 0.05, 0.05, 5e-3, 5e-3, 5e-3).finished();
+
+/// Laps with closures, and with fixes that claim to give little but a height.
+Drive laps_with_altimeter() {
+  Drive drive(1, {400, 2, 0.02, 0, closure_sigma / 5});
   drive.graph.fix_pose(0, drive.truth[0]);
-  for (Id id = 100; id < 400; id += 5) drive.relate(id - 100, id, sigma);
-  const std::size_t wrong = drive.graph.size();
-  drive.relate(20, 300, sigma, (Step<3>() << 30, 10, 0, 0, 0, 1).finished());
+  for (Id id = 100; id < 400; id += 5) drive.relate(id - 100, id, closure_sigma);
   for (Id id = 1; id < 400; ++id) {
     drive.graph.add_position_prior(
         id, drive.truth[id].translation() + 3 * drive.random.normal_vector<3>(),
         Drive::information<3>({3e4, 3e4, 16}));
   }
+  return drive;
+}
+
+TEST(TimidSensor, LeavesTheOthersTheirOwnNoise) {
+  Drive drive = laps_with_altimeter();
+  const std::size_t wrong = drive.graph.size();
+  drive.relate(20, 300, closure_sigma, (Step<3>() << 30, 10, 0, 0, 0, 1).finished());
   const Result<3> result = screened(drive.graph);
   EXPECT_THAT(result.rejected, ElementsAre(wrong));
   EXPECT_GT(result.noise_scale.value(), 0.5);
+}
+
+TEST(TimidSensor, StartsNoSearchForAClosureInTheTailOfTheNoise) {
+  const auto steps_with = [](double offset) {
+    Drive drive = laps_with_altimeter();
+    drive.graph.add(
+        22, 122, drive.truth[22].inverse() * drive.truth[122] * Eigen::Translation3d(offset, 0, 0),
+        Drive::information<6>(closure_sigma));
+    Options<3> options = with_full_information<3>();
+    options.robust.enabled = true;
+    int steps = 0;
+    options.progress = [&](const Progress& progress) {
+      steps += progress.stage == Stage::rejection ? 1 : 0;
+      return true;
+    };
+    EXPECT_EQ(spectral_init<3>(drive.graph, options).rejected.empty(), offset < 1);
+    return steps;
+  };
+  EXPECT_LT(3 * steps_with(0.2), steps_with(20));
 }
 
 }  // namespace

@@ -142,6 +142,30 @@ TEST(OnlineHistory, ReviewsARunThatWasTurnedAwayOnceItHasEnded) {
   EXPECT_THAT(solver.result().warnings, IsEmpty());
 }
 
+TEST(OnlineHistory, LearnsThatFalseClosuresComeInStreaks) {
+  Random random(4);
+  OnlineSolver<2> solver(under(Kernel::cauchy(1)));
+  int reviews = 0;
+  for (Id id = 1; id <= 1000; ++id) {
+    solver.add(id - 1, id, planar(1), sure);
+    if (id % 100 < 94 && id >= 2) solver.add(id - 2, id, with_noise(planar(2), random), sure);
+    if (id % 100 >= 94) solver.add(id - 20, id, planar(40 * random.normal(), 30, 1), sure);
+    reviews += solver.update().used_batch_solver ? 1 : 0;
+  }
+  EXPECT_LE(reviews, 3);
+}
+
+TEST(OnlineHistory, TakesNoTwoFalseClosuresForARunBecauseBothAreFarOff) {
+  OnlineSolver<2> solver(under(Kernel::cauchy(1)));
+  for (Id id = 1; id <= 400; ++id) {
+    solver.add(id - 1, id, planar(1), sure);
+    if (id >= 2) solver.add(id - 2, id, planar(2), sure);
+    if (id == 350) solver.add(10, id, planar(0), sure);
+    if (id == 360) solver.add(30, id, planar(0), sure);
+    EXPECT_EQ(solver.update().cause, ReviewCause::none) << id;
+  }
+}
+
 TEST(OnlineHistory, DoubtsAMatchThatOnlyLooksLikeOdometry) {
   OnlineSolver<2> solver(rejecting());
   for (Id id = 1; id <= 30; ++id) {
