@@ -330,13 +330,13 @@ TEST(LastSteps, ABreakdownInThemKeepsTheVerdictAndSaysSo) {
   EXPECT_TRUE(find_warning(result.warnings, WarningKind::rejection_unsettled));
 }
 
-const Step<3> closure_sigma = (Step<3>() << 0.05, 0.05, 0.05, 5e-3, 5e-3, 5e-3).finished();
+const Step<3> match_sigma = (Step<3>() << 0.05, 0.05, 0.05, 5e-3, 5e-3, 5e-3).finished();
 
 /// Laps with closures, and with fixes that claim to give little but a height.
 Drive laps_with_altimeter() {
-  Drive drive(1, {400, 2, 0.02, 0, closure_sigma / 5});
+  Drive drive(1, {400, 2, 0.02, 0, match_sigma / 5});
   drive.graph.fix_pose(0, drive.truth[0]);
-  for (Id id = 100; id < 400; id += 5) drive.relate(id - 100, id, closure_sigma);
+  for (Id id = 100; id < 400; id += 5) drive.relate(id - 100, id, match_sigma);
   for (Id id = 1; id < 400; ++id) {
     drive.graph.add_position_prior(
         id, drive.truth[id].translation() + 3 * drive.random.normal_vector<3>(),
@@ -348,7 +348,7 @@ Drive laps_with_altimeter() {
 TEST(TimidSensor, LeavesTheOthersTheirOwnNoise) {
   Drive drive = laps_with_altimeter();
   const std::size_t wrong = drive.graph.size();
-  drive.relate(20, 300, closure_sigma, (Step<3>() << 30, 10, 0, 0, 0, 1).finished());
+  drive.relate(20, 300, match_sigma, (Step<3>() << 30, 10, 0, 0, 0, 1).finished());
   const Result<3> result = screened(drive.graph);
   EXPECT_THAT(result.rejected, ElementsAre(wrong));
   EXPECT_GT(result.noise_scale.value(), 0.5);
@@ -359,7 +359,7 @@ TEST(TimidSensor, StartsNoSearchForAClosureInTheTailOfTheNoise) {
     Drive drive = laps_with_altimeter();
     drive.graph.add(
         22, 122, drive.truth[22].inverse() * drive.truth[122] * Eigen::Translation3d(offset, 0, 0),
-        Drive::information<6>(closure_sigma));
+        Drive::information<6>(match_sigma));
     Options<3> options = with_full_information<3>();
     options.robust.enabled = true;
     int steps = 0;

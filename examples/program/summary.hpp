@@ -122,8 +122,9 @@ void print_robust_cost(std::ostream& out, const Report<d>& report) {
 
 inline void print_replay(std::ostream& out, const ReplayTimes& times) {
   print_row(out, "replay", times.updates, " updates, ", times.batch_solves, " batch solves");
-  for (const auto& [cause, count] : times.causes)
+  for (const auto& [cause, count] : times.causes) {
     print_row(out, "", count, " since ", describe(cause));
+  }
   print_row(out, "one update", "median ", describe_seconds(times.median), ", 99% within ",
             describe_seconds(times.quantile_99), ", worst ", describe_seconds(times.worst));
 }

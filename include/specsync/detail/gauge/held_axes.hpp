@@ -20,8 +20,9 @@ template <int d>
 SPECSYNC_DETAIL_COLD Twist<d> body_axis(const Small<d, d>& rotation, int axis) {
   Twist<d> twist{};
   twist[axis] = 1;
-  if (d == 3 || axis < d)
+  if (d == 3 || axis < d) {
     twist.set_part(axis - axis % d, 0, rotation.template part<d>(0, axis % d));
+  }
   return twist;
 }
 

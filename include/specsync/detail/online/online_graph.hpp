@@ -357,8 +357,9 @@ class OnlineGraph {
 
   void point_edges_to_store() {
     for (int e = 0; e < edge_slots(); ++e) {
-      if (store.handle(e).serial > 0 && is_edge(e))
+      if (store.handle(e).serial > 0 && is_edge(e)) {
         edges[e].measurement = store.edge(e).measurement;
+      }
     }
   }
 
