@@ -142,6 +142,21 @@ TEST(OnlineHistory, ReviewsARunThatWasTurnedAwayOnceItHasEnded) {
   EXPECT_THAT(solver.result().warnings, IsEmpty());
 }
 
+// Halfway between two fixes that are two widths apart, the cost has no curvature.
+TEST(OnlineHistory, FollowsASlowDescentUnderAKernelWithoutTheBatchSolver) {
+  OnlineOptions options = under(Kernel::cauchy(1));
+  options.tolerance = 1e-6;
+  OnlineSolver<2> solver(options);
+  solver.fix_pose(0, planar(0));
+  walk(solver, 0, 20);
+  solver.add(20, 21, planar(1), (1e-6 * Information<2>::Identity()).eval());
+  solver.add_position_prior(21, {22, 0}, of_a_metre);
+  solver.update();
+  solver.add_position_prior(21, {20, 0}, of_a_metre);
+  EXPECT_EQ(solver.update().cause, ReviewCause::none);
+  EXPECT_NEAR(*solver.result().robust_cost, 2 * std::log(2), 1e-4);
+}
+
 TEST(OnlineHistory, LearnsThatFalseClosuresComeInStreaks) {
   Random random(4);
   OnlineSolver<2> solver(under(Kernel::cauchy(1)));

@@ -164,13 +164,14 @@ class Smoother {
   SPECSYNC_DETAIL_APART Settling settle(Budget& budget) {
     // A step along an arc is taken as a line, so the first ones may raise the cost.
     constexpr int free_rounds = 2;
-    constexpr int most_rounds = 30;   // kernels converge only linearly
+    constexpr int most_rounds = 30;   // in which the batch solver would be done
     constexpr double most_rise = 10;  // tolerances, which the gaps can cause
     constexpr double shortening = 4;  // of a step that has overshot
     const double start = total().cost;
     const bool was_spent = budget.is_spent();
     double previous = huge;
-    for (int round = 0; round < most_rounds; ++round) {
+    double lowest = huge;
+    for (int round = 0, rounds_left = most_rounds; rounds_left > 0; ++round) {
       budget.begin_step(round, total().cost);
       highest_cost_ = std::max(highest_cost_, usual_cost());
       const double allowance = tolerance_ * per_edge(usual_cost());
@@ -187,6 +188,10 @@ class Smoother {
       if (!is_finite(total().chi2 + total().gap)) return Settling::stalled;
       const double slack = tolerance_ * std::max(usual_cost(), total().tested) + total().roundoff +
                            summing_error * cost;
+      // Under kernels the batch solver converges no faster, so the steps go on while they gain.
+      const bool is_reweighted = cost < total().chi2;
+      if (!is_reweighted || cost >= lowest - allowance - total().roundoff) --rounds_left;
+      lowest = std::min(lowest, cost);
       Buffer<int> seeds = ends_of_stale(allowance);
       while (!stale_.empty()) seeds.push_back(stale_.pop_back());
       if (seeds.empty()) seeds = all_if_tolerance_has_shrunk();
