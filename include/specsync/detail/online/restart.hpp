@@ -47,6 +47,20 @@ SPECSYNC_DETAIL_COLD std::optional<double> lead_to_win(const OnlineGraph<d>& gra
   return 0;
 }
 
+/// Whether the kernels let the same measurements pull in both.
+template <int d>
+SPECSYNC_DETAIL_COLD bool discount_alike(const Result<d>& one, const Result<d>& other) {
+  const auto are_alike = [](const std::vector<double>& some, const std::vector<double>& others) {
+    constexpr double most_ratio = 10;  // more than noise makes of a true one's weight
+    return std::equal(
+        some.begin(), some.end(), others.begin(), others.end(),
+        [&](double a, double b) { return std::max(a, b) <= most_ratio * std::min(a, b); });
+  };
+  return are_alike(one.kernel_weights, other.kernel_weights) &&
+         are_alike(one.observation_kernel_weights, other.observation_kernel_weights) &&
+         are_alike(one.residual_kernel_weights, other.residual_kernel_weights);
+}
+
 /// The spectral start may lead to a worse minimum than the last answer does, or to an equal one
 /// with another map. So a descent from that answer competes, if there is one.
 template <int d>
@@ -89,12 +103,10 @@ SPECSYNC_DETAIL_COLD Result<d> best_minimum(const OnlineGraph<d>& graph, const F
   if (!warm.ok()) return std::move(warm.status == Status::cancelled ? warm : cold);
   const double margin = warm.converged() ? 1 + online.tolerance : 1 - online.tolerance;
   if (!(cost(warm) < margin * cost(cold) + lead.value_or(0))) return cold;
-  // A descent sees no rival to the minimum that both have found.
+  // To leave a drifted loop open can be cheaper. Only the search has weighed such a choice.
+  if (cold.ok() && !discount_alike(cold, warm)) return cold;
   for (const Warning& warning : cold.warnings) {
-    if (warning.kind == WarningKind::close_call &&
-        cost(cold) < (1 + online.tolerance) * cost(warm)) {
-      merge_into(warm.warnings, warning);
-    }
+    if (warning.kind == WarningKind::close_call) merge_into(warm.warnings, warning);
   }
   return warm;
 }

@@ -5,6 +5,7 @@
 #include <cmath>
 #include <cstdint>
 
+#include "specsync/detail/online/restart.hpp"
 #include "specsync/detail/online/smoother.hpp"
 #include "specsync/detail/robust/criterion.hpp"
 #include "specsync/detail/robust/runs.hpp"
@@ -58,19 +59,22 @@ class Runs {
     return std::any_of(runs_.begin(), runs_.end(), [&](const Run& run) { return waits(run); });
   }
 
-  /// At once if a run may well pay for itself. Else when it has ended, or grown long.
+  /// At once if a run may well pay for itself, or tip a close call. Else when it has ended, or
+  /// grown long.
   bool is_review_due() const {
     constexpr std::uint64_t silence = 20;  // updates
     constexpr double long_run = 4;         // the next review comes at twice as many members
     return std::any_of(runs_.begin(), runs_.end(), [&](const Run& run) {
       const bool has_doubled = run.members >= 2 * run.reviewed_members;
-      return waits(run) && (updates_ - run.updated > silence ||
-                            (has_doubled && run.members > 1 && is_promising(run)) ||
+      const bool may_win =
+          (has_doubled && is_promising(run)) || (was_close_call_ && run.members <= long_run);
+      return waits(run) && (updates_ - run.updated > silence || (run.members > 1 && may_win) ||
                             (has_doubled && run.members >= 2 * long_run));
     });
   }
 
-  void note_review() {
+  void note_review(bool is_close_call) {
+    was_close_call_ = is_close_call;
     for (Run& run : runs_) run.reviewed_members = run.members;
   }
 
@@ -120,6 +124,7 @@ class Runs {
   static constexpr std::size_t remembered = 8;  // enough for the stray ones that interrupt a run
   std::array<Run, remembered> runs_{};
   std::uint64_t updates_ = 0;
+  bool was_close_call_ = false;  ///< the last review
 };
 
 class Verdicts {
@@ -180,14 +185,17 @@ class Verdicts {
   }
 
   /// Misfits that have left a graph of so many edges no longer count.
-  void note_review(double scale, double edges) {
-    scale_ = scale;
+  template <int d>
+  void note_review(const BatchAnswer<d>& answer, double edges) {
+    scale_ = answer.noise_scale;
     reviewed_edges_ = edges;
     reviewed_judged_ = judged_;
     reviewed_misfits_ = misfits_ = std::min(misfits_, edges);
     has_streak_ = false;
     for (Tally& tally : tallies_) tally.reviewed_streak = tally.streak;
-    runs.note_review();
+    runs.note_review(
+        std::any_of(answer.warnings.begin(), answer.warnings.end(),
+                    [](const Warning& each) { return each.kind == WarningKind::close_call; }));
   }
 
  private:
