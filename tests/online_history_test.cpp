@@ -126,6 +126,29 @@ TEST(OnlineHistory, ClosesALoopThatOnlyItsClosuresTogetherPayFor) {
   }
 }
 
+/// Two small laps that show the noise, and then a long one with a biased gyro and three closures.
+PoseGraph<2> long_lap(double bias, std::uint64_t seed) {
+  Random random(seed);
+  PoseGraph<2> graph;
+  for (Id id = 1; id <= 488; ++id) {
+    const double turn = detail::pi / (id <= 80 ? 20 : 200);
+    graph.add(id - 1, id, with_noise(planar(1, 0, turn + bias), random), sure);
+    if (id > 40 && id <= 80 && id % 5 == 0) graph.add(id - 40, id, planar(0), sure);
+    if (id >= 484 && id % 2 == 0) graph.add(id - 400, id, planar(0), sure);
+  }
+  return graph;
+}
+
+TEST(OnlineHistory, ClosesADriftedLoopAsTheBatchCallDoesThoughAnOpenOneCostsLess) {
+  for (const double bias : {2e-3, 2.5e-3, 5e-3}) {
+    for (std::uint64_t seed = 1; seed <= 3; ++seed) {
+      OnlineSolver<2> solver(under(Kernel::cauchy(1)));
+      replay_into(solver, long_lap(bias, seed));
+      EXPECT_LT((solver.pose(488).translation() - solver.pose(88).translation()).norm(), 0.1);
+    }
+  }
+}
+
 TEST(OnlineHistory, ReviewsARunThatWasTurnedAwayOnceItHasEnded) {
   OnlineSolver<2> solver(under(Kernel::cauchy(1)));
   for (Id id = 1; id <= 100; ++id) {
