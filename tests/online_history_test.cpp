@@ -256,6 +256,17 @@ TEST(OnlineAlarms, TellWhenAKernelComesToDiscountMostFixes) {
   }
 }
 
+TEST(OnlineAlarms, TellInAReviewThatAFalseClosurePullsThroughItsKernel) {
+  OnlineSolver<2> solver(under(Kernel::cauchy(32)));
+  replay_into(solver, long_lap(0, 1));
+  solver.add(200, 260, planar(0, 0, 2), sure);
+  solver.update();
+  const UpdateReport report = solver.review();
+  ASSERT_TRUE(warns(report, WarningKind::suspect_closures));
+  EXPECT_THAT(find_warning(report.warnings, WarningKind::suspect_closures)->message,
+              HasSubstr("far from the map"));
+}
+
 TEST(OnlineAlarms, TellOfARemovalThatSplitsTheMap) {
   OnlineSolver<2> solver;
   walk(solver, 0, 10);

@@ -105,8 +105,15 @@ SPECSYNC_DETAIL_COLD Result<d> best_minimum(const OnlineGraph<d>& graph, const F
   if (!(cost(warm) < margin * cost(cold) + lead.value_or(0))) return cold;
   // To leave a drifted loop open can be cheaper. Only the search has weighed such a choice.
   if (cold.ok() && !discount_alike(cold, warm)) return cold;
+  // A descent sees no rival, nor how far the kernels have taken it from the search's map.
   for (const Warning& warning : cold.warnings) {
-    if (warning.kind == WarningKind::close_call) merge_into(warm.warnings, warning);
+    if (warning.kind == WarningKind::close_call ||
+        (warning.kind == WarningKind::suspect_closures && cold.robust_cost)) {
+      const auto is_same = [&](const Warning& own) { return own.kind == warning.kind; };
+      std::vector<Warning>& list = warm.warnings;
+      list.erase(std::remove_if(list.begin(), list.end(), is_same), list.end());
+      list.push_back(warning);
+    }
   }
   return warm;
 }
