@@ -86,6 +86,20 @@ TEST(OnlineOrdinary, KeepsAPlanarRobotLevelAmongNoisyHeights) {
   for (const auto& [id, pose] : solver.poses()) ASSERT_GT(pose(2, 2), std::cos(0.02)) << id;
 }
 
+TEST(OnlineOrdinary, TakesABurstOfFalseFixesForNoiseOnlyWhileTheFixesAreFew) {
+  for (std::uint64_t seed = 1; seed <= 5; ++seed) {
+    Drive::Route route = Drive::planar();
+    route.poses = 110;
+    Drive drive(seed, route);
+    for (Id id = 0; id < route.poses; id += 5) {
+      drive.fix(id, {0.5, 0.5, 1}, {id >= 40 && id < 60 ? 10.0 : 0.0, 0, 0});
+    }
+    OnlineSolver<3> solver(rejecting());
+    replay_into(solver, drive.graph);
+    EXPECT_THAT(solver.result().rejected_observations, ElementsAre(8, 9, 10, 11)) << seed;
+  }
+}
+
 TEST(OnlineOrdinary, LocalizesOnAFixedMapWithAWindow) {
   OnlineSolver<2> solver(rejecting());
   for (Id id = 0; id < 300; ++id) solver.fix_pose(id, planar(static_cast<double>(id)));

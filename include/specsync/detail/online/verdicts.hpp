@@ -61,20 +61,19 @@ class Runs {
 
   /// At once if a run may well pay for itself, or tip a close call. Else when it has ended, or
   /// grown long.
-  bool is_review_due() const {
+  bool is_review_due(bool after_close_call) const {
     constexpr std::uint64_t silence = 20;  // updates
     constexpr double long_run = 4;         // the next review comes at twice as many members
     return std::any_of(runs_.begin(), runs_.end(), [&](const Run& run) {
       const bool has_doubled = run.members >= 2 * run.reviewed_members;
       const bool may_win =
-          (has_doubled && is_promising(run)) || (was_close_call_ && run.members <= long_run);
+          (has_doubled && is_promising(run)) || (after_close_call && run.members <= long_run);
       return waits(run) && (updates_ - run.updated > silence || (run.members > 1 && may_win) ||
                             (has_doubled && run.members >= 2 * long_run));
     });
   }
 
-  void note_review(bool is_close_call) {
-    was_close_call_ = is_close_call;
+  void note_review() {
     for (Run& run : runs_) run.reviewed_members = run.members;
   }
 
@@ -124,7 +123,6 @@ class Runs {
   static constexpr std::size_t remembered = 8;  // enough for the stray ones that interrupt a run
   std::array<Run, remembered> runs_{};
   std::uint64_t updates_ = 0;
-  bool was_close_call_ = false;  ///< the last review
 };
 
 class Verdicts {
@@ -171,10 +169,12 @@ class Verdicts {
   ReviewCause cause_for_review(const RobustOptions& options) const {
     constexpr double growth = 1.25;
     constexpr double least_for_scale = 8;  // measurements
-    if (has_streak_ || runs.is_review_due()) return ReviewCause::misfits;
-    const bool has_doubled = judged_ > std::max(2 * reviewed_judged_, least_for_scale);
+    if (has_streak_ || runs.is_review_due(was_close_call_)) return ReviewCause::misfits;
+    // A review that took false measurements for noise lets all others in, and leaves no misfits.
+    const bool knows_more =
+        judged_ > std::max((was_implausible_ ? growth : 2) * reviewed_judged_, least_for_scale);
     const bool has_grown =
-        misfits_ > growth * reviewed_misfits_ || (!options.threshold && has_doubled);
+        misfits_ > growth * reviewed_misfits_ || (!options.threshold && knows_more);
     return options.enabled && has_grown ? ReviewCause::growth : ReviewCause::none;
   }
 
@@ -193,9 +193,12 @@ class Verdicts {
     reviewed_misfits_ = misfits_ = std::min(misfits_, edges);
     has_streak_ = false;
     for (Tally& tally : tallies_) tally.reviewed_streak = tally.streak;
-    runs.note_review(
-        std::any_of(answer.warnings.begin(), answer.warnings.end(),
-                    [](const Warning& each) { return each.kind == WarningKind::close_call; }));
+    runs.note_review();
+    was_close_call_ = was_implausible_ = false;
+    for (const Warning& warning : answer.warnings) {
+      was_close_call_ |= warning.kind == WarningKind::close_call;
+      was_implausible_ |= warning.kind == WarningKind::suspect_closures;
+    }
   }
 
  private:
@@ -215,6 +218,9 @@ class Verdicts {
   double reviewed_judged_ = 0;
   double reviewed_misfits_ = 0;
   bool has_streak_ = false;
+  // What the last review said of its map.
+  bool was_close_call_ = false;
+  bool was_implausible_ = false;
 };
 
 }  // namespace specsync::detail
