@@ -310,15 +310,21 @@ TEST(Pivots, ExactSightingsAreNeverRejected) {
   }
 }
 
-TEST(LastSteps, ABreakdownInThemKeepsTheVerdictAndSaysSo) {
-  const Tour tour = slipped_laps(1);
-  Options<2> options = with_full_information<2>();
+template <int d>
+Options<d> counting_steps_of_rejection(int& steps) {
+  Options<d> options = with_full_information<d>();
   options.robust.enabled = true;
-  int steps = 0;
-  options.progress = [&](const Progress& progress) {
+  options.progress = [&steps](const Progress& progress) {
     steps += progress.stage == Stage::rejection ? 1 : 0;
     return true;
   };
+  return options;
+}
+
+TEST(LastSteps, ABreakdownInThemKeepsTheVerdictAndSaysSo) {
+  const Tour tour = slipped_laps(1);
+  int steps = 0;
+  Options<2> options = counting_steps_of_rejection<2>(steps);
   spectral_init<2>(tour.graph, options);
   options.progress = [&](const Progress& progress) {
     if (progress.stage == Stage::rejection && --steps == 0) throw NumericalError("as if singular");
@@ -360,13 +366,8 @@ TEST(TimidSensor, StartsNoSearchForAClosureInTheTailOfTheNoise) {
     drive.graph.add(
         22, 122, drive.truth[22].inverse() * drive.truth[122] * Eigen::Translation3d(offset, 0, 0),
         Drive::information<6>(match_sigma));
-    Options<3> options = with_full_information<3>();
-    options.robust.enabled = true;
     int steps = 0;
-    options.progress = [&](const Progress& progress) {
-      steps += progress.stage == Stage::rejection ? 1 : 0;
-      return true;
-    };
+    const Options<3> options = counting_steps_of_rejection<3>(steps);
     EXPECT_EQ(spectral_init<3>(drive.graph, options).rejected.empty(), offset < 1);
     return steps;
   };

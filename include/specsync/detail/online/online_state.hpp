@@ -211,7 +211,8 @@ class OnlineState {
       report.message = "the arithmetic overflowed";
     }
     attempt.history.span = {};
-    attempt.history.verdicts.note_review(answer, static_cast<double>(graph.store.size()));
+    attempt.history.verdicts.note_review(answer.noise_scale, answer.warnings,
+                                         static_cast<double>(graph.store.size()));
   }
 
   /// The cost rises by no more than noise at its usual scale explains, unless most of it is new.

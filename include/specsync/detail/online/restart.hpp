@@ -50,15 +50,15 @@ SPECSYNC_DETAIL_COLD std::optional<double> lead_to_win(const OnlineGraph<d>& gra
 /// Whether the kernels let the same measurements pull in both.
 template <int d>
 SPECSYNC_DETAIL_COLD bool discount_alike(const Result<d>& one, const Result<d>& other) {
-  const auto are_alike = [](const std::vector<double>& some, const std::vector<double>& others) {
+  const auto are_alike = [](double a, double b) {
     constexpr double most_ratio = 10;  // more than noise makes of a true one's weight
-    return std::equal(
-        some.begin(), some.end(), others.begin(), others.end(),
-        [&](double a, double b) { return std::max(a, b) <= most_ratio * std::min(a, b); });
+    return std::max(a, b) <= most_ratio * std::min(a, b);
   };
-  return are_alike(one.kernel_weights, other.kernel_weights) &&
-         are_alike(one.observation_kernel_weights, other.observation_kernel_weights) &&
-         are_alike(one.residual_kernel_weights, other.residual_kernel_weights);
+  return std::all_of(factor_kinds.begin(), factor_kinds.end(), [&](FactorKind kind) {
+    const std::vector<double>& some = *kernel_weight_lists(one)[kind];
+    const std::vector<double>& others = *kernel_weight_lists(other)[kind];
+    return std::equal(some.begin(), some.end(), others.begin(), others.end(), are_alike);
+  });
 }
 
 /// The spectral start may lead to a worse minimum than the last answer does, or to an equal one

@@ -105,7 +105,7 @@ class Review {
     for (const OnlineNode<d>& node : graph_->nodes) {
       nodes_.push_back({node.is_solved ? node.birth : 0, node.is_fixed});
     }
-    verdicts.note_review(*answer, static_cast<double>(edges.size()));
+    verdicts.note_review(answer->noise_scale, answer->warnings, static_cast<double>(edges.size()));
     graph_.reset();
     return Status::success;
   }

@@ -4,8 +4,8 @@
 #include <array>
 #include <cmath>
 #include <cstdint>
+#include <vector>
 
-#include "specsync/detail/online/restart.hpp"
 #include "specsync/detail/online/smoother.hpp"
 #include "specsync/detail/robust/criterion.hpp"
 #include "specsync/detail/robust/runs.hpp"
@@ -185,9 +185,8 @@ class Verdicts {
   }
 
   /// Misfits that have left a graph of so many edges no longer count.
-  template <int d>
-  void note_review(const BatchAnswer<d>& answer, double edges) {
-    scale_ = answer.noise_scale;
+  void note_review(double scale, const std::vector<Warning>& warnings, double edges) {
+    scale_ = scale;
     reviewed_edges_ = edges;
     reviewed_judged_ = judged_;
     reviewed_misfits_ = misfits_ = std::min(misfits_, edges);
@@ -195,7 +194,7 @@ class Verdicts {
     for (Tally& tally : tallies_) tally.reviewed_streak = tally.streak;
     runs.note_review();
     was_close_call_ = was_implausible_ = false;
-    for (const Warning& warning : answer.warnings) {
+    for (const Warning& warning : warnings) {
       was_close_call_ |= warning.kind == WarningKind::close_call;
       was_implausible_ |= warning.kind == WarningKind::suspect_closures;
     }
