@@ -10,7 +10,8 @@ set(CMAKE_EXPORT_COMPILE_COMMANDS ON)
 add_library(specsync_development INTERFACE)  # their flags
 target_link_libraries(specsync_development INTERFACE specsync::specsync)
 target_compile_definitions(specsync_development INTERFACE SPECSYNC_EXTERN_TEMPLATES
-                           SPECSYNC_EXTERN_ONLINE_SOLVER SPECSYNC_DETAIL_EXTERN_FILES)
+                           SPECSYNC_EXTERN_ONLINE_SOLVER SPECSYNC_DETAIL_EXTERN_FILES
+                           SPECSYNC_DETAIL_EXTERN_LIFELONG)
 if(CMAKE_CXX_COMPILER_ID MATCHES "GNU|Clang")
   target_compile_options(specsync_development INTERFACE -Wall -Wextra -Wpedantic)
 endif()
@@ -36,7 +37,7 @@ endif()
 # The library's templates, compiled once. The longest unit goes first.
 set(prebuilt ${CMAKE_CURRENT_LIST_DIR}/prebuilt)
 add_library(specsync_prebuilt OBJECT ${prebuilt}/solvers_3d.cpp ${prebuilt}/solvers_2d.cpp
-            ${prebuilt}/files.cpp)
+            ${prebuilt}/files.cpp ${prebuilt}/lifelong.cpp)
 target_link_libraries(specsync_prebuilt PRIVATE specsync_development)
 if(SPECSYNC_SANITIZE)  # whatever the build type
   set_source_files_properties(${prebuilt}/solvers_3d.cpp ${prebuilt}/solvers_2d.cpp

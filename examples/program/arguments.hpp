@@ -1,5 +1,6 @@
 #pragma once
 
+#include <limits>
 #include <specsync/graph_file.hpp>
 #include <specsync/options.hpp>
 #include <string>
@@ -23,6 +24,8 @@ struct Arguments {
   std::string trajectory;
   std::string times;
   std::string live;
+  std::string save;
+  std::string load;
   specsync::TrajectoryFormat trajectory_format = specsync::TrajectoryFormat::tum;
   specsync::CovarianceFrame covariance_frame = specsync::CovarianceFrame::body;
   specsync::ReadOptions reading;
@@ -35,6 +38,9 @@ struct Arguments {
   std::uint64_t seed = 1;
   int threads = 0;
   std::optional<std::size_t> review_lag;
+  std::optional<std::size_t> window;
+  std::optional<std::size_t> keep_every;
+  std::optional<specsync::Id> until;
   bool rotation_averaging = false;
   bool refine = false;
   bool certify = false;
@@ -51,10 +57,15 @@ struct Arguments {
                                {"--plot", plot},
                                {"--covariances", covariances},
                                {"--trajectory", trajectory},
-                               {"--live", live}}) {
+                               {"--live", live}, {"--save", save}}) {
       if (!each.path.empty()) given.push_back(each);
     }
     return given;
+  }
+
+  /// Whether the outputs may lack some of the file's poses.
+  bool may_leave_poses_out() const {
+    return window || until || !save.empty() || !load.empty();
   }
 
   specsync::Goal goal() const {
@@ -104,6 +115,11 @@ inline void declare_flags(CLI::App& app, Arguments& to) {
                             ->type_name("FILE");
   app.add_flag("--bare", to.bare, "Write no comments or unknown records, which some readers refuse")
       ->needs(output);
+  app.add_option("--keep-every", to.keep_every,
+                 "Marginalize all poses but each K-th, and write the graph that is left")
+      ->type_name("K")
+      ->check(CLI::PositiveNumber)
+      ->needs(output);
   CLI::Option* trajectory =
       app.add_option("--trajectory", to.trajectory, "Write the poses for evaluation tools")
           ->type_name("FILE");
@@ -125,7 +141,8 @@ inline void declare_flags(CLI::App& app, Arguments& to) {
 
   app.option_defaults()->group("Solving");
   add_choice(app, "--method", to.method, methods(), "How to initialize");
-  app.add_flag("--rotation-averaging", to.rotation_averaging, "Ignore the translations");
+  app.add_flag("--rotation-averaging", to.rotation_averaging, "Ignore the translations")
+      ->excludes("--keep-every");
   app.add_flag("--refine", to.refine, "Continue to a local minimum");
   app.add_flag("--certify", to.certify, "Refine, then test global optimality");
   app.add_flag("--full-information", to.full_information,
@@ -179,10 +196,9 @@ inline void declare_flags(CLI::App& app, Arguments& to) {
                  "Simulate the noise for a distribution over them");
   app.add_option("--seed", to.seed, "Of that simulation");
 
-  CLI::Option* replay =
-      app.add_flag("--replay", to.replay,
-                   "Feed the poses one by one to the online solver, and time its updates")
-          ->group("Solving");
+  app.option_defaults()->group("Online");
+  CLI::Option* replay = app.add_flag(
+      "--replay", to.replay, "Feed the poses one by one to the online solver, and time its updates");
   for (const char* of_batch :
        {"--method", "--rotation-averaging", "--refine", "--certify", "--max-iterations", "--route",
         "--eigensolver", "--no-safeguard", "--bounds", "--truth", "--noise-samples"}) {
@@ -192,10 +208,23 @@ inline void declare_flags(CLI::App& app, Arguments& to) {
          "--review-lag", to.review_lag,
          "Review beside the replay, as another thread would, and adopt each so many updates later")
       ->check(CLI::NonNegativeNumber)
-      ->needs(replay)
-      ->group("Solving");
+      ->needs(replay);
   app.add_option("--live", to.live,
                  "Write each pose as it was after its own update, in the tum format")
+      ->type_name("FILE")
+      ->needs(replay);
+  app.add_option("--window", to.window, "Keep the newest N poses, and marginalize the others")
+      ->type_name("N")
+      ->check(CLI::Range(2, std::numeric_limits<int>::max()).description(""))
+      ->needs(replay);
+  app.add_option("--until", to.until, "Stop after that pose")
+      ->type_name("ID")
+      ->check(CLI::NonNegativeNumber)
+      ->needs(replay);
+  app.add_option("--save", to.save, "Write the solver's state at the end")
+      ->type_name("FILE")
+      ->needs(replay);
+  app.add_option("--load", to.load, "Begin from a saved state, and go on after its newest pose")
       ->type_name("FILE")
       ->needs(replay);
 

@@ -4,7 +4,9 @@
 #include <iostream>
 #include <list>
 #include <optional>
+#include <set>
 #include <specsync/io.hpp>
+#include <specsync/marginalize.hpp>
 #include <specsync/spectral_init.hpp>
 #include <variant>
 
@@ -53,19 +55,62 @@ specsync::Result<d> solve(const specsync::PoseGraph<d>& graph, const Arguments& 
   return specsync::spectral_init<d>(graph, options);
 }
 
+/// For -o, where the input's text cannot serve: after --keep-every, or a replay of a part.
+template <int d>
+std::string format_remainder(specsync::GraphFile<d>& file, const specsync::Result<d>& result,
+                             const Arguments& arguments) {
+  specsync::PoseMap<d> poses = specsync::in_file_frame(
+      file, result.poses(), {result.rejected, false, result.rejected_observations});
+  std::vector<specsync::Id> going;
+  for (std::size_t k = 0; k < result.ids.size(); ++k) {
+    if (k % arguments.keep_every.value_or(1) == 0) continue;
+    going.push_back(result.ids[k]);
+    poses.erase(going.back());
+  }
+  const specsync::PoseGraph<d> graph = specsync::marginalized(file.graph, result, going);
+  const specsync::GraphFormat format = specsync::format_for(arguments.output);
+  for (const auto& warning : specsync::output_warnings(graph, format)) {
+    file.warnings.push_back(warning);
+  }
+  if (format == specsync::GraphFormat::open3d) return specsync::format_open3d(graph, poses);
+  std::string lines = specsync::format_graph(graph, poses);
+  for (const auto& vertex : file.frame_vertices) {
+    if (poses.count(vertex.first) > 0) lines += text("FIX ", vertex.first, '\n');
+  }
+  for (std::size_t at = 0; arguments.bare && (at = lines.find('#', at)) != std::string::npos;) {
+    lines.erase(at, lines.find('\n', at) + 1 - at);
+  }
+  if (d == 3 && arguments.reading.rotation_error == specsync::RotationError::quaternion) {
+    file.warnings.push_back({specsync::WarningKind::converted_tags, 1, 0,
+                             "the output's information refers to the rotation vector, and not to "
+                             "the quaternion as the input's does"});
+  }
+  return lines;
+}
+
+template <int d>
+std::string format_output(specsync::GraphFile<d>& file, const Solved<d>& solved,
+                          const Arguments& arguments) {
+  if (!solved.is_whole || arguments.keep_every) {
+    return format_remainder(file, solved.result, arguments);
+  }
+  const specsync::GraphFormat format = specsync::format_for(arguments.output);
+  for (const auto& warning : specsync::output_warnings(file, format)) {
+    file.warnings.push_back(warning);
+  }
+  const specsync::WriteOptions writing{{}, arguments.rotation_averaging, {}, arguments.bare};
+  return format == specsync::GraphFormat::open3d
+             ? specsync::format_open3d(file, solved.result, writing)
+             : specsync::format_graph(file, solved.result, writing);
+}
+
 /// Stages all files before it replaces any, so that a failure changes nothing.
 template <int d>
-void write_files(const Report<d>& report, const specsync::PoseMap<d>& live,
+void write_files(const Report<d>& report, const Solved<d>& solved, const std::string& graph,
                  const specsync::TimeMap& times) {
   const auto& [arguments, file, result, read_seconds, replay] = report;
   const specsync::WriteOptions writing = report.write_options();
   std::list<specsync::StagedFile> staged;
-  std::string graph;
-  if (specsync::format_for(arguments.output) == specsync::GraphFormat::open3d) {
-    graph = specsync::format_open3d(file, result, writing);
-  } else if (!arguments.output.empty()) {
-    graph = specsync::format_graph(file, result, writing);
-  }
   if (!arguments.output.empty() && arguments.output != "-") {
     staged.emplace_back(arguments.output, graph);
   }
@@ -80,12 +125,27 @@ void write_files(const Report<d>& report, const specsync::PoseMap<d>& live,
                                     arguments.trajectory_format, times));
   }
   if (!arguments.live.empty()) {
+    const specsync::PoseMap<d> live =
+        solved.is_whole ? specsync::in_file_frame(file, solved.live, writing) : solved.live;
     staged.emplace_back(arguments.live,
-                        specsync::format_trajectory(specsync::in_file_frame(file, live, writing),
-                                                    specsync::TrajectoryFormat::tum, times));
+                        specsync::format_trajectory(live, specsync::TrajectoryFormat::tum, times));
   }
+  if (!arguments.save.empty()) staged.emplace_back(arguments.save, solved.state);
   if (arguments.output == "-") std::cout << graph;
   for (specsync::StagedFile& each : staged) each.commit();
+}
+
+/// Ascending.
+template <int d>
+std::vector<specsync::Id> pose_ids_of(const specsync::PoseGraph<d>& graph) {
+  std::set<specsync::Id> ids;
+  for (const auto& fixed : graph.fixed_poses()) ids.insert(fixed.first);
+  for (const auto& edge : graph.measurements()) ids.insert({edge.from, edge.to});
+  for (const auto& other : graph.observations()) {
+    if (!is_prior(other.kind)) ids.insert(other.from);
+    if (!is_of_landmark(other.kind)) ids.insert(other.to);
+  }
+  return {ids.begin(), ids.end()};
 }
 
 template <int d>
@@ -93,27 +153,25 @@ void process(specsync::GraphFile<d>& file, const Arguments& arguments, double re
              std::optional<StatusLine>& status) {
   // Only the output files need the text, which takes more memory than the graph.
   if (arguments.outputs().empty()) std::string().swap(file.text);
-  if (!arguments.output.empty()) {
-    for (const specsync::Warning& warning :
-         specsync::output_warnings(file, specsync::format_for(arguments.output))) {
-      file.warnings.push_back(warning);
-    }
-  }
-  if (!arguments.covariances.empty()) {  // which are relative to the fixed vertices
+  // Covariances are relative to the fixed vertices, and a part of the map may lack the frame's.
+  if (!arguments.covariances.empty() || arguments.may_leave_poses_out()) {
     for (const auto& [id, pose] : std::exchange(file.frame_vertices, {})) {
       file.graph.fix_pose(id, pose);
     }
   }
-  const auto [result, updates, live] = arguments.replay
-                                           ? replay(file.graph, arguments, *status)
-                                           : Solved<d>{solve(file.graph, arguments, *status)};
+  const std::vector<specsync::Id> ids =
+      arguments.times.empty() ? std::vector<specsync::Id>() : pose_ids_of(file.graph);
+  const Solved<d> solved = arguments.replay ? Replay<d>(file, arguments).run(*status)
+                                            : Solved<d>{solve(file.graph, arguments, *status)};
+  const specsync::Result<d>& result = solved.result;
+  const std::string graph =
+      result.ok() && !arguments.output.empty() ? format_output(file, solved, arguments) : "";
   status.reset();
-  const Report<d> report{arguments, file, result, read_seconds, updates};
+  const Report<d> report{arguments, file, result, read_seconds, solved.replay};
   for (const auto& warning : report.warnings()) std::cerr << "warning: " << warning.message << '\n';
   if (!result.ok()) throw specsync::NumericalError(result.message);
-  write_files(report, live,
-              arguments.times.empty() ? specsync::TimeMap()
-                                      : specsync::read_times(arguments.times, result.ids));
+  write_files(report, solved, graph,
+              arguments.times.empty() ? specsync::TimeMap() : specsync::read_times(arguments.times, ids));
   std::ostream& out = arguments.output == "-" ? std::cerr : std::cout;
   if (arguments.json) {
     print_json(out, report);
@@ -122,7 +180,8 @@ void process(specsync::GraphFile<d>& file, const Arguments& arguments, double re
   }
 }
 
-/// Only -o may replace the graph's file, none the times, and no two outputs may share one.
+/// Only -o may replace the graph's file, only --save the state, and none the times. No two outputs
+/// may share one.
 void require_distinct_files(const Arguments& arguments) {
   const auto same_file = [](const std::string& a, const std::string& b) {
     std::error_code missing;
@@ -136,6 +195,8 @@ void require_distinct_files(const Arguments& arguments) {
   for (std::size_t k = 0; k < outputs.size(); ++k) {
     bool clashes = outputs[k].flag != "-o" && same_file(outputs[k].path, arguments.graph);
     clashes = clashes || (!arguments.times.empty() && same_file(outputs[k].path, arguments.times));
+    clashes = clashes || (outputs[k].flag != "--save" && !arguments.load.empty() &&
+                          same_file(outputs[k].path, arguments.load));
     for (std::size_t other = 0; other < k; ++other) {
       clashes = clashes || same_file(outputs[k].path, outputs[other].path);
     }

@@ -4,11 +4,14 @@
 #include <map>
 #include <numeric>
 #include <optional>
-#include <specsync/online.hpp>
+#include <specsync/online_file.hpp>
+#include <sstream>
 #include <vector>
 
 #include "common/status_line.hpp"
+#include "replayed_graph.hpp"
 #include "report.hpp"
+#include "window.hpp"
 
 // Feeds a graph to the online solver as a robot would have: one pose at a time, by ascending id.
 
@@ -43,36 +46,17 @@ std::map<specsync::Id, Keyframe> keyframes_of(const specsync::PoseGraph<d>& grap
   return keyframes;
 }
 
-/// Turns a result's indices from the order of the replay into that of the graph.
-template <int d>
-void restore_order(specsync::Result<d>& result, const Keyframe& replayed) {
-  const std::vector<specsync::MeasurementError> errors = std::exchange(result.rejected_errors, {});
-  auto next_error = errors.begin();
-  const auto restore = [&](const std::vector<std::size_t>& order,
-                           std::vector<std::size_t>& rejected, std::vector<double>& weights) {
-    std::map<std::size_t, specsync::MeasurementError> by_index;
-    for (const std::size_t k : std::exchange(rejected, {})) by_index[order[k]] = *next_error++;
-    for (const auto& [index, error] : by_index) {
-      rejected.push_back(index);
-      result.rejected_errors.push_back(error);
-    }
-    const std::vector<double> given = weights;
-    for (std::size_t k = 0; k < given.size(); ++k) weights[order[k]] = given[k];
-  };
-  restore(replayed.measurements, result.rejected, result.kernel_weights);
-  restore(replayed.observations, result.rejected_observations, result.observation_kernel_weights);
-}
-
 inline ReplayTimes summarize(std::vector<double> seconds,
                              std::map<specsync::ReviewCause, std::size_t> causes) {
   std::size_t batch_solves = 0;
   for (const auto& cause : causes) batch_solves += cause.second;
   std::sort(seconds.begin(), seconds.end());
   const auto quantile = [&](double share) {
+    if (seconds.empty()) return 0.0;
     return seconds[static_cast<std::size_t>(share * static_cast<double>(seconds.size()))];
   };
   return {seconds.size(),   batch_solves,   std::accumulate(seconds.begin(), seconds.end(), 0.0),
-          quantile(0.5),    quantile(0.99), seconds.back(),
+          quantile(0.5),    quantile(0.99), seconds.empty() ? 0 : seconds.back(),
           std::move(causes)};
 }
 
@@ -115,76 +99,131 @@ class LaggingReviews {
 };
 
 template <int d>
-Solved<d> replay(const specsync::PoseGraph<d>& graph, const Arguments& arguments,
-                 StatusLine& status) {
-  specsync::OnlineOptions options;
-  options.robust = arguments.robust;
-  options.kernel = arguments.kernel;
-  options.covariance_frame = arguments.covariance_frame;
-  options.threads = arguments.threads;
-  options.defer_reviews = arguments.review_lag.has_value();
-  specsync::OnlineSolver<d> solver(options);
-  LaggingReviews<d> reviews(solver, arguments.review_lag.value_or(0));
-  for (const auto& [id, position] : graph.fixed_landmarks()) solver.fix_landmark(id, position);
-  const auto vouch = [&](specsync::Handle given, specsync::Handle added) {
-    if (graph.is_trusted(given)) solver.trust(added);
-    if (const auto declared = graph.declared_odometry(given)) solver.set_odometry(added, *declared);
-  };
-  Keyframe replayed;
-  specsync::UpdateReport report;
-  std::vector<double> seconds;
-  std::map<specsync::ReviewCause, std::size_t> causes;
-  specsync::PoseMap<d> live;
-  const auto count_review = [&] {
-    if (reviews.solve() || report.used_batch_solver) ++causes[report.cause];
-  };
-  for (const auto& [id, keyframe] : keyframes_of(graph)) {
-    status.show(text("replaying pose ", id));
+class Replay {
+ public:
+  Replay(specsync::GraphFile<d>& file, const Arguments& arguments)
+      : file_(file),
+        graph_(file.graph),
+        arguments_(arguments),
+        solver_(solver_for(file.graph, arguments)),
+        reviews_(solver_, arguments.review_lag.value_or(0)),
+        window_(solver_, arguments.window) {}
+
+  /// Unless the solver ends with just the file's measurements, its graph takes the file's place.
+  Solved<d> run(StatusLine& status) {
+    const specsync::PoseMap<d> loaded = solver_.poses();
+    for (const auto& [id, keyframe] : keyframes_of(graph_)) {
+      if (arguments_.until && id > *arguments_.until) break;
+      if (!loaded.empty() && id <= loaded.rbegin()->first) continue;
+      status.show(text("replaying pose ", id));
+      feed(id, keyframe);
+    }
+    finish();
+    if (late_ > 0) {
+      file_.warnings.push_back({specsync::WarningKind::removed_pose, late_, 0,
+                                text("the replay drops ", late_, " of the measurements, ",
+                                     "since they name a pose that has left the window")});
+    }
+    Solved<d> solved{solver_.result(!arguments_.covariances.empty())};
+    solved.replay = summarize(std::move(seconds_), std::move(causes_));
+    solved.result.seconds = {};
+    solved.result.seconds.total = solved.replay->total;
+    solved.live = std::move(live_);
+    // For those whose own update failed, or came before the state was saved.
+    if (!arguments_.live.empty()) solved.live.merge(solved.result.poses());
+    solved.is_whole = relate(file_, solver_.graph(), solved.result);
+    if (arguments_.save.empty()) return solved;
+    std::ostringstream state;
+    specsync::save(solver_, state);
+    solved.state = state.str();
+    return solved;
+  }
+
+ private:
+  static specsync::OnlineSolver<d> solver_for(const specsync::PoseGraph<d>& graph,
+                                              const Arguments& arguments) {
+    specsync::OnlineOptions options;
+    options.robust = arguments.robust;
+    options.kernel = arguments.kernel;
+    options.covariance_frame = arguments.covariance_frame;
+    options.threads = arguments.threads;
+    options.defer_reviews = arguments.review_lag.has_value();
+    specsync::OnlineSolver<d> solver(options);
+    if (!arguments.load.empty()) specsync::load(solver, arguments.load);
+    for (const auto& [id, position] : graph.fixed_landmarks()) solver.fix_landmark(id, position);
+    return solver;
+  }
+
+  void vouch(specsync::Handle given, specsync::Handle added) {
+    if (graph_.is_trusted(given)) solver_.trust(added);
+    if (const auto declared = graph_.declared_odometry(given)) {
+      solver_.set_odometry(added, *declared);
+    }
+  }
+
+  bool admit(const specsync::Measurement<d>& given, specsync::ObservationKind kind) {
+    const bool is_in_time = window_.admit(given, kind);
+    late_ += is_in_time ? 0 : 1;
+    return is_in_time;
+  }
+
+  void feed(specsync::Id id, const Keyframe& keyframe) {
     const Stopwatch stopwatch;
-    if (graph.fixed_poses().count(id) > 0) solver.fix_pose(id, graph.fixed_poses().at(id));
+    if (graph_.fixed_poses().count(id) > 0) solver_.fix_pose(id, graph_.fixed_poses().at(id));
     for (const std::size_t k : keyframe.measurements) {
-      vouch(graph.handle(k), solver.add(graph.measurements()[k], graph.information(k)));
+      const auto& edge = graph_.measurements()[k];
+      if (!admit(edge, specsync::ObservationKind::relative_pose)) continue;
+      vouch(graph_.handle(k), solver_.add(edge, graph_.information(k)));
     }
     for (const std::size_t k : keyframe.observations) {
-      vouch(graph.observation_handle(k), solver.add_observation(graph.observations()[k]));
+      const auto& other = graph_.observations()[k];
+      if (admit(other, other.kind)) vouch(graph_.observation_handle(k), solver_.add_observation(other));
     }
-    report = reviews.update();  // if it fails, the next one tries again
-    const auto pose = solver.has_pose(id) ? std::optional(solver.pose(id)) : std::nullopt;
-    seconds.push_back(stopwatch.seconds());
-    if (pose && !arguments.live.empty()) {
-      live.emplace_hint(live.end(), id, *pose);
-      // The first pose of a drive has no update of its own.
-      for (const std::size_t k : keyframe.measurements) {
-        const auto& edge = graph.measurements()[k];
-        const specsync::Id older = std::min(edge.from, edge.to);
-        live.try_emplace(older, solver.pose(older));
-      }
+    window_.slide();
+    report_ = reviews_.update();  // if it fails, the next one tries again
+    const auto pose = solver_.has_pose(id) ? std::optional(solver_.pose(id)) : std::nullopt;
+    seconds_.push_back(stopwatch.seconds());
+    count_review();
+    if (!pose || arguments_.live.empty()) return;
+    live_.emplace_hint(live_.end(), id, *pose);
+    // The first pose of a drive has no update of its own.
+    for (const std::size_t k : keyframe.measurements) {
+      const auto& edge = graph_.measurements()[k];
+      const specsync::Id older = std::min(edge.from, edge.to);
+      if (solver_.has_pose(older)) live_.try_emplace(older, solver_.pose(older));
     }
-    count_review();
-    replayed.measurements.insert(replayed.measurements.end(), keyframe.measurements.begin(),
-                                 keyframe.measurements.end());
-    replayed.observations.insert(replayed.observations.end(), keyframe.observations.begin(),
-                                 keyframe.observations.end());
   }
-  // The second review has all measurements. A third would only repeat it.
-  for (int left = 2; left > 0 && reviews.can_hurry(); --left) {
-    const Stopwatch stopwatch;
-    report = reviews.update();
-    seconds.push_back(stopwatch.seconds());
-    count_review();
+
+  void finish() {
+    // The second review has all measurements. A third would only repeat it.
+    for (int left = 2; left > 0 && reviews_.can_hurry(); --left) {
+      const Stopwatch stopwatch;
+      report_ = reviews_.update();
+      seconds_.push_back(stopwatch.seconds());
+      count_review();
+    }
+    constexpr int most_updates = 100;  // each takes a step at least
+    for (int k = 0; k < most_updates && report_.ok() && !report_.converged; ++k) {
+      report_ = solver_.update();
+    }
+    if (!report_.ok()) throw specsync::NumericalError(report_.message);
   }
-  constexpr int most_updates = 100;  // each takes a step at least
-  for (int k = 0; k < most_updates && report.ok() && !report.converged; ++k) {
-    report = solver.update();
+
+  void count_review() {
+    if (reviews_.solve() || report_.used_batch_solver) ++causes_[report_.cause];
   }
-  if (!report.ok()) throw specsync::NumericalError(report.message);
-  specsync::Result<d> result = solver.result(!arguments.covariances.empty());
-  restore_order(result, replayed);
-  if (!arguments.live.empty()) live.merge(result.poses());  // those whose own update failed
-  const ReplayTimes times = summarize(std::move(seconds), std::move(causes));
-  result.seconds = {};
-  result.seconds.total = times.total;
-  return {std::move(result), times, std::move(live)};
-}
+
+  specsync::GraphFile<d>& file_;
+  const specsync::PoseGraph<d>& graph_;
+  const Arguments& arguments_;
+  specsync::OnlineSolver<d> solver_;
+  LaggingReviews<d> reviews_;
+  Window<d> window_;
+  specsync::UpdateReport report_;  ///< the last
+  std::vector<double> seconds_;
+  std::map<specsync::ReviewCause, std::size_t> causes_;
+  specsync::PoseMap<d> live_;
+  std::size_t late_ = 0;  ///< measurements of poses that had left the window
+};
 
 }  // namespace examples

@@ -56,6 +56,8 @@ struct Solved {
   specsync::Result<d> result;
   std::optional<ReplayTimes> replay = std::nullopt;
   specsync::PoseMap<d> live = {};  ///< each pose after its own update, if that is wanted
+  bool is_whole = true;            ///< whether it is of just the measurements that were read
+  std::string state = {};          ///< the online solver's, if that is to be saved
 };
 
 /// What both the summary and the JSON are made from.

@@ -98,6 +98,7 @@ enum class WarningKind {
   // From the online solver.
   removed_pose,  ///< a new measurement names it, so it begins anew without what was known of it
   review_due,    ///< the map waits for a review, which may change it
+  marginalization_waits,  ///< it has failed, and the next update tries again
 };
 
 /// Everything of one kind that the caller should know of. The message gives each of its causes, the

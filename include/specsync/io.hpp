@@ -6,6 +6,7 @@
 #include <new>
 #include <optional>
 #include <string>
+#include <type_traits>
 #include <utility>
 #include <vector>
 
@@ -119,16 +120,15 @@ std::string format_graph(const GraphFile<d>& file, const Result<d>& result,
   return detail::GraphRewriter<d>(file, detail::frame_of(file, result, options)).run();
 }
 
-/// A graph built in memory as g2o text. In 2D, g2o has no record for a direction prior or for a
-/// prior with a lever arm, so those throw InputError. output_warnings() tells what else is lost,
-/// and a file that lacks residuals says so in its first line.
+/// A graph built in memory as g2o text. In 2D, g2o has no record for a direction prior, so that
+/// throws InputError. output_warnings() tells what else is lost, and so does a comment in the text.
 template <int d>
 std::string format_graph(const PoseGraph<d>& graph, const PoseMap<d>& poses) {
-  return (graph.residual_count() > 0
-              ? detail::text("# Warning: ", detail::losses_of(graph, GraphFormat::g2o).message,
-                             '\n')
-              : "") +
-         detail::GraphText<d>(graph, poses).run();
+  const std::string records = detail::GraphText<d>(graph, poses).run();
+  const Warning lost = detail::losses_of(graph, GraphFormat::g2o);
+  const std::string comment = lost.count > 0 ? detail::text("# Warning: ", lost.message, '\n') : "";
+  // Some readers stop at a comment, so it comes first only if measurements are missing.
+  return graph.residual_count() > 0 ? comment + records : records + comment;
 }
 
 /// The same three as Open3D's JSON, which has only poses and relative poses. What is rejected is
@@ -235,14 +235,17 @@ std::string format_trajectory(const PoseMap<d>& poses,
   return text;
 }
 
-/// Writes format_graph(arguments...), or format_open3d() as format_for() says. It replaces the file
-/// atomically.
-template <class... Arguments>
-void write_graph(const std::filesystem::path& path, Arguments&&... arguments) {
+/// Writes format_graph(graph, arguments...), or format_open3d() as format_for() says. It replaces the
+/// file atomically. For a PoseGraph it returns output_warnings(): what the file has lost.
+template <class Graph, class... Arguments>
+auto write_graph(const std::filesystem::path& path, const Graph& graph, Arguments&&... arguments) {
   StagedFile(path, format_for(path) == GraphFormat::open3d
-                       ? format_open3d(std::forward<Arguments>(arguments)...)
-                       : format_graph(std::forward<Arguments>(arguments)...))
+                       ? format_open3d(graph, std::forward<Arguments>(arguments)...)
+                       : format_graph(graph, std::forward<Arguments>(arguments)...))
       .commit();
+  if constexpr (std::is_base_of_v<PoseGraph<2>, Graph> || std::is_base_of_v<PoseGraph<3>, Graph>) {
+    return output_warnings(graph, format_for(path));
+  }
 }
 
 // The tests and examples share one compiled copy.
@@ -263,6 +266,7 @@ void write_graph(const std::filesystem::path& path, Arguments&&... arguments) {
   declare std::string format_open3d(const GraphFile<d>&, const Result<d>&, const WriteOptions&); \
   declare std::string format_open3d(const PoseGraph<d>&, const PoseMap<d>&);                     \
   declare std::vector<Warning> output_warnings(const GraphFile<d>&, GraphFormat);                \
+  declare std::vector<Warning> output_warnings(const PoseGraph<d>&, GraphFormat); \
   declare std::string format_covariances(const GraphFile<d>&, const Result<d>&,                  \
                                          const WriteOptions&);                                   \
   declare std::string format_trajectory<d>(const PoseMap<d>&, TrajectoryFormat, const TimeMap&)

@@ -244,13 +244,7 @@ class MeasurementCalls {
       require_room();
       check_variables();
       check_kernel(kernel);
-      for (const Argument& argument : *residual) {
-        for (const Argument* other = residual->begin(); other != &argument; ++other) {
-          if (other->kind == argument.kind && other->id == argument.id) {
-            throw InputError("it names one of them twice");
-          }
-        }
-      }
+      residual->require_distinct();
     } catch (const InputError& cause) {
       throw InputError(text(residual->describe({}), ": ", cause.what()));
     }

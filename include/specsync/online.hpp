@@ -9,13 +9,22 @@
 #include <utility>
 #include <vector>
 
+#include "specsync/detail/online/graph_exchange.hpp"
 #include "specsync/detail/online/online_state.hpp"
+#include "specsync/detail/summary/marginalization.hpp"
 #include "specsync/measurement_calls.hpp"
 #include "specsync/measurement_fit.hpp"
 #include "specsync/online_types.hpp"
 #include "specsync/residual.hpp"
+#include "specsync/summary.hpp"
 
 namespace specsync {
+namespace detail {
+
+template <int d>
+struct StateFile;
+
+}  // namespace detail
 
 /// The back end of a running SLAM system. It keeps the poses at the minimum of chi2 while
 /// measurements come and go, and needs no initial guess.
@@ -50,6 +59,25 @@ class OnlineSolver : public detail::MeasurementCalls<d, OnlineSolver<d>, Handle>
 
   explicit OnlineSolver(OnlineOptions options = {}, detail::BuildFlags = {});
 
+  /// A copy takes the original's handles and variables, but not its snapshots. It shares only the
+  /// caller's residuals.
+  OnlineSolver(const OnlineSolver& other);
+  OnlineSolver(OnlineSolver&&) noexcept = default;
+  OnlineSolver& operator=(OnlineSolver other) noexcept {
+    state_ = std::move(other.state_);
+    return *this;
+  }
+  ~OnlineSolver() = default;
+
+  const OnlineOptions& options() const { return state_->options; }
+
+  /// Adds all that a graph has, and returns the handles of its measurements in the order they were
+  /// added. Its variables keep their ids, so a graph with variables must come before any other.
+  std::vector<Handle> add_graph(const PoseGraph<d>& graph);
+
+  /// Makes the next update a review() that begins from these poses, as from Options::start. A map without priors or fixed vertices takes their frame.
+  void start_from(const PoseMap<d>& poses);
+
   /// Exempts a measurement from rejection and from OnlineOptions::kernel. It must not have been
   /// through an update yet.
   void trust(Handle measurement);
@@ -68,6 +96,27 @@ class OnlineSolver : public detail::MeasurementCalls<d, OnlineSolver<d>, Handle>
   void remove_variable(Variable<Value> variable) {
     store().variables.template require<Value>(variable.id);
     state_->graph.remove_variable(variable.id);
+  }
+
+  /// Drops it, and keeps what its measurements said of the rest. The next update does that last,
+  /// when all of them have their verdicts; one that is held back is forgotten. Their handles are
+  /// then spent. (As templates, these cost no compile time unless they are called.)
+  template <class = void>
+  void marginalize_pose(Id id, Summary summary = Summary::sparse) {
+    marginalize(known(Kind::pose, id), summary, &detail::summarize_going<d>);
+  }
+
+  template <class = void>
+  void marginalize_landmark(Id id, Summary summary = Summary::sparse) {
+    marginalize(known(Kind::landmark, id), summary, &detail::summarize_going<d>);
+  }
+
+  /// Its summary is joint.
+  template <class Value>
+  void marginalize_variable(Variable<Value> variable) {
+    store().variables.template require<Value>(variable.id);
+    state_->summarize = &detail::summarize_going<d>;
+    state_->graph.marginalize_variable(variable.id);
   }
 
   /// Holds it exactly there in the world, until it is released or fixed again.
@@ -138,8 +187,12 @@ class OnlineSolver : public detail::MeasurementCalls<d, OnlineSolver<d>, Handle>
   /// 16.3 in the plane and 22.5 in space, 999 times in 1000. It is 0 between separate maps.
   double added_chi2(Id from, Id to, const Pose<d>& from_T_to, const Information<d>& information);
 
-  /// All measurements in the order they were added, with their kernels, and the fixed vertices.
+  /// All measurements in the order they were added, with their kernels and trust, and the fixed
+  /// vertices. Summaries are among them. It has no verdicts: save() keeps those too.
   PoseGraph<d> graph() const;
+
+  /// Of those measurements, in that order.
+  std::vector<Handle> handles() const;
 
   /// The present poses with the batch call's figures and warnings, at the price of a pass over the
   /// whole graph. Its indices are into graph(), and `rejected` is what is held back.
@@ -151,6 +204,7 @@ class OnlineSolver : public detail::MeasurementCalls<d, OnlineSolver<d>, Handle>
 
  private:
   friend class detail::MeasurementCalls<d, OnlineSolver, Handle>;
+  friend struct detail::StateFile<d>;
   using Kind = detail::NodeKind;
 
   detail::FactorStore<d>& store() { return state_->graph.store; }
@@ -160,6 +214,12 @@ class OnlineSolver : public detail::MeasurementCalls<d, OnlineSolver<d>, Handle>
   Handle keep(const Measurement<d>& measurement, const Information<d>* information, Kernel kernel);
   Handle keep(const Observation<d>& observation, Kernel kernel);
   Handle keep(const std::shared_ptr<const detail::Residual<d>>& residual, Kernel kernel);
+
+  void marginalize(int node, Summary summary, void (*summarize)(detail::OnlineGraph<d>&)) {
+    detail::require_enumerator("summary", summary, Summary::joint);
+    state_->summarize = summarize;
+    state_->graph.going[node] = summary;
+  }
 
   /// The slot of a measurement that has not been through an update.
   int waiting(Handle measurement) const;

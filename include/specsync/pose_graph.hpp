@@ -23,10 +23,10 @@ SPECSYNC_DETAIL_COLD FactorList<d> factors_of(const PoseGraph<d>& graph);
 template <int d>
 const FactorStore<d>& store_of(const PoseGraph<d>& graph);
 
-}  // namespace detail
-
 template <int d>
-class OnlineSolver;
+struct GraphExchange;
+
+}  // namespace detail
 
 /// Measurements of poses and landmarks that are named by ids. Reversed and repeated edges are
 /// ordinary, and so is information that leaves some axes open. measurement_calls.hpp has the calls
@@ -124,7 +124,7 @@ class PoseGraph : public detail::MeasurementCalls<d, PoseGraph<d>, void> {
   friend class detail::MeasurementCalls<d, PoseGraph, void>;
   friend detail::FactorList<d> detail::factors_of<d>(const PoseGraph&);
   friend const detail::FactorStore<d>& detail::store_of<d>(const PoseGraph&);
-  friend class OnlineSolver<d>;
+  friend struct detail::GraphExchange<d>;
   using Kind = detail::FactorKind;
 
   Handle handle_of(Kind kind, std::size_t index) const {

@@ -13,6 +13,8 @@
 
 namespace specsync::detail {
 
+class Archive;
+
 /// One block that a residual depends on.
 struct Argument {
   NodeKind kind;
@@ -96,6 +98,23 @@ class Residual {
       ids[count++] = argument.id;
     }
     return count == ids.size() ? std::optional(ids) : std::nullopt;
+  }
+
+  /// Of a summary: a value for each argument at which it is about met. Else null.
+  virtual const Frame<d>* references() const { return nullptr; }
+
+  /// Writes the caller's struct. False if that does not say how.
+  virtual bool save_fields(Archive& /*archive*/) const { return false; }
+
+  /// Throws InputError unless the arguments differ.
+  SPECSYNC_DETAIL_COLD void require_distinct() const {
+    for (const Argument& argument : *this) {
+      for (const Argument* other = begin(); other != &argument; ++other) {
+        if (other->kind == argument.kind && other->id == argument.id) {
+          throw InputError("it names one of them twice");
+        }
+      }
+    }
   }
 
  private:

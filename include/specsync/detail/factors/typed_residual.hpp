@@ -6,6 +6,7 @@
 #include <type_traits>
 #include <utility>
 
+#include "specsync/detail/base/archive.hpp"
 #include "specsync/detail/factors/residual.hpp"
 #include "specsync/detail/geometry/dual.hpp"
 #include "specsync/variable.hpp"
@@ -107,6 +108,18 @@ class TypedResidual<d, Function, Variables<Values...>> final : public Residual<d
     std::apply(
         [&](const Key<d, Values>&... key) { (add(key.kind, key.id, blocks_in<d, Values>), ...); },
         keys);
+  }
+
+  /// On arguments that have those unknowns.
+  TypedResidual(Function function, const Argument* arguments)
+      : Residual<d>(own_type, arguments_), function_(std::move(function)) {
+    std::copy_n(arguments, blocks, arguments_);
+  }
+
+  bool save_fields([[maybe_unused]] Archive& archive) const override {
+    // An archive that writes changes nothing.
+    if constexpr (has_saved_fields<Function>) archive(const_cast<Function&>(function_));
+    return has_saved_fields<Function> || std::is_empty_v<Function>;
   }
 
   template <class Table>

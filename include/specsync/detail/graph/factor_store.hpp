@@ -49,6 +49,8 @@ template <int d>
 class FactorStore {
  public:
   VariableTable<d> variables;  ///< with their initial values
+  /// In a copy of an online solver's graph: how many of the factors that solver leaves out.
+  std::size_t held_back = 0;
 
   std::size_t size() const { return entries_.size() - unused_slots_.size(); }
   int slots() const { return static_cast<int>(entries_.size()); }
@@ -66,6 +68,8 @@ class FactorStore {
   int index(int slot) const { return entries_[slot].index; }
   bool is_trusted(int slot) const { return entries_[slot].is_trusted; }
   bool is_presumed(int slot) const { return entries_[slot].is_presumed; }
+  /// Whether marginalization has made it. If it is a residual, that is then a Conditional.
+  bool is_summary(int slot) const { return entries_[slot].is_summary; }
   OdometryClaim odometry_claim(int slot) const { return entries_[slot].odometry; }
   bool has_had_odometry_claims() const { return has_had_odometry_claims_; }
   Kernel kernel(int slot) const { return slot < kernels_.size() ? kernels_[slot] : Kernel{}; }
@@ -96,6 +100,13 @@ class FactorStore {
                                                  : observations_[index(slot)].information;
   }
 
+  /// Of a factor that is no residual, as a copy.
+  SPECSYNC_DETAIL_APART Observation<d> observation(int slot) const {
+    if (kind(slot) == FactorKind::observation) return observations_[index(slot)];
+    return {measurements_[index(slot)], ObservationKind::relative_pose, to_eigen(Small<d>{}),
+            information(slot)};
+  }
+
   int require(Handle given) const {
     if (given.serial > 0 && given.slot >= 0 && given.slot < slots() &&
         handle(given.slot) == given && (given.owner == 0 || given.owner == owner_)) {
@@ -111,6 +122,7 @@ class FactorStore {
 
   void reserve(std::size_t count) { reserve_large(measurements_, count); }
   void trust(int slot) { entries_[slot].is_trusted = true; }
+  void mark_summary(int slot) { entries_[slot].is_summary = entries_[slot].is_trusted = true; }
   /// For odometry that an online solver has inferred, from the ids that it had then.
   void presume(int slot, bool is_step) { entries_[slot].is_presumed = is_step; }
 
@@ -151,6 +163,35 @@ class FactorStore {
     return put(FactorKind::residual, residual, residuals_);
   }
 
+  /// With what was declared of it.
+  SPECSYNC_DETAIL_COLD Handle add_copy(const FactorStore& other, int slot, Kernel kernel) {
+    const Entry& given = other.entries_[slot];
+    Handle added;
+    if (given.kind == FactorKind::measurement) {
+      const Information<d> matrix = other.information(slot);
+      added = add(other.measurements_[given.index], &matrix, kernel);
+    } else {
+      added = given.kind == FactorKind::residual ? add(other.residual(slot), kernel)
+                                                 : add(other.observations_[given.index], kernel);
+    }
+    Entry& entry = entries_[added.slot];
+    entry.is_trusted = given.is_trusted;
+    entry.is_summary = given.is_summary;
+    entry.odometry = given.odometry;
+    has_had_odometry_claims_ = has_had_odometry_claims_ || given.odometry != OdometryClaim::by_ids;
+    return added;
+  }
+
+  /// Makes an empty store give out the handles that an earlier one did: these slots, from the last
+  /// to the first, which are all that it had. Its serials go on from skip_to().
+  SPECSYNC_DETAIL_COLD void resume(std::uint32_t owner, Buffer<int> slots) {
+    owner_ = owner;
+    entries_ = Buffer<Entry>::filled(slots.size(), {});
+    unused_slots_ = std::move(slots);
+  }
+  void skip_to(std::uint64_t serial) { serials_ = serial - 1; }
+  const Buffer<int>& unused_slots() const { return unused_slots_; }
+
   /// So that remove() cannot throw.
   void make_room_to_remove(Index count) {
     unused_slots_.make_room(count);
@@ -173,6 +214,7 @@ class FactorStore {
     FactorKind kind = {};
     bool is_trusted = false;
     bool is_presumed = false;
+    bool is_summary = false;
     bool is_unweighted = false;  ///< its default weights are beside a matrix that says otherwise
     OdometryClaim odometry = OdometryClaim::by_ids;
   };

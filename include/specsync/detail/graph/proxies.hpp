@@ -12,6 +12,23 @@
 
 namespace specsync::detail {
 
+/// Of a matrix that was computed. A block that is singular but for roundoff has the weight 0.
+template <int d>
+SPECSYNC_DETAIL_COLD Weights scalar_weights_of(const Information<d>& information) {
+  constexpr double roundoff = 1e-10;  // of a diagonal entry
+  const auto is_whole = [&](int first, int count) {
+    PoseMatrix<d> trial = PoseMatrix<d>::identity();
+    for (int k = 0; k < count * count; ++k) {
+      const int row = first + k % count;
+      const int col = first + k / count;
+      trial(row, col) = (row == col ? 1 - roundoff : 1) * information(row, col);
+    }
+    return factor_in_place(trial.values, pose_freedom<d>);
+  };
+  return {is_whole(d, rotation_freedom<d>) ? rotation_weight<d>(information).value_or(0) : 0,
+          is_whole(0, d) ? translation_weight<d>(information).value_or(0) : 0};
+}
+
 /// The observation that says of one argument what a residual does, at the fit of that argument and
 /// with the end that it is seen from at the identity.
 template <int d>
@@ -50,17 +67,7 @@ SPECSYNC_DETAIL_COLD Observation<d> observation_like(const ArgumentFit<d>& fit,
   (fit.value.translation + arm).store(proxy.translation.data());
   (fit.value.rotation.transposed() * arm).store(proxy.lever.data());
   (0.5 * (hessian + hessian.transposed())).store(proxy.information.data());
-  const auto is_whole = [&](int first, int count) {
-    PoseMatrix<d> trial = PoseMatrix<d>::identity();
-    for (int k = 0; k < count * count; ++k) {
-      const int row = first + k % count;
-      const int col = first + k / count;
-      trial(row, col) = (row == col ? 1 - roundoff : 1) * hessian(row, col);
-    }
-    return factor_in_place(trial.values, pose_freedom<d>);
-  };
-  proxy.weights = {is_whole(d, angles) ? rotation_weight<d>(proxy.information).value_or(0) : 0,
-                   is_whole(0, d) ? translation_weight<d>(proxy.information).value_or(0) : 0};
+  proxy.weights = scalar_weights_of<d>(proxy.information);
   return proxy;
 }
 
@@ -83,11 +90,10 @@ class Proxies {
       observations_[k].weights = edge.weights;
       const Ends ends = ends_of(edge);
       if (ends.to != absent) set_ends(edge, ends);
-      if (ends.are_all && is_like_an_edge(edge, ends)) {
-        observations_[k] =
-            observation_like(fit(edge, ends, {}, {}, Accuracy::rough), kind_of(edge));
-        edge.weights = observations_[k].weights;
-        if (from_eigen(observations_[k].information).trace() > 0) edge.origin = Origin::proxy;
+      if (is_summary(edge)) {
+        stand_in_for_summary(edge);
+      } else if (ends.are_all && is_like_an_edge(edge, ends)) {
+        stand_in(edge, fit(edge, ends, {}, {}, Accuracy::rough));
       }
       edges.push_back(edge);
     }
@@ -155,6 +161,30 @@ class Proxies {
     edge.to = node_of(edge, ends.to);
     edge.shape = edge.to >= graph_.frames() ? Shape::point : Shape::mounted;
     observation_of(edge).kind = kind_of(edge);
+  }
+
+  SPECSYNC_DETAIL_COLD void stand_in(Edge<d>& edge, const ArgumentFit<d>& found) {
+    const Observation<d>& proxy = observation_of(edge) = observation_like(found, kind_of(edge));
+    edge.weights = proxy.weights;
+    if (from_eigen(proxy.information).trace() > 0) edge.origin = Origin::proxy;
+  }
+
+  bool is_summary(const Edge<d>& edge) const {
+    return table_[edge].residual->references() != nullptr;
+  }
+
+  /// It places its first argument, as seen from its last or else from the world.
+  SPECSYNC_DETAIL_COLD void stand_in_for_summary(Edge<d>& edge) {
+    const Residual<d>& summary = *table_[edge].residual;
+    const Frame<d>* references = summary.references();
+    const int last = summary.type.arguments - 1;
+    if (node_of(edge, 0) < 0 || summary[0].kind == NodeKind::variable) return;
+    const bool is_seen = last > 0 && summary[last].kind == NodeKind::pose && node_of(edge, last) >= 0;
+    set_ends(edge, {is_seen ? last : absent, 0});
+    const OwnResidualModel<d> model(summary, nullptr);
+    model.linearize({}, [&](int k) { return references[k]; });
+    const Frame<d> back = is_seen ? references[last].inverse() : Frame<d>{};
+    stand_in(edge, {back * references[0], 0, in_rotated_axes<d>(back.rotation, model.hessian(0, 0))});
   }
 
   /// With the other poses and landmarks at `from`, or beside a fixed one. The fit begins `start`
@@ -229,7 +259,7 @@ class Proxies {
       for (Index e = first_; e < edges_.size(); ++e) {
         Edge<d>& edge = edges_[e];
         if (graph_.touches_world(edge) != to_world || edge.to >= graph_.first_variable() ||
-            edge.origin != Origin::loose_proxy) {
+            edge.origin != Origin::loose_proxy || is_summary(edge)) {
           continue;
         }
         const Ends ends = ends_of(edge, &sets);

@@ -23,6 +23,9 @@ class VariableTable {
  public:
   std::map<Id, VariableBlock<d>> blocks;
 
+  Id next_id() const { return next_; }
+  void skip_to(Id id) { next_ = id; }
+
   template <class Value>
   Id add(const Value& value) {
     std::array<Frame<d>, blocks_in<d, Value>> frames;
@@ -54,7 +57,6 @@ class VariableTable {
         text("no variable of that type has id ", id, ": it was removed, or is from another graph"));
   }
 
- private:
   SPECSYNC_DETAIL_COLD Id add(const Frame<d>* frames, const unsigned* unknowns, int count) {
     std::map<Id, VariableBlock<d>> added;
     for (int k = 0; k < count; ++k) {
@@ -65,6 +67,7 @@ class VariableTable {
     return std::exchange(next_, next_ + count);
   }
 
+ private:
   Id next_ = 0;
 };
 

@@ -23,7 +23,10 @@ inline std::vector<bool> mask_of(const std::vector<std::size_t>& indices, std::s
 template <int d>
 class FileComponents {
  public:
-  FileComponents(const PoseGraph<d>& graph, const WriteOptions& options)
+  enum class Fixes { join_world, ignored };
+
+  FileComponents(const PoseGraph<d>& graph, const WriteOptions& options,
+                 Fixes fixes = Fixes::join_world)
       : poses(index_poses(factors_of(graph))),
         landmarks(index_landmarks(factors_of(graph))),
         rejected(mask_of(options.rejected, graph.size(), "an index in rejected")),
@@ -42,7 +45,9 @@ class FileComponents {
       sets_.join(is_prior(seen.kind) ? world() : poses[seen.from],
                  is_of_landmark(seen.kind) ? poses.size() + landmarks[seen.to] : poses[seen.to]);
     }
-    for (const auto& fixed : graph.fixed_poses()) sets_.join(world(), poses[fixed.first]);
+    for (const auto& fixed : graph.fixed_poses()) {
+      if (fixes == Fixes::join_world) sets_.join(world(), poses[fixed.first]);
+    }
     for (const auto& fixed : graph.fixed_landmarks()) {
       sets_.join(world(), poses.size() + landmarks[fixed.first]);
     }

@@ -104,6 +104,25 @@ class GraphText {
     append_triangle(out_, seen.information, d);
   }
 
+  /// No planar record has a lever arm. This says the same to first order, at the prior's own heading
+  /// or else at the pose's.
+  Observation<d> without_lever(Observation<d> prior) const {
+    const Small<d, d> axes = from_eigen(prior.rotation);
+    if (prior.information(d, d) == 0) {
+      const auto pose = poses_.find(prior.to);
+      if (pose == poses_.end()) throw InputError(text("the poses to write lack id ", prior.to));
+      prior.rotation = to_eigen(Frame<d>::of(pose->second).rotation);
+    }
+    const Small<d> arm = from_eigen(prior.lever);
+    const Small<d, d> rotation = from_eigen(prior.rotation);
+    const PoseMatrix<d> at_lever =
+        in_rotated_axes<d>(rotation.transposed() * axes, from_eigen(prior.information));
+    prior.information = to_eigen(times_transport<d>(times_transport<d>(at_lever, arm).transposed(), arm));
+    prior.translation = to_eigen(from_eigen(prior.translation) - rotation * arm);
+    prior.lever = to_eigen(Small<d>{});
+    return prior;
+  }
+
   void append_of_pose(const Observation<d>& seen) {
     if (!is_prior(seen.kind)) {
       const Id from = offset(Translation<d>::Zero());
@@ -114,9 +133,7 @@ class GraphText {
       const Id sensor = offset(seen.lever);
       out_ += text("EDGE_SE3_PRIOR ", seen.to, ' ', sensor);
     } else {
-      if (!seen.lever.isZero(0)) {
-        throw InputError("no g2o record holds a prior with a lever arm in 2D");
-      }
+      if (!seen.lever.isZero(0)) return append_of_pose(without_lever(seen));
       out_ += text("EDGE_PRIOR_SE2 ", seen.to);
     }
     append_pose<d>(out_, make_pose<d>(seen.rotation, seen.translation));

@@ -1,6 +1,7 @@
 #pragma once
 
 #include <algorithm>
+#include <map>
 #include <set>
 #include <string>
 #include <string_view>
@@ -43,6 +44,18 @@ std::size_t count_declared(const PoseGraph<d>& graph) {
   return count;
 }
 
+/// The fixed poses that alone hold their map in the world. In a file, such a FIX only sets the frame.
+template <int d>
+std::size_t count_lone_fixes(const PoseGraph<d>& graph) {
+  if (graph.fixed_poses().empty()) return 0;
+  FileComponents<d> components(graph, {}, FileComponents<d>::Fixes::ignored);
+  std::map<int, std::size_t> holds{{components.of_world(), 2}};
+  for (const auto& fixed : graph.fixed_poses()) ++holds[components.of_pose(fixed.first)];
+  std::size_t count = 0;
+  for (const auto& entry : holds) count += entry.second == 1 ? 1 : 0;
+  return count;
+}
+
 /// Of what the format has no place for. `skipped` is how many records of a file the graph lacks.
 template <int d>
 Warning losses_of(const PoseGraph<d>& graph, GraphFormat format, std::size_t skipped = 0) {
@@ -51,12 +64,19 @@ Warning losses_of(const PoseGraph<d>& graph, GraphFormat format, std::size_t ski
   std::size_t kernels = 0;
   std::size_t trusted = 0;
   std::size_t not_in_open3d = 0;
+  std::size_t joint_summaries = 0;
+  std::size_t planar_levers = 0;
   for (const auto& entry : store.variables.blocks) variables += entry.second.blocks > 0 ? 1 : 0;
   for (int slot = 0; slot < store.slots(); ++slot) {
     kernels += store.kernel(slot).loss != Loss::none ? 1 : 0;
     trusted += store.is_trusted(slot) ? 1 : 0;
-    if (store.kind(slot) == FactorKind::residual) continue;
-    not_in_open3d += is_open3d_edge(store.edge(slot)) ? 0 : 1;
+    if (store.kind(slot) == FactorKind::residual) {
+      joint_summaries += store.is_summary(slot) ? 1 : 0;
+      continue;
+    }
+    const Edge<d> edge = store.edge(slot);
+    planar_levers += d == 2 && is_prior(edge.kind()) && edge.to_arm().squared_norm() > 0 ? 1 : 0;
+    not_in_open3d += is_open3d_edge(edge) ? 0 : 1;
   }
   Warning lost{WarningKind::lost_in_file, 0, 0, "the file cannot hold"};
   const auto add = [&](std::size_t count, const char* before, const char* noun) {
@@ -65,12 +85,16 @@ Warning losses_of(const PoseGraph<d>& graph, GraphFormat format, std::size_t ski
     }
     lost.count += count;
   };
-  add(graph.residual_count(), "the caller's ", "residual");
+  add(graph.residual_count() - joint_summaries, "the caller's ", "residual");
+  add(joint_summaries, "the joint summaries' ", "residual");
   add(variables, "the caller's ", "variable");
   add(kernels, "", "kernel");
+  add(store.held_back, "the verdict against ", "measurement");
   if (format == GraphFormat::g2o) {
     add(trusted, "the trust in ", "measurement");
     add(count_declared(graph), "what is odometry among ", "edge");
+    add(count_lone_fixes(graph), "more than the frame of ", "fixed pose");
+    add(planar_levers, "more than the first order of the lever arm of ", "prior");
   } else {
     add(not_in_open3d, "the priors, sightings and lever arms of ", "measurement");
     add(graph.fixed_poses().size(), "the fixing of ", "pose");

@@ -32,6 +32,17 @@ class Appeals {
     return absent;
   }
 
+  template <class Archive>
+  void saved_fields(Archive& archive) {
+    archive(credit_, slots_left_, next_slot_);
+  }
+
+  /// For fields that were read.
+  bool is_sound(int edge_slots) const {
+    return credit_ >= -most_credit && credit_ <= most_credit && slots_left_ >= 0 && slots_left_ <= edge_slots &&
+           next_slot_ >= 0 && next_slot_ <= edge_slots;
+  }
+
  private:
   // In the time that it takes to pass over one slot.
   static constexpr Index price_of_test = 256;

@@ -17,6 +17,21 @@ OnlineSolver<d>::OnlineSolver(OnlineOptions options, detail::BuildFlags) {
 }
 
 template <int d>
+OnlineSolver<d>::OnlineSolver(const OnlineSolver& other)
+    : state_(std::make_unique<detail::OnlineState<d>>(*other.state_)) {}
+
+template <int d>
+std::vector<Handle> OnlineSolver<d>::add_graph(const PoseGraph<d>& graph) {
+  return detail::GraphExchange<d>::add(graph, state_->graph);
+}
+
+template <int d>
+void OnlineSolver<d>::start_from(const PoseMap<d>& poses) {
+  for (const auto& [id, pose] : poses) detail::checked_frame(pose, "the start of pose ", id);
+  state_->graph.start = poses;
+}
+
+template <int d>
 Handle OnlineSolver<d>::keep(const Measurement<d>& measurement, const Information<d>* information,
                              Kernel kernel) {
   return state_->graph.add(measurement, ObservationKind::relative_pose, [&] {
@@ -33,7 +48,7 @@ Handle OnlineSolver<d>::keep(const Observation<d>& observation, Kernel kernel) {
 template <int d>
 Handle OnlineSolver<d>::keep(const std::shared_ptr<const detail::Residual<d>>& residual,
                              Kernel kernel) {
-  return state_->graph.add(residual, kernel);
+  return state_->graph.add(*residual, [&] { return store().add(residual, kernel); });
 }
 
 template <int d>
@@ -119,7 +134,9 @@ template <int d>
 UpdateReport OnlineSolver<d>::adopt(const Snapshot& reviewed) {
   detail::Review<d>* review = reviewed.review_.get();
   if (review == nullptr) throw InputError("the snapshot has been moved from");
-  if (review->owner != store().owner()) throw InputError("the snapshot is of another solver");
+  if (review->solver != state_->identity) {
+    throw InputError("the snapshot is of another solver, or from before this one was loaded");
+  }
   if (!review->answer) throw InputError("the snapshot has not been solved: call its solve() first");
   return state_->adopt(*review);
 }
@@ -151,7 +168,7 @@ PoseMap<d> OnlineSolver<d>::poses() const {
 
 template <int d>
 double OnlineSolver<d>::chi2() const {
-  return state_->chi2;
+  return state_->memory.chi2;
 }
 
 template <int d>
@@ -168,8 +185,7 @@ MeasurementFit OnlineSolver<d>::evaluate(Handle measurement) const {
     throw InputError(
         detail::text("the handle ", measurement.serial, " has no fit until the next update"));
   }
-  MeasurementFit fit = detail::fit_of_factor<d>(
-      own.store, edge.source, [&](Kind kind, Id id) { return own.answer[own.slot_of(kind, id)]; });
+  MeasurementFit fit = own.fit_of(edge.source);
   fit.is_rejected = edge.standing == detail::Standing::held_back;
   fit.kernel_weight = fit.is_rejected ? 0 : edge.kernel.weight(fit.chi2);
   return fit;
@@ -235,26 +251,16 @@ double OnlineSolver<d>::added_chi2(Id from, Id to, const Pose<d>& from_T_to,
 
 template <int d>
 PoseGraph<d> OnlineSolver<d>::graph() const {
-  const detail::OnlineGraph<d>& own = state_->graph;
-  PoseGraph<d> copy;
-  copy.store_.variables = own.store.variables;
-  for (const int e : own.edges_in(detail::Version::last)) {
-    const detail::OnlineEdge<d>& edge = own.edges[e];
-    if (edge.residual != nullptr) {
-      copy.store_.add(own.store.residual(e), edge.kernel);
-    } else if (edge.is_observation()) {
-      copy.add_observation(edge.observation(), edge.kernel);
-    } else {
-      copy.add(*edge.measurement, own.store.information(e), edge.kernel);
-    }
-    const detail::OdometryClaim claim = own.store.odometry_claim(e);
-    if (claim == detail::OdometryClaim::by_ids) continue;
-    copy.set_odometry(copy.last_handle(), claim == detail::OdometryClaim::yes);
+  return detail::GraphExchange<d>::copy_of(state_->graph, detail::Version::last);
+}
+
+template <int d>
+std::vector<Handle> OnlineSolver<d>::handles() const {
+  std::vector<Handle> all;
+  for (const int e : state_->graph.edges_in(detail::Version::last)) {
+    all.push_back(state_->graph.store.handle(e));
   }
-  const detail::FactorList<d> input = own.factors(detail::Version::last);
-  for (const auto& [id, pose] : input.fixed.poses) copy.fix_pose(id, pose);
-  for (const auto& [id, position] : input.fixed.landmarks) copy.fix_landmark(id, position);
-  return copy;
+  return all;
 }
 
 template <int d>

@@ -74,8 +74,9 @@ class LocalUpdate {
   /// if the caller does.
   void run(const Changes& changes) {
     smoother_.begin_update(history_.usual_cost);
-    verdicts_.runs.begin_update();
     if (system_.has_new_topology()) settle();
+    if (exchange_summaries(changes)) return;
+    verdicts_.runs.begin_update();
     if (span_.unfinished == 0) span_ = {smoother_.total(), system_.redundancy()};
     if (is_mostly_new(changes)) call_for(ReviewCause::mostly_new);
     // These go first, so that a map does not fall apart when one replaces another edge.
@@ -126,6 +127,34 @@ class LocalUpdate {
     findings_.takes_back = true;
     findings_.cause = ReviewCause::removal;
     call_for(ReviewCause::removal);
+  }
+
+  /// A summary says what the edges that it replaces did, so nothing is judged, and a change of the
+  /// cost means nothing. True if there is no other change.
+  bool exchange_summaries(const Changes& changes) {
+    const auto is_exchanged = [&](int e) { return graph_.edges[e].is_exchanged; };
+    if (std::none_of(changes.leaving.begin(), changes.leaving.end(), is_exchanged)) return false;
+    const double cost = smoother_.total().cost;
+    if (span_.unfinished == 0) span_ = {smoother_.total(), system_.redundancy()};
+    bool is_all = true;
+    for (const int e : changes.leaving) {
+      if (is_exchanged(e) && system_.has_edge(e)) smoother_.remove_edge(e);
+      is_all = is_all && is_exchanged(e);
+    }
+    system_.expect_new_topology();
+    for (const int e : changes.arriving) {
+      if (is_exchanged(e) && !graph_.edges[e].is_leaving) add(e, 1);
+      is_all = is_all && is_exchanged(e);
+    }
+    for (const int slot : changes.touched) {
+      const OnlineNode<d>& node = graph_.nodes[slot];
+      const bool has_gone = !node.is_in(Version::next) && !system_.has_edges(slot);
+      if (has_gone && smoother_.has_node(slot)) smoother_.remove_node(slot);
+      is_all = is_all && (has_gone || (node.is_solved && !node.is_fixed && !node.fixed_at));
+    }
+    span_.before.cost += smoother_.total().cost - cost;
+    if (settle() == Settling::unfinished) span_.unfinished = std::max(span_.unfinished, 1);
+    return is_all;
   }
 
   /// A guess that is mostly new, and has loops, is no better than odometry.

@@ -16,6 +16,7 @@ struct OnlineEdge : Edge<d> {
 
   Standing standing = Standing::waiting;  ///< after the last update
   bool is_leaving = false;
+  bool is_exchanged = false;  ///< it arrives or leaves by a marginalization
   bool is_suspect = false;    ///< it came with an update that may have led to another minimum
   bool has_appealed = false;  ///< it has called for a review of its being held back
   int axes = 0;               ///< how many numbers it measures

@@ -9,11 +9,13 @@
 #include <utility>
 #include <vector>
 
+#include "specsync/detail/cost/factor_fit.hpp"
 #include "specsync/detail/gauge/redundancy.hpp"
 #include "specsync/detail/graph/trust.hpp"
 #include "specsync/detail/online/online_edge.hpp"
 #include "specsync/detail/online/removed_ids.hpp"
 #include "specsync/online_types.hpp"
+#include "specsync/summary.hpp"
 
 namespace specsync::detail {
 
@@ -70,12 +72,17 @@ class OnlineGraph {
   std::vector<Frame<d>> answer = std::vector<Frame<d>>(1);  ///< by node
 
   Changes waiting;  ///< for the next update
+  /// The nodes that are to be marginalized, once those changes are in.
+  std::map<int, Summary> going;
+  PoseMap<d> start;  ///< that the next update is to begin from
   RemovedIds removed_poses;
 
   /// A copy points to measurements of its own.
   SPECSYNC_DETAIL_COLD std::unique_ptr<OnlineGraph> copy() const {
     auto other = std::make_unique<OnlineGraph>(*this);
     other->point_edges_to_store();
+    other->waiting.leaving.reserve(store.size());
+    for (auto* list : {&other->unused_nodes_, &other->waiting.touched}) list->reserve(nodes.size());
     return other;
   }
 
@@ -91,6 +98,11 @@ class OnlineGraph {
   }
 
   bool is_doubted(int e) const { return !store.is_trusted(e) && !store.is_presumed(e); }
+
+  /// Whether it is odometry, as declared or by the present ids.
+  bool is_step(int e) const {
+    return is_odometry(store.odometry_claim(e), joins_neighbours(edges[e]));
+  }
 
   /// Poses come first, and each kind by its ids.
   void sort_nodes(std::vector<int>& list) const { std::sort(list.begin(), list.end(), by_id()); }
@@ -136,10 +148,10 @@ class OnlineGraph {
     return add(std::move(ends), keep);
   }
 
-  Handle add(const std::shared_ptr<const Residual<d>>& residual, Kernel kernel) {
+  Handle add(const Residual<d>& residual, Callback<Handle()> keep) {
     Buffer<int> ends;
-    for (const Argument& argument : *residual) ends.push_back(node_for(argument.kind, argument.id));
-    return add(std::move(ends), [&] { return store.add(residual, kernel); });
+    for (const Argument& argument : residual) ends.push_back(node_for(argument.kind, argument.id));
+    return add(std::move(ends), keep);
   }
 
   void remove_edge(int e) {
@@ -155,6 +167,7 @@ class OnlineGraph {
   void remove_node(int node) {
     for (const int e : nodes[node].edges) remove_edge(e);
     fix(node, std::nullopt);
+    going.erase(node);
   }
 
   /// The ids up to the next pose count as removed too if an edge leads there. So a window leaves
@@ -176,11 +189,42 @@ class OnlineGraph {
   /// With its residuals. Its value stays for the last version.
   void remove_variable(Id first) {
     int& blocks = store.variables.blocks.at(first).blocks;
-    for (Id id = first; id < first + blocks; ++id) leaving_variables_.push_back(id);
-    blocks = 0;
-    if (const int node = find(NodeKind::variable, first, Version::next); node != absent) {
-      remove_node(node);
+    leaving_variables_[first] = blocks;
+    for (Id id = first; id < first + blocks; ++id) {
+      const int node = find(NodeKind::variable, id, Version::next);
+      if (node != absent) remove_node(node);
     }
+    blocks = 0;
+  }
+
+  /// The number of blocks of each, by its id.
+  const std::map<Id, int>& leaving_variables() const { return leaving_variables_; }
+
+  /// One that no residual uses simply goes.
+  void marginalize_variable(Id first) {
+    bool is_used = false;
+    for (Id id = first; id < first + store.variables.blocks.at(first).blocks; ++id) {
+      const int node = find(NodeKind::variable, id, Version::next);
+      if (node != absent) going[node] = Summary::joint;
+      is_used = is_used || node != absent;
+    }
+    if (!is_used) remove_variable(first);
+  }
+
+  /// For one whose edges have been summarized.
+  void remove_marginalized(int node) {
+    if (nodes[node].kind == NodeKind::pose) return remove_pose(node);
+    remove_node(node);
+    if (nodes[node].kind == NodeKind::landmark) return;
+    auto first = store.variables.blocks.find(nodes[node].id);
+    while (first->second.blocks == 0 && leaving_variables_.count(first->first) == 0) --first;
+    if (first->second.blocks > 0) remove_variable(first->first);
+  }
+
+  /// In the last answer.
+  SPECSYNC_DETAIL_COLD MeasurementFit fit_of(int e) const {
+    return fit_of_factor<d>(store, e,
+                            [&](NodeKind kind, Id id) { return answer[slot_of(kind, id)]; });
   }
 
   /// Of a block that the last answer has, or else as it starts.
@@ -216,11 +260,14 @@ class OnlineGraph {
     touch(node);
   }
 
+  /// Makes it the newest.
+  void give_birth(int node) { nodes[node].birth = ++births_; }
+
   /// Settles what depends on all the changes together. It may be repeated.
   void prepare(const OnlineOptions& options) {
     sort_nodes(waiting.touched);
     for (const int node : waiting.touched) {
-      if (!nodes[node].is_solved) nodes[node].birth = ++births_;
+      if (!nodes[node].is_solved) give_birth(node);
     }
     store.make_room_to_remove(static_cast<Index>(waiting.leaving.size()));
     const bool doubts = options.robust.enabled || options.kernel.loss != Loss::none;
@@ -228,20 +275,22 @@ class OnlineGraph {
       OnlineEdge<d>& edge = edges[e];
       if (!doubts && store.kernel(e).loss == Loss::none) continue;
       const OdometryClaim claim = store.odometry_claim(e);
-      edge.odometry = is_odometry(claim, joins_neighbours(edge));
+      edge.odometry = is_step(e);
       const Credit credit = credit_of_odometry(options.robust.trust, claim, edge.has_translation());
-      const bool is_step = edge.odometry && credit != Credit::doubted;
-      if (is_step && credit == Credit::trusted) store.trust(e);
+      const bool has_credit = edge.odometry && credit != Credit::doubted;
+      if (has_credit && credit == Credit::trusted) store.trust(e);
       // Odometry comes where the graph grows or is mended. Elsewhere it is a closure.
       const bool is_timely = std::any_of(edge.ends().begin(), edge.ends().end(),
                                          [&](int end) { return nodes[end].is_touched; });
-      store.presume(e, is_step && is_timely && !store.is_trusted(e));
+      store.presume(e, has_credit && is_timely && !store.is_trusted(e));
       edge.kernel = kernel_in_force(store.kernel(e), !is_doubted(e), options.kernel);
     }
   }
 
   /// Makes the next version the last, once the answer and the standings are set. It cannot throw.
   void commit() {
+    start.clear();
+    for (const int e : waiting.arriving) edges[e].is_exchanged = false;
     for (const int e : waiting.leaving) {
       for (const int end : edges[e].ends()) {
         std::vector<int>& list = nodes[end].edges;
@@ -256,10 +305,13 @@ class OnlineGraph {
       node.is_fixed = node.fixed_at.has_value();
       if (node.is_solved) continue;
       index_of(node.kind).erase(node.id);
+      going.erase(slot);
       node = {};
       unused_nodes_.push_back(slot);
     }
-    for (const Id id : leaving_variables_) store.variables.blocks.erase(id);
+    for (const auto& [first, blocks] : leaving_variables_) {
+      for (Id id = first; id < first + blocks; ++id) store.variables.blocks.erase(id);
+    }
     leaving_variables_.clear();
     for (std::vector<int>* list : {&waiting.arriving, &waiting.leaving, &waiting.touched}) {
       list->clear();
@@ -292,6 +344,10 @@ class OnlineGraph {
         slots[store.kind(e)].push_back(e);
       }
     }
+    return {store, slots, fixed_in(version)};
+  }
+
+  SPECSYNC_DETAIL_COLD FixedVertices<d> fixed_in(Version version) const {
     FixedVertices<d> fixed;
     for (int slot = 0; slot < node_slots(); ++slot) {
       const OnlineNode<d>& node = nodes[slot];
@@ -300,7 +356,7 @@ class OnlineGraph {
       if (node.kind == NodeKind::pose) fixed.poses[node.id] = at.pose();
       if (node.kind == NodeKind::landmark) fixed.landmarks[node.id] = to_eigen(at.translation);
     }
-    return {store, slots, std::move(fixed)};
+    return fixed;
   }
 
   /// Of the last answer.
@@ -390,7 +446,7 @@ class OnlineGraph {
   }
 
   std::array<std::map<Id, int>, 4> indices_;  ///< by NodeKind
-  std::vector<Id> leaving_variables_;         ///< their blocks
+  std::map<Id, int> leaving_variables_;
   std::vector<int> unused_nodes_;
   std::uint64_t births_ = 0;
 };

@@ -3,10 +3,10 @@
 #include <algorithm>
 #include <cstdint>
 #include <memory>
+#include <string>
 #include <utility>
 #include <vector>
 
-#include "specsync/detail/cost/factor_fit.hpp"
 #include "specsync/detail/online/alarms.hpp"
 #include "specsync/detail/online/local_update.hpp"
 #include "specsync/detail/online/movements.hpp"
@@ -21,6 +21,17 @@ enum class Scope {
   whole,  ///< by the batch solver
 };
 
+/// All that the updates have left beside the graph and its answer.
+template <int d>
+struct Memory {
+  History<d> history;
+  Symptoms symptoms;
+  std::vector<Warning> doubts;  ///< of the last review
+  double cost = 0;
+  double chi2 = 0;
+  ReviewCause due = ReviewCause::none;
+};
+
 /// All that an OnlineSolver has. The graph changes only once an update has succeeded. The smoother
 /// is derived from it, so an update that breaks off in any way simply drops that.
 template <int d>
@@ -28,54 +39,30 @@ class OnlineState {
  public:
   explicit OnlineState(OnlineOptions given) : options(std::move(given)) {}
 
-  const OnlineOptions options;
-  OnlineGraph<d> graph;
-  Movements<d> movements;
-  double chi2 = 0;
+  SPECSYNC_DETAIL_COLD OnlineState(const OnlineState& other)
+      : options(other.options),
+        graph(std::move(*other.graph.copy())),
+        memory(other.memory),
+        movements(other.movements),
+        summarize(other.summarize) {}
+  OnlineState& operator=(const OnlineState&) = delete;
 
-  UpdateReport update(Scope scope) {
-    graph.prepare(options);
-    movements.make_room(graph);
-    Attempt attempt{std::move(smoother_), history_, whole_budget()};
-    if (scope == Scope::brief) attempt.budget.spend_all();
-    if (scope == Scope::whole) {
-      attempt.findings.cause = ReviewCause::requested;
-      restart(attempt);
-    } else {
-      advance(attempt, graph.waiting, [&] { return last_smoother(); });
-    }
-    if (attempt.report.ok()) commit(attempt);
-    return std::move(attempt.report);
-  }
+  const OnlineOptions options;
+  const std::uint32_t identity = new_owner();  ///< which a copy does not share
+  OnlineGraph<d> graph;
+  Memory<d> memory;
+  Movements<d> movements;
+  /// Marginalizes the nodes that are going. Only a caller who asks for that has to compile it.
+  void (*summarize)(OnlineGraph<d>&) = nullptr;
+
+  UpdateReport update(Scope scope) { return with_marginalization(take_in(scope)); }
 
   std::unique_ptr<Review<d>> begin_review() const {
-    return std::make_unique<Review<d>>(graph, options, history_.verdicts, updates_, due_);
+    return std::make_unique<Review<d>>(graph, options, memory.history.verdicts, updates_, identity,
+                                       memory.due);
   }
 
-  /// The review's map takes the place of the present one, and gets all that has come since.
-  SPECSYNC_DETAIL_COLD UpdateReport adopt(Review<d>& review) {
-    const auto is_current = [&] {
-      return review.answer->status == Status::success && review.updates >= oldest_review_;
-    };
-    UpdateReport report = graph.waiting.empty()
-                              ? standing_report()
-                              : update(is_current() ? Scope::brief : Scope::local);
-    if (!report.ok() || !is_current()) return report;
-    Changes since;
-    const Outset<d> outset = review.outset_in(graph, since);
-    if (outset.nodes.empty() && !since.empty()) return report;
-    Attempt attempt{nullptr, history_, whole_budget()};
-    attempt.history.verdicts = review.verdicts;
-    attempt.history.span = {};
-    attempt.report.adopted = true;
-    attempt.report.warnings = review.answer->warnings;
-    movements.make_room(graph);
-    advance(attempt, since, [&] { return review.take_smoother(graph, outset); });
-    if (!attempt.report.ok()) return report;
-    commit(attempt);
-    oldest_review_ = std::max(oldest_review_, review.updates + 1);
-    return after(report, std::move(attempt.report));
-  }
+  UpdateReport adopt(Review<d>& review) { return with_marginalization(take_over(review)); }
 
   /// For the last version of the graph.
   Smoother<d>& smoother() {
@@ -84,14 +71,14 @@ class OnlineState {
   }
 
   SPECSYNC_DETAIL_COLD Result<d> result(bool with_covariances) const {
-    Result<d> result = diagnose_answer(graph, options, history_.verdicts.scale(), with_covariances);
-    if (history_.span.unfinished > 0) {
+    Result<d> result = diagnose_answer(graph, options, memory.history.verdicts.scale(), with_covariances);
+    if (memory.history.span.unfinished > 0) {
       merge_into(result.warnings, {WarningKind::iteration_limit, 1, 0,
                                    "the last update stopped short of the minimum; update again"});
     }
-    for (const Warning& doubt : doubts_) merge_into(result.warnings, doubt);
-    if (due_ != ReviewCause::none || history_.verdicts.runs.are_waiting()) {
-      const ReviewCause cause = due_ != ReviewCause::none ? due_ : ReviewCause::misfits;
+    for (const Warning& doubt : memory.doubts) merge_into(result.warnings, doubt);
+    if (is_review_awaited()) {
+      const ReviewCause cause = memory.due != ReviewCause::none ? memory.due : ReviewCause::misfits;
       result.warnings.push_back({WarningKind::review_due, 1, 0,
                                  text("a review may change the map, since ", describe(cause))});
     }
@@ -121,13 +108,90 @@ class OnlineState {
     bool is_review() const { return report.used_batch_solver || report.adopted; }
   };
 
+  UpdateReport take_in(Scope scope) {
+    graph.prepare(options);
+    movements.make_room(graph);
+    Attempt attempt{std::move(smoother_), memory.history, whole_budget()};
+    if (scope == Scope::brief) attempt.budget.spend_all();
+    if (scope == Scope::whole || !graph.start.empty()) {
+      attempt.findings.cause = ReviewCause::requested;
+      restart(attempt);
+    } else {
+      advance(attempt, graph.waiting, [&] { return last_smoother(); });
+    }
+    if (attempt.report.ok()) commit(attempt);
+    return std::move(attempt.report);
+  }
+
+  /// The review's map takes the place of the present one, and gets all that has come since.
+  SPECSYNC_DETAIL_COLD UpdateReport take_over(Review<d>& review) {
+    const auto is_current = [&] {
+      return review.answer->status == Status::success && review.updates >= oldest_review_;
+    };
+    UpdateReport report = graph.waiting.empty() && graph.start.empty()
+                              ? standing_report()
+                              : take_in(is_current() ? Scope::brief : Scope::local);
+    if (!report.ok() || !is_current()) return report;
+    Changes since;
+    const Outset<d> outset = review.outset_in(graph, since);
+    if (outset.nodes.empty() && !since.empty()) return report;
+    Attempt attempt{nullptr, memory.history, whole_budget()};
+    attempt.history.verdicts = review.verdicts;
+    attempt.history.span = {};
+    attempt.report.adopted = true;
+    attempt.report.warnings = review.answer->warnings;
+    movements.make_room(graph);
+    advance(attempt, since, [&] { return review.take_smoother(graph, outset); });
+    if (!attempt.report.ok()) return report;
+    commit(attempt);
+    oldest_review_ = std::max(oldest_review_, review.updates + 1);
+    return after(report, std::move(attempt.report));
+  }
+
+  /// It follows an update, so that every measurement has had its verdict. That update stands, so a
+  /// failure here is only a warning.
+  SPECSYNC_DETAIL_APART UpdateReport with_marginalization(UpdateReport report) {
+    if (!report.ok() || graph.going.empty()) return report;
+    std::string failure;
+    try {
+      summarize(graph);
+      warn_of_unreviewed(report);
+      UpdateReport second = take_in(Scope::local);
+      if (second.ok()) return after(report, std::move(second));
+      failure = second.message;
+    } catch (const ResidualError& error) {
+      failure = error.what();
+    } catch (const NumericalError& error) {
+      failure = error.what();
+    }
+    merge_into(report.warnings, {WarningKind::marginalization_waits, 1, 0,
+                                 text("marginalization waits for the next update: ", failure)});
+    return report;
+  }
+
+  void warn_of_unreviewed(UpdateReport& report) const {
+    std::size_t count = 0;
+    for (const int e : graph.waiting.leaving) {
+      count += graph.edges[e].standing == Standing::held_back ? 1 : 0;
+    }
+    if (count == 0 || !is_review_awaited()) return;
+    merge_into(report.warnings,
+               {WarningKind::review_due, count, 0,
+                text("marginalization drops ", counted(count, "measurement"),
+                     " that a review, which is due, might have let in")});
+  }
+
+  bool is_review_awaited() const {
+    return memory.due != ReviewCause::none || memory.history.verdicts.runs.are_waiting();
+  }
+
   Budget whole_budget() const { return {options, static_cast<Index>(graph.store.size())}; }
 
   UpdateReport standing_report() const {
     UpdateReport report;
-    report.cause = due_;
-    report.review_due = due_ != ReviewCause::none;
-    report.converged = history_.span.unfinished == 0;
+    report.cause = memory.due;
+    report.review_due = memory.due != ReviewCause::none;
+    report.converged = memory.history.span.unfinished == 0;
     return report;
   }
 
@@ -147,6 +211,11 @@ class OnlineState {
     add(first.held_back, second.held_back, second.readmitted);
     add(first.readmitted, second.readmitted, second.held_back);
     for (const Warning& warning : first.warnings) merge_into(second.warnings, warning);
+    second.adopted = second.adopted || first.adopted;
+    if (first.used_batch_solver && !second.used_batch_solver && !second.review_due) {
+      second.cause = first.cause;
+    }
+    second.used_batch_solver = second.used_batch_solver || first.used_batch_solver;
     return second;
   }
 
@@ -225,9 +294,9 @@ class OnlineState {
     for (const int node : changes.touched) {
       if (graph.nodes[node].fixed_at) plausible += plausible_edge_chi2(pose_freedom<d>);
     }
-    const double usual = history_.usual_cost;
+    const double usual = memory.history.usual_cost;
     const double scale = std::max(1.0, usual / std::max(smoother.system().redundancy(), 1.0));
-    return std::min(cost, usual + std::clamp(cost - cost_, 0.0, scale * plausible));
+    return std::min(cost, usual + std::clamp(cost - memory.cost, 0.0, scale * plausible));
   }
 
   Standing standing_in(Smoother<d>& smoother, int e) const {
@@ -239,7 +308,7 @@ class OnlineState {
   Symptoms complete_report(Attempt& attempt, const Buffer<int>& judged) {
     Smoother<d>& smoother = *attempt.smoother;
     UpdateReport& report = attempt.report;
-    Symptoms symptoms = symptoms_;
+    Symptoms symptoms = memory.symptoms;
     for (const int e : graph.waiting.leaving) symptoms.count(graph, e, graph.edges[e].standing, -1);
     for (const int e : judged) {
       const Standing last = graph.edges[e].standing;
@@ -254,7 +323,7 @@ class OnlineState {
     if (report.converged) symptoms.read(smoother);
     WarningLog warnings;
     if (!report.used_batch_solver) {
-      symptoms.warn_of_changes(warnings, symptoms_, smoother, attempt.findings.unexplained_cost,
+      symptoms.warn_of_changes(warnings, memory.symptoms, smoother, attempt.findings.unexplained_cost,
                                options.robust.enabled);
     }
     if (!graph.waiting.leaving.empty()) warn_of_split(warnings, smoother);
@@ -296,26 +365,26 @@ class OnlineState {
     for (const int e : graph.waiting.arriving) {
       if (!attempt.is_review() && !graph.edges[e].is_leaving) judged.push_back(e);
     }
-    for (const Handle earlier : history_.span.unjudged) {
+    for (const Handle earlier : memory.history.span.unjudged) {
       if (!attempt.is_review() && graph.is_staying(earlier)) judged.push_back(earlier.slot);
     }
     const Symptoms symptoms = complete_report(attempt, judged);
-    if (attempt.is_review()) doubts_ = doubts_among(report.warnings);
+    if (attempt.is_review()) memory.doubts = doubts_among(report.warnings);
 
     // Nothing from here on can throw.
-    symptoms_ = symptoms;
+    memory.symptoms = symptoms;
     attempt.history.usual_cost = usual_cost_after(smoother);
-    history_ = std::move(attempt.history);
-    cost_ = smoother.total().cost;
-    chi2 = std::max(smoother.total().chi2, 0.0);
+    memory.history = std::move(attempt.history);
+    memory.cost = smoother.total().cost;
+    memory.chi2 = std::max(smoother.total().chi2, 0.0);
     ++updates_;
     if (report.used_batch_solver || findings.takes_back) oldest_review_ = updates_;
-    if (attempt.is_review() || due_ == ReviewCause::none || findings.takes_back) {
-      due_ = findings.cause;
+    if (attempt.is_review() || memory.due == ReviewCause::none || findings.takes_back) {
+      memory.due = findings.cause;
     }
-    report.cause = due_;
-    if (report.used_batch_solver) due_ = ReviewCause::none;
-    report.review_due = due_ != ReviewCause::none;
+    report.cause = memory.due;
+    if (report.used_batch_solver) memory.due = ReviewCause::none;
+    report.review_due = memory.due != ReviewCause::none;
     for (const int e : judged) {
       graph.edges[e].standing = standing_in(smoother, e);
       // A map that has lost edges may have come to need the faint ones.
@@ -340,11 +409,6 @@ class OnlineState {
   }
 
   std::unique_ptr<Smoother<d>> smoother_;
-  History<d> history_;
-  Symptoms symptoms_;
-  std::vector<Warning> doubts_;  ///< of the last review
-  double cost_ = 0;
-  ReviewCause due_ = ReviewCause::none;
   std::uint64_t updates_ = 0;
   std::uint64_t oldest_review_ = 0;  ///< one that was begun after fewer updates is stale
   std::shared_ptr<const Covariances<d>> covariances_;

@@ -16,6 +16,9 @@ class RemovedIds {
     return next != last_by_first_.begin() && std::prev(next)->second >= id;
   }
 
+  /// The last id of each, by its first.
+  const std::map<Id, Id>& ranges() const { return last_by_first_; }
+
   void insert(Id first, Id last) {
     auto range = last_by_first_.emplace(first, last).first;
     if (range != last_by_first_.begin() && std::prev(range)->second >= first - 1) --range;

@@ -61,6 +61,28 @@ SPECSYNC_DETAIL_COLD bool discount_alike(const Result<d>& one, const Result<d>& 
   });
 }
 
+/// The caller's start, and the last answer for each map that it names no pose of. Within one map the
+/// two may be in different frames.
+template <int d>
+SPECSYNC_DETAIL_COLD PoseMap<d> start_with_other_maps(const OnlineGraph<d>& graph) {
+  DisjointSets maps(graph.node_slots());
+  for (const int e : graph.edges_in(Version::next)) {
+    const Adjacency::Neighbours ends = graph.edges[e].ends();
+    for (const int end : ends) {
+      if (*ends.begin() != graph.world) maps.join(end, *ends.begin());
+    }
+  }
+  PoseMap<d> start = graph.start;
+  for (const auto& entry : start) {
+    const int node = graph.find(NodeKind::pose, entry.first, Version::next);
+    if (node != absent) maps.join(node, graph.world);
+  }
+  for (const auto& [id, pose] : graph.poses()) {
+    if (maps.find(graph.slot_of(NodeKind::pose, id)) != maps.find(graph.world)) start.emplace(id, pose);
+  }
+  return start;
+}
+
 /// The spectral start may lead to a worse minimum than the last answer does, or to an equal one
 /// with another map. So a descent from that answer competes, if there is one.
 template <int d>
@@ -69,6 +91,10 @@ SPECSYNC_DETAIL_COLD Result<d> best_minimum(const OnlineGraph<d>& graph, const F
   const std::optional<double> lead = lead_to_win(graph, input, online, cause);
   Options<d> options = batch_options(graph, input, online);
   const PoseMap<d> last = graph.poses();
+  if (!graph.start.empty()) {
+    options.start = start_with_other_maps(graph);
+    return solve(input, options, &*options.start);
+  }
   Result<d> cold;
   try {
     cold = solve(input, options, &last);

@@ -72,17 +72,19 @@ class Review {
   /// `updates` counts those that the graph has been through.
   SPECSYNC_DETAIL_COLD Review(const OnlineGraph<d>& graph, OnlineOptions options,
                               const Verdicts& verdicts_then, std::uint64_t updates_then,
-                              ReviewCause cause)
+                              std::uint32_t of_solver, ReviewCause cause)
       : verdicts(verdicts_then),
         updates(updates_then),
-        owner(graph.store.owner()),
+        solver(of_solver),
         graph_(graph.copy()),
         options_(std::move(options)),
-        cause_(cause) {}
+        cause_(cause) {
+    graph_->start.clear();
+  }
 
   Verdicts verdicts;
   const std::uint64_t updates;
-  const std::uint32_t owner;
+  const std::uint32_t solver;
   std::optional<BatchAnswer<d>> answer;
 
   /// The answer is factored and the copy is freed here, and not on the thread that must not wait.
@@ -113,23 +115,29 @@ class Review {
   /// What is left of the answer in a graph that has no changes waiting. `since` gets the rest.
   SPECSYNC_DETAIL_COLD Outset<d> outset_in(const OnlineGraph<d>& now, Changes& since) const {
     Outset<d> outset;
-    const auto is_reviewed = [&](int e) {
-      return e < serials_.size() && serials_[e] == now.store.handle(e).serial;
+    const auto is_reviewed = [&](int e) { return has_had(now, e); };
+    const auto was_there = [&](int slot) {
+      return slot < nodes_.size() && nodes_[slot].birth == now.nodes[slot].birth;
+    };
+    // A summary among reviewed nodes stands for edges that the review had.
+    const auto is_covered = [&](int e) {
+      const Adjacency::Neighbours ends = now.edges[e].ends();
+      return is_reviewed(e) ||
+             (now.store.is_summary(e) && std::all_of(ends.begin(), ends.end(), was_there));
     };
     for (const int e : now.edges_in(Version::last)) {
-      if (!is_reviewed(e)) {
+      if (!is_covered(e)) {
         since.arriving.push_back(e);
-      } else if (!answer->is_held_back[e]) {
+      } else if (!is_reviewed(e) || !answer->is_held_back[e]) {
         outset.edges.push_back(e);
       }
     }
     for (int slot = 0; slot < now.node_slots(); ++slot) {
       const OnlineNode<d>& node = now.nodes[slot];
       if (!node.is_solved) continue;
-      const bool was_there = slot < nodes_.size() && nodes_[slot].birth == node.birth;
-      const bool was_fixed = was_there && nodes_[slot].is_fixed;
+      const bool was_fixed = was_there(slot) && nodes_[slot].is_fixed;
       const bool is_known = (was_fixed && node.is_fixed) ||
-                            std::any_of(node.edges.begin(), node.edges.end(), is_reviewed);
+                            std::any_of(node.edges.begin(), node.edges.end(), is_covered);
       if (is_known) outset.nodes.push_back({slot, answer->values[slot], !was_fixed});
       if (!is_known || was_fixed || node.is_fixed) since.touched.push_back(slot);
     }
@@ -139,7 +147,11 @@ class Review {
 
   /// For that outset. The review's own serves once, if nothing of it has been removed.
   std::unique_ptr<Smoother<d>> take_smoother(const OnlineGraph<d>& now, const Outset<d>& outset) {
-    if (!smoother_ || outset.size() < size_) return outset.smoother(now, options_.tolerance);
+    const auto is_reviewed = [&](int e) { return has_had(now, e); };
+    if (!smoother_ || outset.size() != size_ ||
+        !std::all_of(outset.edges.begin(), outset.edges.end(), is_reviewed)) {
+      return outset.smoother(now, options_.tolerance);
+    }
     smoother_->system().move_to(now);
     return std::move(smoother_);
   }
@@ -149,6 +161,10 @@ class Review {
     std::uint64_t birth;
     bool is_fixed;
   };
+
+  bool has_had(const OnlineGraph<d>& now, int e) const {
+    return e < serials_.size() && serials_[e] == now.store.handle(e).serial;
+  }
 
   std::unique_ptr<OnlineGraph<d>> graph_;  ///< until it is solved
   OnlineOptions options_;

@@ -77,6 +77,23 @@ class Runs {
     for (Run& run : runs_) run.reviewed_members = run.members;
   }
 
+  template <class Archive>
+  void saved_fields(Archive& archive) {
+    archive(updates_);
+    for (Run& run : runs_) {
+      archive(run.latest.serial, run.latest.slot, run.updated, run.members, run.reviewed_members,
+              run.price, run.added, run.would_move_map);
+    }
+  }
+
+  /// For fields that were read.
+  bool is_sound(int edge_slots) const {
+    return std::all_of(runs_.begin(), runs_.end(), [&](const Run& run) {
+      return run.members == 0 ||
+             (run.latest.serial > 0 && run.latest.slot >= 0 && run.latest.slot < edge_slots);
+    });
+  }
+
  private:
   struct Run {
     Handle latest;
@@ -198,6 +215,21 @@ class Verdicts {
       was_close_call_ |= warning.kind == WarningKind::close_call;
       was_implausible_ |= warning.kind == WarningKind::suspect_closures;
     }
+  }
+
+  template <class Archive>
+  void saved_fields(Archive& archive) {
+    archive(scale_, judged_, misfits_, reviewed_edges_, reviewed_judged_, reviewed_misfits_,
+            has_streak_, was_close_call_, was_implausible_);
+    for (Tally& tally : tallies_) {
+      archive(tally.fitting, tally.misfitting, tally.streak, tally.reviewed_streak, tally.followers);
+    }
+    archive(runs);
+  }
+
+  /// For fields that were read.
+  bool is_sound(int edge_slots) const {
+    return is_finite(scale_) && scale_ > 0 && runs.is_sound(edge_slots);
   }
 
  private:

@@ -1,0 +1,211 @@
+#pragma once
+
+#include <algorithm>
+#include <optional>
+#include <utility>
+#include <vector>
+
+#include "specsync/detail/graph/proxies.hpp"
+#include "specsync/detail/summary/blanket.hpp"
+#include "specsync/detail/summary/factor_descent.hpp"
+
+namespace specsync::detail {
+
+/// Ordinary measurements that say about what a blanket knows: a tree among the neighbours, as many
+/// again, and a few priors. A prior moves to a neighbour with a lever arm, and keeps its kind.
+template <int d>
+class SparseSummary {
+ public:
+  static constexpr int size = pose_freedom<d>;
+
+  SPECSYNC_DETAIL_COLD explicit SparseSummary(const Blanket<d>& blanket)
+      : blanket_(blanket),
+        at_(blanket.values),
+        descent_(blanket.system, blanket.first_row, blanket.first_motion + size) {}
+  SPECSYNC_DETAIL_COLD ~SparseSummary() = default;
+
+  /// Nothing if such measurements cannot say all, as of a variable.
+  SPECSYNC_DETAIL_COLD std::optional<std::vector<Term<d>>> run() {
+    for (int member = first_neighbour; member < members(); ++member) {
+      if (blanket_.node_of(member).kind == NodeKind::variable) return std::nullopt;
+      if (is_pose(member)) poses_.push_back(member);
+    }
+    offer_pairs();
+    const int tree = descent_.choose_tree();
+    const std::size_t first_prior = candidates_.size();
+    for (const Term<d>& term : blanket_.grounded) offer_priors_like(term);
+    if (!descent_.complete()) return std::nullopt;
+    descent_.choose_more(tree, 0, first_prior);
+    // So many points of a body determine its pose.
+    descent_.choose_more(d * static_cast<int>(poses_.size()), first_prior, candidates_.size());
+    std::vector<Term<d>> terms;
+    for (const FactorDescent::Choice& choice : descent_.finish()) terms.push_back(term_of(choice));
+    return terms;
+  }
+
+ private:
+  static constexpr int world = Blanket<d>::world;
+  static constexpr int first_neighbour = 2;
+
+  /// It is met where the blanket is linearized.
+  struct Candidate {
+    int from;
+    int to;
+    Observation<d> observation;
+  };
+
+  int members() const { return static_cast<int>(blanket_.members.size()); }
+  bool is_pose(int member) const { return blanket_.node_of(member).kind == NodeKind::pose; }
+
+  /// The poses that are nearest to a member, but for itself.
+  SPECSYNC_DETAIL_COLD Buffer<int> poses_around(int member, Index most) const {
+    Vector distances;
+    for (const int pose : poses_) {
+      distances.push_back((at_.translation(pose) - at_.translation(member)).norm());
+    }
+    Buffer<int> nearest;
+    for (const int k : ascending_order(distances)) {
+      if (poses_[k] != member && nearest.size() < most) nearest.push_back(poses_[k]);
+    }
+    return nearest;
+  }
+
+  /// `axes` are those of its errors that it may have information on.
+  SPECSYNC_DETAIL_COLD void offer(int from, int to, Observation<d> observation, unsigned axes) {
+    Edge<d> edge = edge_of(observation, absent);
+    edge.from = from;
+    edge.to = to;
+    PoseMatrix<d> rows{};
+    for (int k = 0; k < size; ++k) rows(k, k) = axes >> k & 1U;
+    Dense jacobian(size, blanket_.columns());
+    blanket_.add_rows(edge, rows, jacobian, 0);
+    descent_.offer(jacobian);
+    observation.from = blanket_.node_of(from).id;
+    observation.to = blanket_.node_of(to).id;
+    candidates_.push_back({from, to, observation});
+  }
+
+  SPECSYNC_DETAIL_COLD void offer_pairs() {
+    constexpr Index most_partners = 12;  // all, but around a hub
+    auto is_paired = Buffer<bool>::zeros(Index{members()} * members());
+    for (int member = first_neighbour; member < members(); ++member) {
+      Buffer<int> partners = poses_around(member, most_partners);
+      if (blanket_.anchor != absent) partners.push_back(blanket_.anchor);
+      for (const int pose : partners) {
+        const bool is_later =
+            !is_pose(member) || blanket_.node_of(pose).id < blanket_.node_of(member).id;
+        const int from = is_later ? pose : member;
+        const int to = is_later ? member : pose;
+        if (from == to || std::exchange(is_paired[from * members() + to], true)) continue;
+        const Small<d, d> back = at_.rotation(from).transposed();
+        Observation<d> seen;
+        (back * (at_.translation(to) - at_.translation(from))).store(seen.translation.data());
+        if (is_pose(to)) (back * at_.rotation(to)).store(seen.rotation.data());
+        seen.kind = is_pose(to) ? ObservationKind::relative_pose : ObservationKind::sighting;
+        offer(from, to, seen, is_pose(to) ? ~blanket_.open : shift_unknowns<d>);
+      }
+    }
+  }
+
+  SPECSYNC_DETAIL_COLD void offer_priors_like(const Term<d>& term) {
+    const auto is_placed = [&](int member) {
+      return blanket_.members[member].is_moving && blanket_.node_of(member).kind != NodeKind::variable;
+    };
+    const int end = *std::find_if(term.nodes.begin(), term.nodes.end(), is_placed);
+    const Observation<d>& own = term.observation;
+    const PoseMatrix<d> information = from_eigen(own.information);
+    const bool is_direction = own.kind == ObservationKind::direction_prior;
+    const bool shifts = term.residual || information.template part<d, d>(0, 0).trace() > 0;
+    const bool turns = term.residual || (!is_of_landmark(own.kind) &&
+                                         information.template part<size, size - d>(0, d).norm() > 0);
+    Small<d> arm{};
+    if (!term.residual) arm = from_eigen(end == term.nodes[1] ? own.lever : own.translation);
+    constexpr Index most_carriers = 4;
+    const bool stays = end >= first_neighbour && is_pose(end);
+    for (const int pose : stays ? Buffer<int>::filled(1, end) : poses_around(end, most_carriers)) {
+      const Small<d, d> back = at_.rotation(pose).transposed();
+      Observation<d> prior;
+      if (is_direction) {
+        const Small<d> in_world = from_eigen(own.rotation) * arm;
+        prior.kind = own.kind;
+        set_directions(prior, in_world, back * in_world);
+        offer(world, pose, prior, shift_unknowns<d>);
+        continue;
+      }
+      prior.kind = !turns ? ObservationKind::position_prior
+                          : (shifts ? ObservationKind::pose_prior : ObservationKind::rotation_prior);
+      if (turns) at_.rotation(pose).store(prior.rotation.data());
+      if (shifts) {
+        const Small<d> reach = at_.translation(end) - at_.translation(pose) + at_.rotation(end) * arm;
+        (back * reach).store(prior.lever.data());
+        (at_.translation(pose) + reach).store(prior.translation.data());
+      }
+      offer(world, pose, prior, (shifts ? shift_unknowns<d> : 0) | (turns ? turn_unknowns<d> : 0));
+    }
+  }
+
+  /// Without the roundoff on axes that it does not measure, which would pass for information.
+  SPECSYNC_DETAIL_COLD static PoseMatrix<d> cleaned(PoseMatrix<d> information) {
+    constexpr double roundoff = 1e-14;  // of the block's
+    const double of_shifts = information.template part<d, d>(0, 0).trace();
+    const double of_turns = information.template part<size - d, size - d>(d, d).trace();
+    for (int k = 0; k < size; ++k) {
+      if (information(k, k) > roundoff * (k < d ? of_shifts : of_turns)) continue;
+      for (int other = 0; other < size; ++other) information(k, other) = information(other, k) = 0;
+    }
+    return 0.5 * (information + information.transposed());
+  }
+
+  SPECSYNC_DETAIL_COLD Term<d> term_of(const FactorDescent::Choice& choice) const {
+    const Candidate& candidate = candidates_[choice.candidate];
+    Observation<d> own = candidate.observation;
+    const Twist<d> error = Twist<d>::at(choice.error.data());
+    PoseMatrix<d> information = cleaned(PoseMatrix<d>::at(choice.information.data()));
+    const Small<d, d> axes = from_eigen(own.rotation);
+    if (own.kind == ObservationKind::direction_prior) {
+      information = set_direction(own, linear_part<d>(error), information);
+    } else {
+      (from_eigen(own.translation) - axes * linear_part<d>(error)).store(own.translation.data());
+      reorthogonalized(axes * exponential(-1 * angular_part<d>(error))).store(own.rotation.data());
+    }
+    // A landmark leaves only a point that two poses share. At that point, scalar weights fit it.
+    if (own.kind == ObservationKind::relative_pose && choice.rank < size && blanket_.open == 0) {
+      const Frame<d> step{from_eigen(own.rotation), from_eigen(own.translation)};
+      own = observation_like<d>({step, 0, in_rotated_axes<d>(axes, information)}, own.kind);
+      own.from = candidate.observation.from;
+      own.to = candidate.observation.to;
+    } else {
+      own.information = to_eigen(information);
+      own.weights = scalar_weights_of<d>(own.information);
+      if (own.kind == ObservationKind::direction_prior) own.weights = {own.weights.tau, 0};
+    }
+    return {{blanket_.members[candidate.from].node, blanket_.members[candidate.to].node}, own};
+  }
+
+  /// Returns the information across the direction, with as much along it, as callers give it.
+  SPECSYNC_DETAIL_COLD static PoseMatrix<d> set_direction(Observation<d>& prior,
+                                                          const Small<d>& error,
+                                                          PoseMatrix<d> information) {
+    const Small<d> axis = from_eigen(prior.lever);
+    const Small<d, d> along = times_transposed(axis, axis);
+    const Small<d, d> across = Small<d, d>::identity() - along;
+    const Small<d, d> own = across * information.template part<d, d>(0, 0) * across;
+    // The error may have any part along the axis that its information does not see.
+    const Small<d, d> whole = own + own.trace() / (d - 1) * along;
+    const Small<d> pull = across * information.template part<d, d>(0, 0) * error;
+    information = {};
+    information.set_part(0, 0, 0.5 * (whole + whole.transposed()));
+    constexpr double slight = 1e-12;  // for information on one tilt alone
+    const Twist<d> tilt = damped_solution<d>(information, twist_of<d>(pull, {}), slight);
+    set_directions(prior, from_eigen(prior.rotation) * axis, axis - linear_part<d>(tilt));
+    return information;
+  }
+
+  const Blanket<d>& blanket_;
+  const Values<d>& at_;
+  FactorDescent descent_;
+  Buffer<int> poses_;  ///< the neighbours that are
+  std::vector<Candidate> candidates_;
+};
+
+}  // namespace specsync::detail
