@@ -1,13 +1,10 @@
-// Slides a window of poses along a trajectory, and prints the time of a step and the memory in use.
+// Slides a window of poses along a drive whose GPS comes and goes. It prints the time of a step, the
+// memory in use, and the error of the newest pose.
 
-#include <sys/resource.h>
-
-#include <cstdio>
 #include <specsync/online.hpp>
-#include <specsync/simulation.hpp>
-#include <utility>
 
-#include "common/status_line.hpp"
+#include "common/noisy_sensor.hpp"
+#include "common/step_meter.hpp"
 
 int main() {
   constexpr specsync::Id width = 50;
@@ -17,23 +14,20 @@ int main() {
       Eigen::Translation3d(1, 0, 0) * Eigen::AngleAxisd(0.01, Eigen::Vector3d::UnitZ());
   const specsync::Weights weights{1e5, 2500};
   specsync::Random random(1);
-  const auto noisy = [&](const Eigen::Isometry3d& pose) {
-    return pose * specsync::make_pose<3>(specsync::sample_langevin<3>(weights.kappa, random),
-                                         random.normal_vector<3>() / std::sqrt(weights.tau));
-  };
+  Eigen::Isometry3d truth(Eigen::Translation3d(690'000, 5'330'000, 500));
 
   specsync::OnlineSolver<3> solver;
-  examples::Stopwatch stopwatch;
+  examples::StepMeter meter;
   for (specsync::Id id = 1; id <= steps; ++id) {
-    solver.add(id - 1, id, noisy(step), weights);
-    if (id >= 3) solver.add(id - 3, id, noisy(step * step * step), weights);
-    if (id >= width) solver.remove_pose(id - width);
-    if (!solver.update().ok()) return 1;
-    if (id % report_every != 0) continue;
-    rusage usage{};
-    getrusage(RUSAGE_SELF, &usage);
-    std::printf("step %6d: %.0f microseconds each, peak memory %ld (KiB on Linux)\n",
-                static_cast<int>(id), 1e6 * std::exchange(stopwatch, {}).seconds() / report_every,
-                usage.ru_maxrss);
+    truth = truth * step;
+    solver.add(id - 1, id, examples::with_noise(step, weights, random), weights);
+    if (id >= 3) solver.add(id - 3, id, examples::with_noise(step * step * step, weights, random), weights);
+    const bool is_in_tunnel = id % 1000 >= 800;  // for four times the window's length
+    if (id % 5 == 1 && !is_in_tunnel) {
+      solver.add_position_prior(id, truth.translation() + random.normal_vector<3>(), Eigen::Matrix3d::Identity());
+    }
+    if (id >= width) solver.marginalize_pose(id - width, specsync::Summary::joint);
+    if (!meter.update(solver, id, truth.translation())) return 1;
+    if (id % report_every == 0) meter.print_row(solver, id);
   }
 }

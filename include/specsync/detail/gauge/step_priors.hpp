@@ -38,8 +38,10 @@ class NodeInformation {
     constexpr Weights slight{1e-9, 1e-12};
     constexpr double most_on_a_turn = 1e-3;  // however stiff its own edges, others may be loose
     PoseMatrix<d> trial = from_older_;
+    const double of_shifts = trial.template part<d, d>(0, 0).trace();
     for (int k = 0; k < size; ++k) {
-      trial(k, k) = (unknowns >> k & 1U) != 0 ? (1 - slight.kappa) * trial(k, k) : 1;
+      const double roundoff = k < d ? epsilon * of_shifts : 0;  // of a residual in turned axes
+      trial(k, k) = (unknowns >> k & 1U) != 0 ? (1 - slight.kappa) * trial(k, k) - roundoff : 1;
     }
     if (factor_in_place(trial.values, size)) return {0, 0};
     return {has_rotation ? std::min(slight.kappa * scale().kappa, most_on_a_turn) : 0,

@@ -87,11 +87,13 @@ class Blanket {
     const EdgeModel<d> model = EdgeModel<d>::at(edge, whitening, values);
     const bool moves_from = members[edge.from].is_moving;
     const bool moves_to = members[edge.to].is_moving;
+    // A fix may move the node along an open axis. Only by a slope would a relative pose feel that.
+    const unsigned unseen = moves_from == moves_to ? open & shift_unknowns<d> : 0;
     for (int row = 0; row < size; ++row) {
       const Twist<d> slope = model.jacobian.template part<1, size>(row).transposed();
       matrix(top + row, columns() - 1) = model.residual[row];
-      set_offset(matrix, top + row, edge.from, -1 * adjoint_transport<d>(slope, model.from_arm));
-      set_offset(matrix, top + row, edge.to, adjoint_transport<d>(slope, model.to_arm));
+      set_offset(matrix, top + row, edge.from, -1 * adjoint_transport<d>(slope, model.from_arm), unseen);
+      set_offset(matrix, top + row, edge.to, adjoint_transport<d>(slope, model.to_arm), unseen);
       if (moves_from == moves_to) continue;
       MotionForm<d> form;
       if (edge.shape == Shape::direction) {
@@ -186,10 +188,11 @@ class Blanket {
   }
 
   SPECSYNC_DETAIL_COLD void set_offset(Dense& matrix, int row, int member,
-                                       const Twist<d>& gradient) const {
+                                       const Twist<d>& gradient, unsigned unseen = 0) const {
     const Twist<d> own = in_own_axes(values.frame(member), gradient);
     for (int axis = 0, col = members[member].first_column; axis < size; ++axis) {
-      if ((members[member].unknowns >> axis & 1U) != 0) matrix(row, col++) = own[axis];
+      if ((members[member].unknowns >> axis & 1U) == 0) continue;
+      matrix(row, col++) = (unseen >> axis & 1U) != 0 ? 0 : own[axis];
     }
   }
 
@@ -207,6 +210,10 @@ class Blanket {
   SPECSYNC_DETAIL_COLD int add_rows(const Term<d>& term, Dense& matrix, int top) {
     const int rows = term.residual ? add_residual_rows(term, matrix, top)
                                    : add_rows(edge_in(term), edge_in(term).whitening, matrix, top);
+    // One such as gravity says nothing of the others if their tilts are not tied to the node's.
+    if (open != 0 && informed_axes(term) != 0 && (informed_axes(term) & ~open) == 0) {
+      matrix.add(matrix.part(top, first_motion, rows, size), -1, top, first_motion);
+    }
     if (matrix.part(top, first_motion, rows, size).squared_norm() == 0) return rows;
     grounded.push_back(term);
     for (int& node : grounded.back().nodes) node = member_of(node);

@@ -145,7 +145,7 @@ class FactorDescent {
       }
       if (most < settled) break;
     }
-    const Dense constant = target_.matrix.part(first_row_, target_.matrix.cols() - 1, rank_, 1);
+    const Dense constant = matching_constant();
     std::vector<Choice> choices;
     for (std::size_t k = 0; k < candidates_.size(); ++k) {
       const Candidate& own = candidates_[k];
@@ -176,6 +176,18 @@ class FactorDescent {
   };
 
   enum class Tracking { all, none };
+
+  /// The Gaussian's own would put the chosen's mean at its mean. This one makes them pull as it does
+  /// where it was linearized, so the map stays. But a mistake that bends the map there may be taken
+  /// back, so no more of the pull is matched than noise explains.
+  SPECSYNC_DETAIL_COLD Dense matching_constant() const {
+    Dense constant = target_.matrix.part(first_row_, target_.matrix.cols() - 1, rank_, 1);
+    const double share = std::min(1.0, std::sqrt(rank_ / (constant.squared_norm() + tiny)));
+    Dense shift = inner(covariance_, constant);
+    shift.add(constant, -1);
+    constant.add(shift, share);
+    return constant;
+  }
 
   /// Its map, less what the chosen determine.
   SPECSYNC_DETAIL_COLD Dense news_in(const Candidate& candidate) const {
@@ -310,7 +322,11 @@ class FactorDescent {
     const Index size = own.size();
     if (!own.is_chosen()) own.information = Dense(size, size);
     const Dense coupling = inner(covariance_, own.map);
-    const Dense covariance = inner(own.map, coupling);
+    Dense covariance = inner(own.map, coupling);
+    // Each step would double the roundoff that is not symmetric.
+    for (Index k = 0; k < size * size; ++k) {
+      if (k % size < k / size) covariance(k % size, k / size) = covariance(k / size, k % size);
+    }
     const Dense known = inverse_of(covariance);
     Dense wanted = own.information;
     wanted.add(identity_of(size));

@@ -52,6 +52,7 @@ class SparseSummary {
     int from;
     int to;
     Observation<d> observation;
+    PoseMatrix<d> rows;  ///< orthonormal or zero: the errors that it may have information on
   };
 
   int members() const { return static_cast<int>(blanket_.members.size()); }
@@ -70,19 +71,22 @@ class SparseSummary {
     return nearest;
   }
 
-  /// `axes` are those of its errors that it may have information on.
+  /// It may have information on those of the body's axes.
   SPECSYNC_DETAIL_COLD void offer(int from, int to, Observation<d> observation, unsigned axes) {
     Edge<d> edge = edge_of(observation, absent);
     edge.from = from;
     edge.to = to;
     PoseMatrix<d> rows{};
     for (int k = 0; k < size; ++k) rows(k, k) = axes >> k & 1U;
+    if (observation.kind == ObservationKind::position_prior && axes != shift_unknowns<d>) {
+      rows.set_part(0, 0, times_transposed(rows.template part<d, d>(0, 0), at_.rotation(to)));
+    }
     Dense jacobian(size, blanket_.columns());
     blanket_.add_rows(edge, rows, jacobian, 0);
     descent_.offer(jacobian);
     observation.from = blanket_.node_of(from).id;
     observation.to = blanket_.node_of(to).id;
-    candidates_.push_back({from, to, observation});
+    candidates_.push_back({from, to, observation, rows});
   }
 
   SPECSYNC_DETAIL_COLD void offer_pairs() {
@@ -140,7 +144,8 @@ class SparseSummary {
         (back * reach).store(prior.lever.data());
         (at_.translation(pose) + reach).store(prior.translation.data());
       }
-      offer(world, pose, prior, (shifts ? shift_unknowns<d> : 0) | (turns ? turn_unknowns<d> : 0));
+      const unsigned axes = (shifts ? shift_unknowns<d> : 0) | (turns ? turn_unknowns<d> : 0);
+      offer(world, pose, prior, axes & ~blanket_.open);
     }
   }
 
@@ -159,19 +164,22 @@ class SparseSummary {
   SPECSYNC_DETAIL_COLD Term<d> term_of(const FactorDescent::Choice& choice) const {
     const Candidate& candidate = candidates_[choice.candidate];
     Observation<d> own = candidate.observation;
-    const Twist<d> error = Twist<d>::at(choice.error.data());
-    PoseMatrix<d> information = cleaned(PoseMatrix<d>::at(choice.information.data()));
+    const PoseMatrix<d> back = candidate.rows.transposed();
+    const Twist<d> error = back * Twist<d>::at(choice.error.data());
+    PoseMatrix<d> information =
+        cleaned(back * PoseMatrix<d>::at(choice.information.data()) * candidate.rows);
     const Small<d, d> axes = from_eigen(own.rotation);
     if (own.kind == ObservationKind::direction_prior) {
       information = set_direction(own, linear_part<d>(error), information);
     } else {
       (from_eigen(own.translation) - axes * linear_part<d>(error)).store(own.translation.data());
       reorthogonalized(axes * exponential(-1 * angular_part<d>(error))).store(own.rotation.data());
+      information = cleaned(in_turned_frame(information, angular_part<d>(error)));
     }
     // A landmark leaves only a point that two poses share. At that point, scalar weights fit it.
     if (own.kind == ObservationKind::relative_pose && choice.rank < size && blanket_.open == 0) {
       const Frame<d> step{from_eigen(own.rotation), from_eigen(own.translation)};
-      own = observation_like<d>({step, 0, in_rotated_axes<d>(axes, information)}, own.kind);
+      own = observation_like<d>({step, 0, in_rotated_axes<d>(step.rotation, information)}, own.kind);
       own.from = candidate.observation.from;
       own.to = candidate.observation.to;
     } else {
@@ -180,6 +188,15 @@ class SparseSummary {
       if (own.kind == ObservationKind::direction_prior) own.weights = {own.weights.tau, 0};
     }
     return {{blanket_.members[candidate.from].node, blanket_.members[candidate.to].node}, own};
+  }
+
+  /// The information that has the same effect, for a measurement whose rotation has that error.
+  SPECSYNC_DETAIL_COLD static PoseMatrix<d> in_turned_frame(const PoseMatrix<d>& information,
+                                                            const RotationVector<d>& error) {
+    auto back = PoseMatrix<d>::identity();
+    back.set_part(0, 0, exponential(-1 * error));
+    if constexpr (d == 3) back.set_part(d, d, inverse(inverse_left_jacobian(-1 * error)));
+    return back.transposed() * information * back;
   }
 
   /// Returns the information across the direction, with as much along it, as callers give it.

@@ -1,0 +1,56 @@
+#pragma once
+
+#include <sys/resource.h>
+
+#include <algorithm>
+#include <cstdio>
+#include <specsync/online.hpp>
+
+#include "status_line.hpp"
+
+namespace examples {
+
+/// The times of a long run's updates, and the error of its newest pose, from one row to the next.
+class StepMeter {
+ public:
+  StepMeter() {
+    std::puts("keyframes  poses  measurements  mean (us)  worst (ms)  memory (KiB)  error (m)  error^2/variance");
+  }
+
+  /// False if the update fails.
+  bool update(specsync::OnlineSolver<3>& solver, specsync::Id newest, const Eigen::Vector3d& truth) {
+    const Stopwatch stopwatch;
+    if (!solver.update().ok()) return false;
+    const double seconds = stopwatch.seconds();
+    sums_.seconds += seconds;
+    sums_.worst = std::max(sums_.worst, seconds);
+    sums_.squared_error += (solver.pose(newest).translation() - truth).squaredNorm();
+    sums_.variance += solver.pose_covariance(newest).matrix.topLeftCorner<3, 3>().trace();
+    ++sums_.updates;
+    return true;
+  }
+
+  void print_row(const specsync::OnlineSolver<3>& solver, specsync::Id keyframes) {
+    rusage usage{};
+    getrusage(RUSAGE_SELF, &usage);  // the peak, in KiB on Linux
+    std::printf("%9d %6zu %13zu %10.0f %11.1f %13ld %10.3f %17.2f\n", static_cast<int>(keyframes),
+                solver.poses().size(), solver.handles().size(), 1e6 * sums_.seconds / sums_.updates,
+                1e3 * sums_.worst, usage.ru_maxrss, std::sqrt(sums_.squared_error / sums_.updates),
+                sums_.squared_error / sums_.variance);
+    std::fflush(stdout);
+    sums_ = {};
+  }
+
+ private:
+  struct Sums {
+    double updates = 0;
+    double seconds = 0;
+    double worst = 0;
+    double squared_error = 0;
+    double variance = 0;
+  };
+
+  Sums sums_;
+};
+
+}  // namespace examples
