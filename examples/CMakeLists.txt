@@ -15,9 +15,9 @@ specsync_add_example(spectral_init program/main.cpp nlohmann_json::nlohmann_json
 specsync_optimize(specsync_spectral_init 1)
 
 set(examples minimal tutorial gps_fusion extend_map stages make_cube cube_sweeps paper_table
-             outlier_sweep lidar_back_end)
+             outlier_sweep lidar_back_end second_day)
 if(UNIX)  # for getrusage
-  list(APPEND examples sliding_window)
+  list(APPEND examples sliding_window lifelong)
 endif()
 foreach(name ${examples})
   specsync_add_example(${name} ${name}.cpp)

@@ -3,6 +3,7 @@
 #include <sys/resource.h>
 
 #include <algorithm>
+#include <cmath>
 #include <cstdio>
 #include <specsync/online.hpp>
 
@@ -24,8 +25,10 @@ class StepMeter {
     const double seconds = stopwatch.seconds();
     sums_.seconds += seconds;
     sums_.worst = std::max(sums_.worst, seconds);
-    sums_.squared_error += (solver.pose(newest).translation() - truth).squaredNorm();
-    sums_.variance += solver.pose_covariance(newest).matrix.topLeftCorner<3, 3>().trace();
+    const double squared_error = (solver.pose(newest).translation() - truth).squaredNorm();
+    const double variance = solver.pose_covariance(newest).matrix.topLeftCorner<3, 3>().trace();
+    sums_.squared_error += squared_error;
+    sums_.variance += std::isfinite(variance) ? variance : squared_error;  // before the first fixes
     ++sums_.updates;
     return true;
   }

@@ -21,7 +21,9 @@ template <int d>
 class Blanket {
  public:
   static constexpr int size = pose_freedom<d>;
+  // Two of the members.
   static constexpr int world = 0;
+  static constexpr int dropped = 1;
 
   struct Member {
     int node;              ///< of the graph
@@ -38,8 +40,13 @@ class Blanket {
   Echelon system;               ///< the last column is the constant
   /// The body's axes that no relative pose among the terms measures.
   unsigned open = 0;
-  /// The terms that measure against the world or a constant, with members as their nodes.
-  std::vector<Term<d>> grounded;
+
+  /// A term with members as its nodes.
+  struct Part : Term<d> {
+    Dense rows;
+    bool is_grounded;  ///< whether it measures against the world or a constant
+  };
+  std::vector<Part> parts;
 
   /// A joint summary takes fixed neighbours as constants, so that a known map does not fill it.
   /// `anchor_node` is a pose that is no constant, or `absent`.
@@ -109,8 +116,6 @@ class Blanket {
   }
 
  private:
-  static constexpr int dropped = 1;
-
   int member_of(int node) const {
     for (std::size_t k = 0; k < members.size(); ++k) {
       if (members[k].node == node) return static_cast<int>(k);
@@ -214,9 +219,9 @@ class Blanket {
     if (open != 0 && informed_axes(term) != 0 && (informed_axes(term) & ~open) == 0) {
       matrix.add(matrix.part(top, first_motion, rows, size), -1, top, first_motion);
     }
-    if (matrix.part(top, first_motion, rows, size).squared_norm() == 0) return rows;
-    grounded.push_back(term);
-    for (int& node : grounded.back().nodes) node = member_of(node);
+    parts.push_back({term, matrix.part(top, 0, rows, columns()),
+                     matrix.part(top, first_motion, rows, size).squared_norm() > 0});
+    for (int& node : parts.back().nodes) node = member_of(node);
     return rows;
   }
 

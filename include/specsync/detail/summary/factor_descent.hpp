@@ -2,7 +2,6 @@
 
 #include <algorithm>
 #include <cmath>
-#include <optional>
 #include <utility>
 #include <vector>
 
@@ -80,17 +79,41 @@ class FactorDescent {
     candidates_.push_back(std::move(own));
   }
 
-  /// Takes the most certain of the candidates so far, where they say anything new. Among relative
-  /// poses that is Chow and Liu's tree. Returns how many.
-  SPECSYNC_DETAIL_COLD int choose_tree() {
-    std::vector<Candidate*> order;
-    for (Candidate& candidate : candidates_) order.push_back(&candidate);
-    std::stable_sort(order.begin(), order.end(), [](const Candidate* a, const Candidate* b) {
-      return a->size() != b->size() ? a->size() > b->size() : a->log_volume < b->log_volume;
-    });
-    int count = 0;
-    for (Candidate* candidate : order) count += choose_if_new(*candidate) ? 1 : 0;
-    return count;
+  bool is_chosen(int k) const { return candidates_[k].is_chosen(); }
+
+  /// Those that measure most, and among them the most certain, come first.
+  SPECSYNC_DETAIL_COLD Buffer<int> by_certainty() const {
+    constexpr double beyond_any_volume = 1e5;  // as a logarithm
+    Vector keys;
+    for (const Candidate& each : candidates_) {
+      keys.push_back(each.log_volume - beyond_any_volume * static_cast<double>(each.size()));
+    }
+    return ascending_order(keys);
+  }
+
+  /// Chooses one in the place of a measurement that is part of the Gaussian, and has those whitened
+  /// derivatives. It begins with that one's information, so the descent has only what is new to fit.
+  SPECSYNC_DETAIL_COLD void inherit(int k, const Dense& jacobian) {
+    Candidate& own = candidates_[k];
+    if (own.size() == 0) return;
+    const Dense root = inner(determined_part(jacobian).map, own.map);
+    Dense information = inner(root, root);
+    if (own.is_chosen()) information.add(own.information);
+    choose_if_new(k);
+    own.information = with_least_share(std::move(information));
+  }
+
+  /// If it determines anything that the chosen do not.
+  SPECSYNC_DETAIL_COLD bool choose_if_new(int k) {
+    constexpr double least_news = 3e-3;  // with less, the covariance would lose too many digits
+    if (known_count_ == rank_) return false;
+    Dense news = news_in(candidates_[k]);
+    orthonormalize(news, nullptr, least_news);
+    if (news.cols() == 0) return false;
+    known_.add(news, 1, 0, known_count_);
+    known_count_ += news.cols();
+    candidates_[k].information = identity_of(candidates_[k].size());
+    return true;
   }
 
   /// Takes those that say most of what none has said yet. False if that is not all in the end.
@@ -104,34 +127,32 @@ class FactorDescent {
         newest = &candidate;
         most = news;
       }
-      if (newest == nullptr || !choose_if_new(*newest)) return false;
+      if (newest == nullptr || !choose_if_new(static_cast<int>(newest - candidates_.data()))) return false;
     }
     Dense information(rank_, rank_);
     for (const Candidate& candidate : candidates_) {
-      if (candidate.is_chosen()) add_outer(candidate.map, candidate.map, information);
+      if (candidate.is_chosen()) add_outer(candidate.map * candidate.information, candidate.map, information);
     }
     covariance_ = inverse_of(std::move(information));
-    for (Candidate& candidate : candidates_) {
-      if (candidate.is_chosen()) continue;
-      candidate.covariance = inner(candidate.map, inner(covariance_, candidate.map));
-    }
     return true;
   }
 
-  /// After that: takes up to so many of a range of candidates, those that the chosen explain worst.
-  SPECSYNC_DETAIL_COLD void choose_more(int most, std::size_t first, std::size_t last) {
-    for (; most > 0; --most) {
-      Candidate* worst = nullptr;
-      double highest = least_gain;
-      for (std::size_t k = first; k < last; ++k) {
-        const double gain = candidates_[k].is_chosen() ? 0 : gain_of(candidates_[k].covariance);
-        if (gain <= highest) continue;
-        worst = &candidates_[k];
-        highest = gain;
-      }
-      if (worst == nullptr) return;
-      improve(*worst, Tracking::all);
+  /// After that: if the chosen leave its marginal too wide, by more than `price` as twice the
+  /// divergence.
+  SPECSYNC_DETAIL_COLD bool choose_if_worth(int candidate, double price) {
+    Candidate& own = candidates_[candidate];
+    Dense covariance = inner(own.map, inner(covariance_, own.map));
+    const auto size = static_cast<int>(own.size());
+    double gain = 0;
+    double widest = 0;
+    for (int k = 0; k < size; ++k) {
+      gain += covariance(k, k) - 1;
+      widest = std::max(widest, covariance(k, k));
     }
+    if (widest <= 1 || !factor_in_place(covariance.data(), size)) return false;
+    for (int k = 0; k < size; ++k) gain -= 2 * std::log(covariance(k, k));
+    if (gain > price) improve(own);
+    return gain > price;
   }
 
   /// Gives each in turn the information that it still lacks.
@@ -141,7 +162,7 @@ class FactorDescent {
     for (int sweep = 0; sweep < most_sweeps; ++sweep) {
       double most = 0;
       for (Candidate& candidate : candidates_) {
-        if (candidate.is_chosen()) most = std::max(most, improve(candidate, Tracking::none));
+        if (candidate.is_chosen()) most = std::max(most, improve(candidate));
       }
       if (most < settled) break;
     }
@@ -158,8 +179,6 @@ class FactorDescent {
   }
 
  private:
-  /// Of twice the divergence. It is that of a variance that is 5% too large.
-  static constexpr double least_gain = 1e-3;
   /// Of its marginal's information. So each has a whole matrix, which scalar weights can stand for.
   static constexpr double least_share = 0.02;
 
@@ -168,14 +187,11 @@ class FactorDescent {
     Dense map;    ///< from the Gaussian's coordinates
     Dense basis;  ///< from its own errors
     double log_volume = 0;
-    Dense covariance = {};   ///< under the chosen; up to date while it is not one of them
-    Dense information = {};  ///< empty until it is
+    Dense information = {};  ///< empty until it is chosen
 
     Index size() const { return map.cols(); }
     bool is_chosen() const { return information.rows() > 0; }
   };
-
-  enum class Tracking { all, none };
 
   /// The Gaussian's own would put the chosen's mean at its mean. This one makes them pull as it does
   /// where it was linearized, so the map stays. But a mistake that bends the map there may be taken
@@ -199,18 +215,6 @@ class FactorDescent {
       }
     }
     return news;
-  }
-
-  SPECSYNC_DETAIL_COLD bool choose_if_new(Candidate& candidate) {
-    constexpr double least_news = 3e-3;  // with less, the covariance would lose too many digits
-    if (known_count_ == rank_) return false;
-    Dense news = news_in(candidate);
-    orthonormalize(news, nullptr, least_news);
-    if (news.cols() == 0) return false;
-    known_.add(news, 1, 0, known_count_);
-    known_count_ += news.cols();
-    candidate.information = identity_of(candidate.size());
-    return true;
   }
 
   /// The combinations of its errors that the Gaussian determines.
@@ -292,20 +296,6 @@ class FactorDescent {
     return x;
   }
 
-  /// Twice the divergence of a marginal, if that is too wide.
-  SPECSYNC_DETAIL_COLD static double gain_of(Dense covariance) {
-    const auto size = static_cast<int>(covariance.rows());
-    double excess = 0;
-    double widest = 0;
-    for (int k = 0; k < size; ++k) {
-      excess += covariance(k, k) - 1;
-      widest = std::max(widest, covariance(k, k));
-    }
-    if (widest <= 1 || !factor_in_place(covariance.data(), size)) return excess;
-    for (int k = 0; k < size; ++k) excess -= 2 * std::log(covariance(k, k));
-    return excess;
-  }
-
   SPECSYNC_DETAIL_COLD static Dense with_least_share(Dense information) {
     Dense above = information;
     above.add(identity_of(above.rows(), least_share), -1);
@@ -318,7 +308,7 @@ class FactorDescent {
   }
 
   /// Gives it the information that makes its marginal right. Returns the square of the change.
-  SPECSYNC_DETAIL_COLD double improve(Candidate& own, Tracking tracking) {
+  SPECSYNC_DETAIL_COLD double improve(Candidate& own) {
     const Index size = own.size();
     if (!own.is_chosen()) own.information = Dense(size, size);
     const Dense coupling = inner(covariance_, own.map);
@@ -340,13 +330,11 @@ class FactorDescent {
     narrowing.add(change);
     narrowing = inverse_of(std::move(narrowing));
     narrowing.add(covariance, -1);
-    const Dense gain = coupling * known;
-    const Dense scaled = gain * narrowing;
+    Dense gain(rank_, size);
+    add_outer(coupling, known, gain);
+    Dense scaled(rank_, size);
+    add_outer(gain, narrowing, scaled);
     add_outer(scaled, gain, covariance_);
-    for (Candidate& other : candidates_) {
-      if (tracking == Tracking::none || other.is_chosen()) continue;
-      other.covariance.add(inner(other.map, scaled) * inner(gain, other.map));
-    }
     return change.squared_norm();
   }
 

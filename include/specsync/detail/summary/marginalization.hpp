@@ -53,6 +53,8 @@ class Marginalization {
   /// A term's number is its edge's slot, or above all those.
   bool is_edge(int number) const { return number < graph_.edge_slots(); }
 
+  bool is_summary(int number) const { return !is_edge(number) || graph_.store.is_summary(number); }
+
   /// The terms that are left of it.
   SPECSYNC_DETAIL_COLD const Buffer<int>& terms_on(int node) {
     const auto [place, is_new] = terms_by_node_.try_emplace(node);
@@ -123,6 +125,32 @@ class Marginalization {
     return anchor;
   }
 
+  /// Appends poses by way of which earlier summaries join neighbours that they do not join directly.
+  /// What is new can then go into those. Else each visit to a place would join other pairs there.
+  SPECSYNC_DETAIL_COLD void add_bridges(Buffer<int>& neighbours) {
+    const auto count = static_cast<int>(neighbours.size());
+    DisjointSets joined(count);
+    std::map<int, Buffer<int>> reached;  // from each pose beyond, the places of the neighbours
+    for (int k = 0; k < count; ++k) {
+      for (const int number : terms_on(neighbours[k])) {
+        const Adjacency::Neighbours ends = ends_of(number);
+        const auto is_pose = [&](int end) { return graph_.nodes[end].kind == NodeKind::pose; };
+        if (!is_summary(number) || ends.size() != 2 || !std::all_of(ends.begin(), ends.end(), is_pose)) {
+          continue;
+        }
+        const int other = ends.first[ends.first[0] == neighbours[k] ? 1 : 0];
+        const auto place = std::find(neighbours.begin(), neighbours.end(), other) - neighbours.begin();
+        if (place < count) joined.join(k, static_cast<int>(place));
+        if (place == count) reached[other].push_back(k);
+      }
+    }
+    for (const auto& [bridge, places] : reached) {
+      bool is_needed = false;
+      for (const int k : places) is_needed = joined.join(places[0], k) || is_needed;
+      if (is_needed) neighbours.push_back(bridge);
+    }
+  }
+
   SPECSYNC_DETAIL_COLD void eliminate(int node, Summary summary) {
     std::vector<Term<d>> taken;
     while (!terms_on(node).empty()) take(terms_on(node)[0], taken);
@@ -137,14 +165,12 @@ class Marginalization {
       }
     }
     if (neighbours.empty()) return;
+    if (summary == Summary::sparse) add_bridges(neighbours);
     // Earlier summaries among the neighbours go into this one, so that they do not pile up.
     for (const int neighbour : neighbours) {
       for (const int number : Buffer<int>(terms_on(neighbour))) {
         const Adjacency::Neighbours ends = ends_of(number);
-        if ((!is_edge(number) || graph_.store.is_summary(number)) &&
-            std::all_of(ends.begin(), ends.end(), is_within)) {
-          take(number, taken);
-        }
+        if (is_summary(number) && std::all_of(ends.begin(), ends.end(), is_within)) take(number, taken);
       }
     }
     for (Term<d>& term : summarize(node, neighbours, taken, summary)) {
@@ -163,7 +189,11 @@ class Marginalization {
                                                       Summary summary) {
     const Blanket<d> blanket(graph_, node, anchor_for(node, neighbours, summary), terms, summary);
     if (summary == Summary::joint) return joint_summary(blanket);
-    auto ordinary = SparseSummary<d>(blanket).run();
+    Buffer<int> degrees;
+    for (const auto& member : blanket.members) {
+      degrees.push_back(member.node == graph_.world ? 0 : static_cast<int>(terms_on(member.node).size()));
+    }
+    auto ordinary = SparseSummary<d>(blanket, std::move(degrees)).run();
     return ordinary ? std::move(*ordinary) : summarize(node, neighbours, terms, Summary::joint);
   }
 

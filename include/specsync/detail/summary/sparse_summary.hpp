@@ -1,6 +1,7 @@
 #pragma once
 
 #include <algorithm>
+#include <map>
 #include <optional>
 #include <utility>
 #include <vector>
@@ -11,15 +12,18 @@
 
 namespace specsync::detail {
 
-/// Ordinary measurements that say about what a blanket knows: a tree among the neighbours, as many
-/// again, and a few priors. A prior moves to a neighbour with a lever arm, and keeps its kind.
+/// Ordinary measurements that say about what a blanket knows: a tree among the neighbours, and such
+/// further edges and priors as are worth their price. A prior moves to a neighbour with a lever arm, and keeps its kind.
 template <int d>
 class SparseSummary {
  public:
   static constexpr int size = pose_freedom<d>;
 
-  SPECSYNC_DETAIL_COLD explicit SparseSummary(const Blanket<d>& blanket)
+  /// `degrees` counts, by member, the terms that are not the blanket's.
+  SPECSYNC_DETAIL_COLD SparseSummary(const Blanket<d>& blanket, Buffer<int> degrees)
       : blanket_(blanket),
+        degrees_(std::move(degrees)),
+        new_edges_(Buffer<int>::zeros(degrees_.size())),
         at_(blanket.values),
         descent_(blanket.system, blanket.first_row, blanket.first_motion + size) {}
   SPECSYNC_DETAIL_COLD ~SparseSummary() = default;
@@ -30,14 +34,16 @@ class SparseSummary {
       if (blanket_.node_of(member).kind == NodeKind::variable) return std::nullopt;
       if (is_pose(member)) poses_.push_back(member);
     }
+    take_parts();
     offer_pairs();
-    const int tree = descent_.choose_tree();
-    const std::size_t first_prior = candidates_.size();
-    for (const Term<d>& term : blanket_.grounded) offer_priors_like(term);
+    const Buffer<int> order = descent_.by_certainty();
+    for (const int k : order) {  // which makes Chow and Liu's tree
+      if (candidates_[k].from != world && has_room(k) && descent_.choose_if_new(k)) note_chosen(k);
+    }
     if (!descent_.complete()) return std::nullopt;
-    descent_.choose_more(tree, 0, first_prior);
-    // So many points of a body determine its pose.
-    descent_.choose_more(d * static_cast<int>(poses_.size()), first_prior, candidates_.size());
+    for (const int k : order) {
+      if (has_room(k) && descent_.choose_if_worth(k, price_of(k))) note_chosen(k);
+    }
     std::vector<Term<d>> terms;
     for (const FactorDescent::Choice& choice : descent_.finish()) terms.push_back(term_of(choice));
     return terms;
@@ -56,7 +62,45 @@ class SparseSummary {
   };
 
   int members() const { return static_cast<int>(blanket_.members.size()); }
+  int count() const { return static_cast<int>(candidates_.size()); }
   bool is_pose(int member) const { return blanket_.node_of(member).kind == NodeKind::pose; }
+  bool joins_poses(int k) const { return is_pose(candidates_[k].from) && is_pose(candidates_[k].to); }
+
+  /// Else a pose that is next to go would inherit an edge to every place that its robot has passed.
+  bool has_room(int k) const {
+    constexpr int most_new_edges = 3;  // with two, variances come out half as large again
+    const int most = std::max(new_edges_[candidates_[k].from], new_edges_[candidates_[k].to]);
+    return !descent_.is_chosen(k) && (!joins_poses(k) || most < most_new_edges);
+  }
+
+  void note_chosen(int k) {
+    for (const int end : {candidates_[k].from, candidates_[k].to}) {
+      ++degrees_[end];
+      new_edges_[end] += joins_poses(k) ? 1 : 0;
+    }
+  }
+
+  /// What one more must gain. That rises so steeply with the edges that its ends have already, that a
+  /// place which is visited for ever comes to about six for each pose.
+  double price_of(int k) const {
+    constexpr double least = 1e-3;  // as of a variance that is 5% too large
+    const Candidate& own = candidates_[k];
+    const double degree = std::max(1, std::min(degrees_[own.from == world ? own.to : own.from], degrees_[own.to]));
+    return least * degree * degree * degree;
+  }
+
+  /// It offers the priors, and chooses an heir for each earlier summary among the neighbours. To fit
+  /// those anew at every visit would add up the errors of the fits.
+  SPECSYNC_DETAIL_COLD void take_parts() {
+    for (const typename Blanket<d>::Part& part : blanket_.parts) {
+      const int prior = part.is_grounded ? offer_priors_like(part) : absent;
+      const bool stays = part.is_summary && !part.residual &&
+                         std::count(part.nodes.begin(), part.nodes.end(), Blanket<d>::dropped) == 0;
+      if (!stays || (prior == absent && part.nodes[0] == world)) continue;
+      descent_.inherit(prior != absent ? prior : offer_pair(part.nodes[0], part.nodes[1]), part.rows);
+      for (const int end : part.nodes) ++degrees_[end];
+    }
+  }
 
   /// The poses that are nearest to a member, but for itself.
   SPECSYNC_DETAIL_COLD Buffer<int> poses_around(int member, Index most) const {
@@ -89,29 +133,32 @@ class SparseSummary {
     candidates_.push_back({from, to, observation, rows});
   }
 
+  /// Of a pose and any other member. Returns its number.
+  SPECSYNC_DETAIL_COLD int offer_pair(int pose, int member) {
+    const bool is_later = !is_pose(member) || blanket_.node_of(pose).id < blanket_.node_of(member).id;
+    const int from = is_later ? pose : member;
+    const int to = is_later ? member : pose;
+    const auto [place, is_new] = pairs_.try_emplace(from * members() + to, count());
+    if (!is_new) return place->second;
+    const Small<d, d> back = at_.rotation(from).transposed();
+    Observation<d> seen;
+    (back * (at_.translation(to) - at_.translation(from))).store(seen.translation.data());
+    if (is_pose(to)) (back * at_.rotation(to)).store(seen.rotation.data());
+    seen.kind = is_pose(to) ? ObservationKind::relative_pose : ObservationKind::sighting;
+    offer(from, to, seen, is_pose(to) ? ~blanket_.open : shift_unknowns<d>);
+    return place->second;
+  }
+
   SPECSYNC_DETAIL_COLD void offer_pairs() {
     constexpr Index most_partners = 12;  // all, but around a hub
-    auto is_paired = Buffer<bool>::zeros(Index{members()} * members());
     for (int member = first_neighbour; member < members(); ++member) {
-      Buffer<int> partners = poses_around(member, most_partners);
-      if (blanket_.anchor != absent) partners.push_back(blanket_.anchor);
-      for (const int pose : partners) {
-        const bool is_later =
-            !is_pose(member) || blanket_.node_of(pose).id < blanket_.node_of(member).id;
-        const int from = is_later ? pose : member;
-        const int to = is_later ? member : pose;
-        if (from == to || std::exchange(is_paired[from * members() + to], true)) continue;
-        const Small<d, d> back = at_.rotation(from).transposed();
-        Observation<d> seen;
-        (back * (at_.translation(to) - at_.translation(from))).store(seen.translation.data());
-        if (is_pose(to)) (back * at_.rotation(to)).store(seen.rotation.data());
-        seen.kind = is_pose(to) ? ObservationKind::relative_pose : ObservationKind::sighting;
-        offer(from, to, seen, is_pose(to) ? ~blanket_.open : shift_unknowns<d>);
-      }
+      for (const int pose : poses_around(member, most_partners)) offer_pair(pose, member);
+      if (blanket_.anchor != absent && blanket_.anchor != member) offer_pair(blanket_.anchor, member);
     }
   }
 
-  SPECSYNC_DETAIL_COLD void offer_priors_like(const Term<d>& term) {
+  /// Returns the number of the last, or `absent`.
+  SPECSYNC_DETAIL_COLD int offer_priors_like(const Term<d>& term) {
     const auto is_placed = [&](int member) {
       return blanket_.members[member].is_moving && blanket_.node_of(member).kind != NodeKind::variable;
     };
@@ -147,6 +194,7 @@ class SparseSummary {
       const unsigned axes = (shifts ? shift_unknowns<d> : 0) | (turns ? turn_unknowns<d> : 0);
       offer(world, pose, prior, axes & ~blanket_.open);
     }
+    return poses_.empty() ? absent : count() - 1;
   }
 
   /// Without the roundoff on axes that it does not measure, which would pass for information.
@@ -219,10 +267,13 @@ class SparseSummary {
   }
 
   const Blanket<d>& blanket_;
+  Buffer<int> degrees_;    ///< by member, with the chosen
+  Buffer<int> new_edges_;  ///< the same: of those, the new ones to other poses
   const Values<d>& at_;
   FactorDescent descent_;
   Buffer<int> poses_;  ///< the neighbours that are
   std::vector<Candidate> candidates_;
+  std::map<int, int> pairs_;  ///< their numbers, by their two ends
 };
 
 }  // namespace specsync::detail
