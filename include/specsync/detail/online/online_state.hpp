@@ -155,11 +155,11 @@ class OnlineState {
     std::string failure;
     try {
       summarize(graph);
-      warn_of_unreviewed(report);
+      warn_of_final_verdicts(report);
       UpdateReport second = take_in(Scope::local);
       if (second.ok()) return after(report, std::move(second));
       failure = second.message;
-    } catch (const ResidualError& error) {
+    } catch (const InputError& error) {
       failure = error.what();
     } catch (const NumericalError& error) {
       failure = error.what();
@@ -169,16 +169,26 @@ class OnlineState {
     return report;
   }
 
-  void warn_of_unreviewed(UpdateReport& report) const {
-    std::size_t count = 0;
+  /// Nothing can take them back, and no later test of the map will see them.
+  SPECSYNC_DETAIL_COLD void warn_of_final_verdicts(UpdateReport& report) const {
+    const double scale = std::max(1.0, memory.history.verdicts.scale());
+    std::size_t dropped = 0;
+    std::size_t misfits = 0;
     for (const int e : graph.waiting.leaving) {
-      count += graph.edges[e].standing == Standing::held_back ? 1 : 0;
+      const OnlineEdge<d>& edge = graph.edges[e];
+      if (edge.standing == Standing::held_back) {
+        dropped += is_review_awaited() ? 1 : 0;
+      } else if (memory.symptoms.suspects > 0 && edge.kernel.loss == Loss::none &&
+                 !graph.store.is_summary(e)) {
+        misfits += graph.fit_of(e).chi2 > scale * edge.plausible ? 1 : 0;
+      }
     }
-    if (count == 0 || !is_review_awaited()) return;
-    merge_into(report.warnings,
-               {WarningKind::review_due, count, 0,
-                text("marginalization drops ", counted(count, "measurement"),
-                     " that a review, which is due, might have let in")});
+    WarningLog warnings;
+    warnings.add(WarningKind::review_due, dropped, "marginalization drops ",
+                 {counted(dropped, "measurement"), " that the next review might have let in"});
+    warnings.add(WarningKind::suspect_closures, misfits, "marginalization keeps for good ",
+                 {counted(misfits, "measurement"), " whose residual noise does not explain"});
+    for (const Warning& warning : warnings.list()) merge_into(report.warnings, warning);
   }
 
   bool is_review_awaited() const {

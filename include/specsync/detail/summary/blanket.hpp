@@ -47,6 +47,8 @@ class Blanket {
     bool is_grounded;  ///< whether it measures against the world or a constant
   };
   std::vector<Part> parts;
+  /// The lengths of the terms' arms and errors, summed. No mean of theirs is further off.
+  double reach = 0;
 
   /// A joint summary takes fixed neighbours as constants, so that a known map does not fill it.
   /// `anchor_node` is a pose that is no constant, or `absent`.
@@ -87,9 +89,8 @@ class Blanket {
   int columns() const { return first_motion + motion_size<d> + 1; }
   const OnlineNode<d>& node_of(int member) const { return graph_.nodes[members[member].node]; }
 
-  /// Sets that many rows from `top` on to an edge's errors, to first order, as `whitening` weighs
-  /// them. Returns how many that are.
-  SPECSYNC_DETAIL_COLD int add_rows(const Edge<d>& edge, const PoseMatrix<d>& whitening,
+  /// Sets `size` rows from `top` on to an edge's errors, to first order, as `whitening` weighs them.
+  SPECSYNC_DETAIL_COLD void add_rows(const Edge<d>& edge, const PoseMatrix<d>& whitening,
                                     Dense& matrix, int top) const {
     const EdgeModel<d> model = EdgeModel<d>::at(edge, whitening, values);
     const bool moves_from = members[edge.from].is_moving;
@@ -112,7 +113,6 @@ class Blanket {
       }
       set_motion(matrix, top + row, form);
     }
-    return size;
   }
 
  private:
@@ -213,8 +213,16 @@ class Blanket {
   }
 
   SPECSYNC_DETAIL_COLD int add_rows(const Term<d>& term, Dense& matrix, int top) {
-    const int rows = term.residual ? add_residual_rows(term, matrix, top)
-                                   : add_rows(edge_in(term), edge_in(term).whitening, matrix, top);
+    int rows = size;
+    if (term.residual) {
+      rows = add_residual_rows(term, matrix, top);
+      reach = huge;  // its errors have no known unit
+    } else {
+      const OnlineEdge<d> edge = edge_in(term);
+      add_rows(edge, edge.whitening, matrix, top);
+      reach += linear_part<d>(error_of<d>(edge, values)).norm();
+      if (edge.from != world) reach += edge.from_arm().norm();
+    }
     // One such as gravity says nothing of the others if their tilts are not tied to the node's.
     if (open != 0 && informed_axes(term) != 0 && (informed_axes(term) & ~open) == 0) {
       matrix.add(matrix.part(top, first_motion, rows, size), -1, top, first_motion);

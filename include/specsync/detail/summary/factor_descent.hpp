@@ -58,7 +58,7 @@ class FactorDescent {
   struct Choice {
     int candidate;
     Dense information;
-    Dense error;  ///< that it should have at the point of linearization
+    Dense pull;  ///< that times the error that it should have where it was linearized
     int rank;
   };
 
@@ -171,9 +171,9 @@ class FactorDescent {
     for (std::size_t k = 0; k < candidates_.size(); ++k) {
       const Candidate& own = candidates_[k];
       if (!own.is_chosen()) continue;
-      choices.push_back({static_cast<int>(k), own.basis * own.information * own.basis.transposed(),
-                         shortest_with(own.basis, own.map.transposed() * constant),
-                         static_cast<int>(own.size())});
+      const Dense weighted = own.basis * own.information;
+      choices.push_back({static_cast<int>(k), weighted * own.basis.transposed(),
+                         weighted * inner(own.map, constant), static_cast<int>(own.size())});
     }
     return choices;
   }
@@ -278,22 +278,6 @@ class FactorDescent {
       if (each != nullptr) *each = each->part(0, 0, each->rows(), done);
     }
     return log_volume;
-  }
-
-  /// The shortest x with basis^T x = values.
-  SPECSYNC_DETAIL_COLD static Dense shortest_with(Dense basis, Dense values) {
-    Dense x(basis.rows(), 1);
-    for (Index k = 0; k < basis.cols(); ++k) {
-      const double* column = &basis(0, k);
-      const double length = dot(column, column, basis.rows());
-      axpby(values(k, 0) / length, column, 1, x.data(), basis.rows());
-      for (Index later = k + 1; later < basis.cols(); ++later) {
-        const double overlap = dot(column, &basis(0, later), basis.rows()) / length;
-        axpby(-overlap, column, 1, &basis(0, later), basis.rows());
-        values(later, 0) -= overlap * values(k, 0);
-      }
-    }
-    return x;
   }
 
   SPECSYNC_DETAIL_COLD static Dense with_least_share(Dense information) {

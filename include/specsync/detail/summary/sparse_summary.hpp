@@ -6,9 +6,9 @@
 #include <utility>
 #include <vector>
 
-#include "specsync/detail/graph/proxies.hpp"
 #include "specsync/detail/summary/blanket.hpp"
 #include "specsync/detail/summary/factor_descent.hpp"
+#include "specsync/detail/summary/recovered.hpp"
 
 namespace specsync::detail {
 
@@ -197,73 +197,15 @@ class SparseSummary {
     return poses_.empty() ? absent : count() - 1;
   }
 
-  /// Without the roundoff on axes that it does not measure, which would pass for information.
-  SPECSYNC_DETAIL_COLD static PoseMatrix<d> cleaned(PoseMatrix<d> information) {
-    constexpr double roundoff = 1e-14;  // of the block's
-    const double of_shifts = information.template part<d, d>(0, 0).trace();
-    const double of_turns = information.template part<size - d, size - d>(d, d).trace();
-    for (int k = 0; k < size; ++k) {
-      if (information(k, k) > roundoff * (k < d ? of_shifts : of_turns)) continue;
-      for (int other = 0; other < size; ++other) information(k, other) = information(other, k) = 0;
-    }
-    return 0.5 * (information + information.transposed());
-  }
-
   SPECSYNC_DETAIL_COLD Term<d> term_of(const FactorDescent::Choice& choice) const {
     const Candidate& candidate = candidates_[choice.candidate];
-    Observation<d> own = candidate.observation;
     const PoseMatrix<d> back = candidate.rows.transposed();
-    const Twist<d> error = back * Twist<d>::at(choice.error.data());
-    PoseMatrix<d> information =
-        cleaned(back * PoseMatrix<d>::at(choice.information.data()) * candidate.rows);
-    const Small<d, d> axes = from_eigen(own.rotation);
-    if (own.kind == ObservationKind::direction_prior) {
-      information = set_direction(own, linear_part<d>(error), information);
-    } else {
-      (from_eigen(own.translation) - axes * linear_part<d>(error)).store(own.translation.data());
-      reorthogonalized(axes * exponential(-1 * angular_part<d>(error))).store(own.rotation.data());
-      information = cleaned(in_turned_frame(information, angular_part<d>(error)));
-    }
-    // A landmark leaves only a point that two poses share. At that point, scalar weights fit it.
-    if (own.kind == ObservationKind::relative_pose && choice.rank < size && blanket_.open == 0) {
-      const Frame<d> step{from_eigen(own.rotation), from_eigen(own.translation)};
-      own = observation_like<d>({step, 0, in_rotated_axes<d>(step.rotation, information)}, own.kind);
-      own.from = candidate.observation.from;
-      own.to = candidate.observation.to;
-    } else {
-      own.information = to_eigen(information);
-      own.weights = scalar_weights_of<d>(own.information);
-      if (own.kind == ObservationKind::direction_prior) own.weights = {own.weights.tau, 0};
-    }
-    return {{blanket_.members[candidate.from].node, blanket_.members[candidate.to].node}, own};
-  }
-
-  /// The information that has the same effect, for a measurement whose rotation has that error.
-  SPECSYNC_DETAIL_COLD static PoseMatrix<d> in_turned_frame(const PoseMatrix<d>& information,
-                                                            const RotationVector<d>& error) {
-    auto back = PoseMatrix<d>::identity();
-    back.set_part(0, 0, exponential(-1 * error));
-    if constexpr (d == 3) back.set_part(d, d, inverse(inverse_left_jacobian(-1 * error)));
-    return back.transposed() * information * back;
-  }
-
-  /// Returns the information across the direction, with as much along it, as callers give it.
-  SPECSYNC_DETAIL_COLD static PoseMatrix<d> set_direction(Observation<d>& prior,
-                                                          const Small<d>& error,
-                                                          PoseMatrix<d> information) {
-    const Small<d> axis = from_eigen(prior.lever);
-    const Small<d, d> along = times_transposed(axis, axis);
-    const Small<d, d> across = Small<d, d>::identity() - along;
-    const Small<d, d> own = across * information.template part<d, d>(0, 0) * across;
-    // The error may have any part along the axis that its information does not see.
-    const Small<d, d> whole = own + own.trace() / (d - 1) * along;
-    const Small<d> pull = across * information.template part<d, d>(0, 0) * error;
-    information = {};
-    information.set_part(0, 0, 0.5 * (whole + whole.transposed()));
-    constexpr double slight = 1e-12;  // for information on one tilt alone
-    const Twist<d> tilt = damped_solution<d>(information, twist_of<d>(pull, {}), slight);
-    set_directions(prior, from_eigen(prior.rotation) * axis, axis - linear_part<d>(tilt));
-    return information;
+    Recovered<d> own{candidate.observation,
+                     back * PoseMatrix<d>::at(choice.information.data()) * candidate.rows,
+                     back * Twist<d>::at(choice.pull.data())};
+    if (joins_poses(choice.candidate) && choice.rank < size && blanket_.open == 0) own.move_to_lever();
+    return {{blanket_.members[candidate.from].node, blanket_.members[candidate.to].node},
+            own.measurement(blanket_.reach)};
   }
 
   const Blanket<d>& blanket_;
