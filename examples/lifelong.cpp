@@ -23,7 +23,6 @@ Eigen::Isometry3d true_pose(specsync::Id id) {
 
 void drive(specsync::Id keyframes, bool thins) {
   constexpr specsync::Id delay = 20;  // keyframes, in which a verdict could still change
-  constexpr specsync::Id rows = 10;
   const specsync::Weights odometry{1e5, 2500};
   const specsync::Weights closure{2e4, 400};
   specsync::Random random(1);
@@ -32,15 +31,12 @@ void drive(specsync::Id keyframes, bool thins) {
     const Eigen::Isometry3d step = true_pose(from).inverse() * true_pose(to);
     solver.add(from, to, examples::with_noise(step, weights, random), weights);
   };
-  examples::StepMeter meter;
+  examples::StepMeter meter(keyframes);
   for (specsync::Id id = 1; id <= keyframes; ++id) {
     measure(id - 1, id, odometry);
     if (id >= lap && random.uniform() < 0.5) measure(id % lap, id, closure);
     if (thins && id >= lap + delay) solver.marginalize_pose(id - delay);
-    if (!meter.update(solver, id, true_pose(id).translation())) {
-      throw specsync::NumericalError("an update has failed");
-    }
-    if (id * rows % keyframes < rows) meter.print_row(solver, id);
+    meter.update(solver, id, true_pose(id).translation());
   }
 }
 

@@ -15,11 +15,13 @@ specsync_add_program(specsync_unit_tests
                rejection_scenes_test.cpp doubts_test.cpp judge_test.cpp kernel_test.cpp
                online_test.cpp online_property_test.cpp online_rejection_test.cpp
                online_history_test.cpp online_ordinary_test.cpp online_review_test.cpp
+               marginalization_test.cpp window_test.cpp saved_state_test.cpp
                residual_test.cpp residual_scenes_test.cpp online_residual_test.cpp
                reader_test.cpp writer_test.cpp whole_file_test.cpp foreign_file_test.cpp open3d_test.cpp
                eigensolver_test.cpp safeguard_test.cpp datasets_test.cpp)
 set(sources specsync_unit_tests_sources)
 target_link_libraries(${sources} PUBLIC GTest::gmock GTest::gtest_main Threads::Threads)
+target_compile_definitions(${sources} PRIVATE SPECSYNC_SOURCES="${PROJECT_SOURCE_DIR}")
 specsync_optimize(specsync_unit_tests 0)
 # Eigen and GoogleTest take most of a test file's compile time, so the files share them.
 if(NOT DEFINED CMAKE_UNITY_BUILD)
@@ -32,8 +34,7 @@ if(SPECSYNC_BUILD_EXAMPLES)
   target_include_directories(${sources} PRIVATE ${PROJECT_SOURCE_DIR}/examples)
   target_link_libraries(${sources} PUBLIC nlohmann_json::nlohmann_json)
   target_compile_definitions(${sources} PRIVATE
-                             SPECSYNC_PROGRAMS="$<TARGET_FILE_DIR:specsync_spectral_init>"
-                             SPECSYNC_SOURCES="${PROJECT_SOURCE_DIR}")
+                             SPECSYNC_PROGRAMS="$<TARGET_FILE_DIR:specsync_spectral_init>")
 endif()
 
 if(TARGET specsync_ceres_handoff)
@@ -47,11 +48,11 @@ add_custom_target(specsync_tests DEPENDS specsync_unit_tests)
 if(SPECSYNC_BUILD_EXAMPLES)
   add_dependencies(specsync_tests specsync_spectral_init specsync_minimal specsync_tutorial
                    specsync_make_cube specsync_paper_table specsync_outlier_sweep specsync_gps_fusion
-                   specsync_extend_map specsync_stages specsync_lidar_back_end)
+                   specsync_extend_map specsync_stages specsync_lidar_back_end specsync_second_day)
 endif()
 
 if(CMAKE_CXX_COMPILER_ID STREQUAL "Clang")
-  foreach(name reader solver)
+  foreach(name reader solver state)
     specsync_add_program(specsync_${name}_fuzzer EXCLUDE_FROM_ALL fuzz/${name}_fuzzer.cpp)
     target_compile_options(specsync_${name}_fuzzer_sources PRIVATE -fsanitize=fuzzer)
     target_link_libraries(specsync_${name}_fuzzer PRIVATE -fsanitize=fuzzer)

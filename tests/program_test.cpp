@@ -218,17 +218,49 @@ TEST_F(Program, TheTutorialShowsItsProgramAndWhatThatPrints) {
   }
 }
 
+TEST_F(Program, ThinsAGraphToOneThatItReadsAndCertifies) {
+  const auto whole = report("spectral_init cube.g2o --full-information --keep-every 4 -o thin.g2o");
+  EXPECT_EQ(whole["poses"], 64);
+  const auto thin = report("spectral_init thin.g2o --certify");
+  EXPECT_TRUE(thin["poses"] == 16 && thin["certified"] == true) << thin;
+  ASSERT_EQ(run("spectral_init cube.g2o --keep-every 4 --bare -o bare.g2o"), 0);
+  EXPECT_THAT(scratch.read("bare.g2o"), ::testing::Not(HasSubstr("#")));
+  EXPECT_EQ(run("spectral_init cube.g2o --keep-every 4"), 2);
+}
+
+TEST_F(Program, ResumesAReplayFromItsSavedState) {
+  const auto whole = report("spectral_init cube.g2o --replay --robust");
+  const auto first = report("spectral_init cube.g2o --replay --robust --until 30 --save state");
+  EXPECT_EQ(first["poses"], 31);
+  const auto second = report("spectral_init cube.g2o --replay --load state --save state");
+  EXPECT_EQ(second["replay"]["updates"], 33);
+  EXPECT_NEAR(second["chi2"].get<double>() / whole["chi2"].get<double>(), 1, 0.01);
+  EXPECT_EQ(report("spectral_init cube.g2o --replay --load state")["replay"]["updates"], 0);
+  EXPECT_EQ(run("spectral_init cube.g2o --replay --load state --kernel cauchy"), 2);
+  EXPECT_THAT(scratch.read("err"), HasSubstr("state: cannot be loaded: it was saved with another"));
+  EXPECT_EQ(run("spectral_init cube.g2o --replay --load state --live state"), 2);
+}
+
+TEST_F(Program, CountsWhatComesTooLateForAWindow) {
+  const auto json = report("spectral_init cube.g2o --replay --window 10 --live live -o left.g2o");
+  EXPECT_EQ(json["poses"], 10);
+  EXPECT_THAT(json["warnings"].dump(), HasSubstr("a pose that has left the window"));
+  const std::string live = scratch.read("live");
+  EXPECT_EQ(std::count(live.begin(), live.end(), '\n'), 64);
+  EXPECT_EQ(read_poses<3>(scratch.path("left.g2o")).size(), 10U);
+}
+
 TEST_F(Program, TheOtherExamplesRun) {
   ASSERT_EQ(run("minimal && gps_fusion && extend_map && stages && paper_table cube.g2o && "
                 "outlier_sweep cube.g2o --groups 1 --trials 1 "
-                "&& lidar_back_end && spectral_init --help"),
+                "&& lidar_back_end && second_day && spectral_init --help"),
             0)
       << scratch.read("err");
   EXPECT_THAT(scratch.read("out"),
               ::testing::AllOf(HasSubstr("pose 2 is at"), HasSubstr("that is 0."),
                                HasSubstr("1005 is at 5.00 2.00"), HasSubstr("| cube | cost |"),
                                HasSubstr("/ 100.0 /"), HasSubstr("130: held back"),
-                               HasSubstr("Examples:")));
+                               HasSubstr("within 0.1 m"), HasSubstr("Examples:")));
 }
 
 }  // namespace

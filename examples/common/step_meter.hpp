@@ -11,17 +11,20 @@
 
 namespace examples {
 
-/// The times of a long run's updates, and the error of its newest pose, from one row to the next.
+/// The times of a long run's updates, and the error of its newest pose, in ten rows.
 class StepMeter {
  public:
-  StepMeter() {
-    std::puts("keyframes  poses  measurements  mean (us)  worst (ms)  memory (KiB)  error (m)  error^2/variance");
+  explicit StepMeter(specsync::Id keyframes) : keyframes_(keyframes) {
+    std::puts(
+        "keyframes  poses  measurements  mean (us)  worst (ms)  memory (KiB)  error (m)  "
+        "error^2/variance");
   }
 
-  /// False if the update fails.
-  bool update(specsync::OnlineSolver<3>& solver, specsync::Id newest, const Eigen::Vector3d& truth) {
+  void update(specsync::OnlineSolver<3>& solver, specsync::Id newest,
+              const Eigen::Vector3d& truth) {
     const Stopwatch stopwatch;
-    if (!solver.update().ok()) return false;
+    const specsync::UpdateReport report = solver.update();
+    if (!report.ok()) throw specsync::NumericalError(report.message);
     const double seconds = stopwatch.seconds();
     sums_.seconds += seconds;
     sums_.worst = std::max(sums_.worst, seconds);
@@ -30,9 +33,11 @@ class StepMeter {
     sums_.squared_error += squared_error;
     sums_.variance += std::isfinite(variance) ? variance : squared_error;  // before the first fixes
     ++sums_.updates;
-    return true;
+    constexpr specsync::Id rows = 10;
+    if (newest * rows % keyframes_ < rows) print_row(solver, newest);
   }
 
+ private:
   void print_row(const specsync::OnlineSolver<3>& solver, specsync::Id keyframes) {
     rusage usage{};
     getrusage(RUSAGE_SELF, &usage);  // the peak, in KiB on Linux
@@ -44,7 +49,6 @@ class StepMeter {
     sums_ = {};
   }
 
- private:
   struct Sums {
     double updates = 0;
     double seconds = 0;
@@ -53,6 +57,7 @@ class StepMeter {
     double variance = 0;
   };
 
+  specsync::Id keyframes_;
   Sums sums_;
 };
 

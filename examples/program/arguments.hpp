@@ -57,16 +57,15 @@ struct Arguments {
                                {"--plot", plot},
                                {"--covariances", covariances},
                                {"--trajectory", trajectory},
-                               {"--live", live}, {"--save", save}}) {
+                               {"--live", live},
+                               {"--save", save}}) {
       if (!each.path.empty()) given.push_back(each);
     }
     return given;
   }
 
   /// Whether the outputs may lack some of the file's poses.
-  bool may_leave_poses_out() const {
-    return window || until || !save.empty() || !load.empty();
-  }
+  bool may_leave_poses_out() const { return window || until || !save.empty() || !load.empty(); }
 
   specsync::Goal goal() const {
     if (certify) return specsync::Goal::certified_optimum;
@@ -197,8 +196,9 @@ inline void declare_flags(CLI::App& app, Arguments& to) {
   app.add_option("--seed", to.seed, "Of that simulation");
 
   app.option_defaults()->group("Online");
-  CLI::Option* replay = app.add_flag(
-      "--replay", to.replay, "Feed the poses one by one to the online solver, and time its updates");
+  CLI::Option* replay =
+      app.add_flag("--replay", to.replay,
+                   "Feed the poses one by one to the online solver, and time its updates");
   for (const char* of_batch :
        {"--method", "--rotation-averaging", "--refine", "--certify", "--max-iterations", "--route",
         "--eigensolver", "--no-safeguard", "--bounds", "--truth", "--noise-samples"}) {

@@ -170,8 +170,9 @@ void process(specsync::GraphFile<d>& file, const Arguments& arguments, double re
   const Report<d> report{arguments, file, result, read_seconds, solved.replay};
   for (const auto& warning : report.warnings()) std::cerr << "warning: " << warning.message << '\n';
   if (!result.ok()) throw specsync::NumericalError(result.message);
-  write_files(report, solved, graph,
-              arguments.times.empty() ? specsync::TimeMap() : specsync::read_times(arguments.times, ids));
+  write_files(
+      report, solved, graph,
+      arguments.times.empty() ? specsync::TimeMap() : specsync::read_times(arguments.times, ids));
   std::ostream& out = arguments.output == "-" ? std::cerr : std::cout;
   if (arguments.json) {
     print_json(out, report);

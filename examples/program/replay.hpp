@@ -177,7 +177,8 @@ class Replay {
     }
     for (const std::size_t k : keyframe.observations) {
       const auto& other = graph_.observations()[k];
-      if (admit(other, other.kind)) vouch(graph_.observation_handle(k), solver_.add_observation(other));
+      if (admit(other, other.kind))
+        vouch(graph_.observation_handle(k), solver_.add_observation(other));
     }
     window_.slide();
     report_ = reviews_.update();  // if it fails, the next one tries again

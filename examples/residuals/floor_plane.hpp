@@ -8,6 +8,7 @@ namespace examples {
 struct FloorPlane {
   using Variables = specsync::Variables<specsync::Pose<3>>;
   static constexpr int size = 3;
+  static constexpr const char* name = "FloorPlane";
 
   Eigen::Vector3d normal;  ///< of the fitted plane, in the body's frame
   double height;           ///< of the body above it
@@ -19,6 +20,12 @@ struct FloorPlane {
     const Eigen::Vector3<T> up = pose.linear().row(2);
     return {(up.x() - normal.x()) / radians, (up.y() - normal.y()) / radians,
             (pose.translation().z() - height) / metres};
+  }
+
+  /// Only for save() and load().
+  template <class Archive>
+  void saved_fields(Archive& archive) {
+    archive(normal, height);
   }
 };
 

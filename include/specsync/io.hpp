@@ -235,8 +235,8 @@ std::string format_trajectory(const PoseMap<d>& poses,
   return text;
 }
 
-/// Writes format_graph(graph, arguments...), or format_open3d() as format_for() says. It replaces the
-/// file atomically. For a PoseGraph it returns output_warnings(): what the file has lost.
+/// Writes format_graph(graph, arguments...), or format_open3d() as format_for() says. It replaces
+/// the file atomically. For a PoseGraph it returns output_warnings(): what the file has lost.
 template <class Graph, class... Arguments>
 auto write_graph(const std::filesystem::path& path, const Graph& graph, Arguments&&... arguments) {
   StagedFile(path, format_for(path) == GraphFormat::open3d
@@ -266,7 +266,7 @@ auto write_graph(const std::filesystem::path& path, const Graph& graph, Argument
   declare std::string format_open3d(const GraphFile<d>&, const Result<d>&, const WriteOptions&); \
   declare std::string format_open3d(const PoseGraph<d>&, const PoseMap<d>&);                     \
   declare std::vector<Warning> output_warnings(const GraphFile<d>&, GraphFormat);                \
-  declare std::vector<Warning> output_warnings(const PoseGraph<d>&, GraphFormat); \
+  declare std::vector<Warning> output_warnings(const PoseGraph<d>&, GraphFormat);                \
   declare std::string format_covariances(const GraphFile<d>&, const Result<d>&,                  \
                                          const WriteOptions&);                                   \
   declare std::string format_trajectory<d>(const PoseMap<d>&, TrajectoryFormat, const TimeMap&)

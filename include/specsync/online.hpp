@@ -75,7 +75,8 @@ class OnlineSolver : public detail::MeasurementCalls<d, OnlineSolver<d>, Handle>
   /// added. Its variables keep their ids, so a graph with variables must come before any other.
   std::vector<Handle> add_graph(const PoseGraph<d>& graph);
 
-  /// Makes the next update a review() that begins from these poses, as from Options::start. A map without priors or fixed vertices takes their frame.
+  /// Makes the next update a review() that begins from these poses, as from Options::start. A map
+  /// without priors or fixed vertices takes their frame.
   void start_from(const PoseMap<d>& poses);
 
   /// Exempts a measurement from rejection and from OnlineOptions::kernel. It must not have been

@@ -73,8 +73,8 @@ void save(const OnlineSolver<d>& solver, const std::filesystem::path& path) {
   StagedFile(path, detail::StateFile<d>::bytes_of(solver)).commit();
 }
 
-/// Makes the solver the one that was saved, with its handles, and solves nothing. It takes the saved
-/// `robust` and `kernel`, and keeps its other options. Give a prototype for each type of the
+/// Makes the solver the one that was saved, with its handles, and solves nothing. It takes the
+/// saved `robust` and `kernel`, and keeps its other options. Give a prototype for each type of the
 /// caller's residuals: each is restored as a copy of that, into which its saved_fields() are read.
 ///
 /// It reads no further than the state. Any fault throws FileError and leaves the solver as it was.

@@ -100,7 +100,9 @@ class Archive {
     return bytes;
   }
 
-  static std::size_t padding(std::size_t size) { return (word_size - size % word_size) % word_size; }
+  static std::size_t padding(std::size_t size) {
+    return (word_size - size % word_size) % word_size;
+  }
 
   template <class Field>
   void field(Field& value) {

@@ -179,12 +179,14 @@ class Proxies {
     const Frame<d>* references = summary.references();
     const int last = summary.type.arguments - 1;
     if (node_of(edge, 0) < 0 || summary[0].kind == NodeKind::variable) return;
-    const bool is_seen = last > 0 && summary[last].kind == NodeKind::pose && node_of(edge, last) >= 0;
+    const bool is_seen =
+        last > 0 && summary[last].kind == NodeKind::pose && node_of(edge, last) >= 0;
     set_ends(edge, {is_seen ? last : absent, 0});
     const OwnResidualModel<d> model(summary, nullptr);
     model.linearize({}, [&](int k) { return references[k]; });
     const Frame<d> back = is_seen ? references[last].inverse() : Frame<d>{};
-    stand_in(edge, {back * references[0], 0, in_rotated_axes<d>(back.rotation, model.hessian(0, 0))});
+    stand_in(edge,
+             {back * references[0], 0, in_rotated_axes<d>(back.rotation, model.hessian(0, 0))});
   }
 
   /// With the other poses and landmarks at `from`, or beside a fixed one. The fit begins `start`

@@ -104,8 +104,8 @@ class GraphText {
     append_triangle(out_, seen.information, d);
   }
 
-  /// No planar record has a lever arm. This says the same to first order, at the prior's own heading
-  /// or else at the pose's.
+  /// No planar record has a lever arm. This says the same to first order, at the prior's own
+  /// heading or else at the pose's.
   Observation<d> without_lever(Observation<d> prior) const {
     const Small<d, d> axes = from_eigen(prior.rotation);
     if (prior.information(d, d) == 0) {
@@ -117,7 +117,8 @@ class GraphText {
     const Small<d, d> rotation = from_eigen(prior.rotation);
     const PoseMatrix<d> at_lever =
         in_rotated_axes<d>(rotation.transposed() * axes, from_eigen(prior.information));
-    prior.information = to_eigen(times_transport<d>(times_transport<d>(at_lever, arm).transposed(), arm));
+    prior.information =
+        to_eigen(times_transport<d>(times_transport<d>(at_lever, arm).transposed(), arm));
     prior.translation = to_eigen(from_eigen(prior.translation) - rotation * arm);
     prior.lever = to_eigen(Small<d>{});
     return prior;

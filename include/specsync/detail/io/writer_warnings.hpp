@@ -44,7 +44,8 @@ std::size_t count_declared(const PoseGraph<d>& graph) {
   return count;
 }
 
-/// The fixed poses that alone hold their map in the world. In a file, such a FIX only sets the frame.
+/// The fixed poses that alone hold their map in the world. In a file, such a FIX only sets the
+/// frame.
 template <int d>
 std::size_t count_lone_fixes(const PoseGraph<d>& graph) {
   if (graph.fixed_poses().empty()) return 0;

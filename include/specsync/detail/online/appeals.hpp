@@ -39,8 +39,8 @@ class Appeals {
 
   /// For fields that were read.
   bool is_sound(int edge_slots) const {
-    return credit_ >= -most_credit && credit_ <= most_credit && slots_left_ >= 0 && slots_left_ <= edge_slots &&
-           next_slot_ >= 0 && next_slot_ <= edge_slots;
+    return credit_ >= -most_credit && credit_ <= most_credit && slots_left_ >= 0 &&
+           slots_left_ <= edge_slots && next_slot_ >= 0 && next_slot_ <= edge_slots;
   }
 
  private:

@@ -71,7 +71,8 @@ class OnlineState {
   }
 
   SPECSYNC_DETAIL_COLD Result<d> result(bool with_covariances) const {
-    Result<d> result = diagnose_answer(graph, options, memory.history.verdicts.scale(), with_covariances);
+    Result<d> result =
+        diagnose_answer(graph, options, memory.history.verdicts.scale(), with_covariances);
     if (memory.history.span.unfinished > 0) {
       merge_into(result.warnings, {WarningKind::iteration_limit, 1, 0,
                                    "the last update stopped short of the minimum; update again"});
@@ -333,8 +334,8 @@ class OnlineState {
     if (report.converged) symptoms.read(smoother);
     WarningLog warnings;
     if (!report.used_batch_solver) {
-      symptoms.warn_of_changes(warnings, memory.symptoms, smoother, attempt.findings.unexplained_cost,
-                               options.robust.enabled);
+      symptoms.warn_of_changes(warnings, memory.symptoms, smoother,
+                               attempt.findings.unexplained_cost, options.robust.enabled);
     }
     if (!graph.waiting.leaving.empty()) warn_of_split(warnings, smoother);
     for (const int slot : graph.waiting.touched) {

@@ -61,8 +61,8 @@ SPECSYNC_DETAIL_COLD bool discount_alike(const Result<d>& one, const Result<d>& 
   });
 }
 
-/// The caller's start, and the last answer for each map that it names no pose of. Within one map the
-/// two may be in different frames.
+/// The caller's start, and the last answer for each map that it names no pose of. Within one map
+/// the two may be in different frames.
 template <int d>
 SPECSYNC_DETAIL_COLD PoseMap<d> start_with_other_maps(const OnlineGraph<d>& graph) {
   DisjointSets maps(graph.node_slots());
@@ -78,7 +78,8 @@ SPECSYNC_DETAIL_COLD PoseMap<d> start_with_other_maps(const OnlineGraph<d>& grap
     if (node != absent) maps.join(node, graph.world);
   }
   for (const auto& [id, pose] : graph.poses()) {
-    if (maps.find(graph.slot_of(NodeKind::pose, id)) != maps.find(graph.world)) start.emplace(id, pose);
+    if (maps.find(graph.slot_of(NodeKind::pose, id)) != maps.find(graph.world))
+      start.emplace(id, pose);
   }
   return start;
 }

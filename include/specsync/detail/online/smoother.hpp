@@ -134,7 +134,8 @@ class Smoother {
       system_.add_faint_edge(e, weight, faint_below);
     } else {
       system_.add_edge(e, weight);
-      closes_loop_ = closes_loop_ || (graph().edges[e].from != graph().world && !graph().edges[e].is_exchanged);
+      closes_loop_ = closes_loop_ ||
+                     (graph().edges[e].from != graph().world && !graph().edges[e].is_exchanged);
     }
     enter(e);
   }

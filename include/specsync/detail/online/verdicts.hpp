@@ -222,7 +222,8 @@ class Verdicts {
     archive(scale_, judged_, misfits_, reviewed_edges_, reviewed_judged_, reviewed_misfits_,
             has_streak_, was_close_call_, was_implausible_);
     for (Tally& tally : tallies_) {
-      archive(tally.fitting, tally.misfitting, tally.streak, tally.reviewed_streak, tally.followers);
+      archive(tally.fitting, tally.misfitting, tally.streak, tally.reviewed_streak,
+              tally.followers);
     }
     archive(runs);
   }

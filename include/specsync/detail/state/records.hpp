@@ -20,7 +20,9 @@ struct ModelRecord {
   Trust trust = Trust::automatic;
   Kernel kernel;
 
-  void saved_fields(Archive& archive) { archive(rejects, threshold, trust, kernel.loss, kernel.width); }
+  void saved_fields(Archive& archive) {
+    archive(rejects, threshold, trust, kernel.loss, kernel.width);
+  }
 };
 
 struct NodeName {

@@ -52,7 +52,8 @@ class StateReader {
     if (!holds) throw InputError(text("it is damaged: ", what, " makes no sense"));
   }
 
-  /// The poses are a minimum, and the verdicts hold, only under the options that they were made with.
+  /// The poses are a minimum, and the verdicts hold, only under the options that they were made
+  /// with.
   SPECSYNC_DETAIL_COLD static void take_model(const ModelRecord& model, OnlineOptions& options) {
     RobustOptions& robust = options.robust;
     const auto agree = [](bool is_set, bool is_same, const char* name) {
@@ -178,10 +179,13 @@ class StateReader {
     const int e = head.kind == FactorKind::residual ? read_residual(head) : read_edge(head);
     if (head.has(FactorHead::trusted)) store.trust(e);
     if (head.has(FactorHead::summary)) store.mark_summary(e);
-    if (head.claim != OdometryClaim::by_ids) store.set_odometry(e, head.claim == OdometryClaim::yes);
+    if (head.claim != OdometryClaim::by_ids)
+      store.set_odometry(e, head.claim == OdometryClaim::yes);
     if (head.has(FactorHead::leaving)) leaving_.push_back(e);
     OnlineEdge<d>& edge = graph().edges[e];
-    const auto is_solved = [&](int end) { return end == graph().world || graph().nodes[end].birth > 0; };
+    const auto is_solved = [&](int end) {
+      return end == graph().world || graph().nodes[end].birth > 0;
+    };
     if (head.has(FactorHead::exchanged)) {
       expect(std::all_of(edge.ends().begin(), edge.ends().end(), is_solved), "a summary");
       exchanged_.push_back(e);
@@ -241,7 +245,9 @@ class StateReader {
 
   SPECSYNC_DETAIL_COLD std::shared_ptr<const Residual<d>> callers_residual_of(
       const ResidualRecord<d>& record, const std::vector<Argument>& arguments) const {
-    const auto is_named = [&](const ResidualMaker<d>& each) { return record.name == each.type.name; };
+    const auto is_named = [&](const ResidualMaker<d>& each) {
+      return record.name == each.type.name;
+    };
     const auto maker = std::find_if(makers_.begin(), makers_.end(), is_named);
     if (maker == makers_.end()) {
       throw InputError(text("it has a residual ", record.name,
@@ -274,7 +280,8 @@ class StateReader {
     History<d>& history = memory.history;
     const auto is_edge = [&](Handle handle) {
       return handle.serial > 0 && handle.slot >= 0 && handle.slot < graph().edge_slots() &&
-             (!graph().is_staying(handle) || graph().edges[handle.slot].standing == Standing::held_back);
+             (!graph().is_staying(handle) ||
+              graph().edges[handle.slot].standing == Standing::held_back);
     };
     require_enumerator("the cause of its review", memory.due, ReviewCause::residual_domain);
     check_frame({history.newest, {}});

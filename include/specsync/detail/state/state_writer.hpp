@@ -54,14 +54,16 @@ class StateWriter {
     for (const int slot : ascending_order(births)) {
       const OnlineNode<d>& node = graph_.nodes[slot];
       if (node.is_solved) {
-        record.nodes.push_back({name_of(slot), node.is_fixed, node.is_suspect, graph_.answer[slot]});
+        record.nodes.push_back(
+            {name_of(slot), node.is_fixed, node.is_suspect, graph_.answer[slot]});
       }
       if (node.is_touched && (node.fixed_at || node.is_fixed)) {
         record.fixing.push_back(
             {name_of(slot), node.fixed_at.has_value(), false, node.fixed_at.value_or(Frame<d>{})});
       }
     }
-    for (const auto& [node, summary] : graph_.going) record.going.push_back({name_of(node), summary});
+    for (const auto& [node, summary] : graph_.going)
+      record.going.push_back({name_of(node), summary});
     for (const auto& [id, pose] : graph_.start) record.start.push_back({id, Frame<d>::of(pose)});
     for (const auto& [first, last] : graph_.removed_poses.ranges()) {
       record.removed_poses.push_back({first, last});
@@ -72,7 +74,8 @@ class StateWriter {
   SPECSYNC_DETAIL_APART void write_factor(int e) {
     const FactorStore<d>& store = graph_.store;
     const OnlineEdge<d>& edge = graph_.edges[e];
-    FactorHead head{store.handle(e).serial, store.kind(e), store.kernel(e), store.odometry_claim(e)};
+    FactorHead head{store.handle(e).serial, store.kind(e), store.kernel(e),
+                    store.odometry_claim(e)};
     head.faint_below = edge.faint_below;
     head.set(FactorHead::trusted, store.is_trusted(e));
     head.set(FactorHead::presumed, store.is_presumed(e));

@@ -3,8 +3,8 @@
 #include "specsync/detail/geometry/variable_kinds.hpp"
 
 // A pose's motion away from a reference, in coordinates that are linear in the entries of R and t.
-// The error of a fix or of gravity is linear in those too, as the paper's cost is quadratic. So what
-// is said in them holds for any turn, and has no linearization point.
+// The error of a fix or of gravity is linear in those too, as the paper's cost is quadratic. So
+// what is said in them holds for any turn, and has no linearization point.
 //
 // With Y = R_ref^T R - I, they are R_ref^T (t - t_ref), the skew part of Y, and its symmetric part.
 // The first two are the twist to first order. The last, the *stretch*, is of second order.

@@ -12,8 +12,9 @@
 
 namespace specsync::detail {
 
-/// What some terms say of a node's neighbours (its Markov blanket) once it is eliminated, as rows of
-/// least squares in the coordinates of a Conditional. The references are the graph's last answer.
+/// What some terms say of a node's neighbours (its Markov blanket) once it is eliminated, as rows
+/// of least squares in the coordinates of a Conditional. The references are the graph's last
+/// answer.
 ///
 /// The node's offset from the anchor is small however uncertain the map is. Only that is
 /// linearized, so a wrong attitude costs a little of the weights, and nothing of the mean.
@@ -60,7 +61,8 @@ class Blanket {
       const OnlineNode<d>& own = graph.nodes[slot];
       const bool is_constant =
           slot == graph.world || (own.is_fixed && (slot == node || summary == Summary::joint));
-      members.push_back({slot, is_constant || slot == anchor_node ? 0 : own.unknowns, !is_constant});
+      members.push_back(
+          {slot, is_constant || slot == anchor_node ? 0 : own.unknowns, !is_constant});
       values.push_back(graph.answer[slot]);
     };
     list(graph.world);
@@ -89,9 +91,10 @@ class Blanket {
   int columns() const { return first_motion + motion_size<d> + 1; }
   const OnlineNode<d>& node_of(int member) const { return graph_.nodes[members[member].node]; }
 
-  /// Sets `size` rows from `top` on to an edge's errors, to first order, as `whitening` weighs them.
+  /// Sets `size` rows from `top` on to an edge's errors, to first order, as `whitening` weighs
+  /// them.
   SPECSYNC_DETAIL_COLD void add_rows(const Edge<d>& edge, const PoseMatrix<d>& whitening,
-                                    Dense& matrix, int top) const {
+                                     Dense& matrix, int top) const {
     const EdgeModel<d> model = EdgeModel<d>::at(edge, whitening, values);
     const bool moves_from = members[edge.from].is_moving;
     const bool moves_to = members[edge.to].is_moving;
@@ -100,7 +103,8 @@ class Blanket {
     for (int row = 0; row < size; ++row) {
       const Twist<d> slope = model.jacobian.template part<1, size>(row).transposed();
       matrix(top + row, columns() - 1) = model.residual[row];
-      set_offset(matrix, top + row, edge.from, -1 * adjoint_transport<d>(slope, model.from_arm), unseen);
+      set_offset(matrix, top + row, edge.from, -1 * adjoint_transport<d>(slope, model.from_arm),
+                 unseen);
       set_offset(matrix, top + row, edge.to, adjoint_transport<d>(slope, model.to_arm), unseen);
       if (moves_from == moves_to) continue;
       MotionForm<d> form;
@@ -145,8 +149,7 @@ class Blanket {
 
   /// Axes that nothing measures stay as they are, as in the solvers. Else a planar robot's node
   /// would leave its plane to meet every measurement. Returns the number of rows.
-  SPECSYNC_DETAIL_COLD int hold_open_axes(const std::vector<Term<d>>& terms,
-                                          Summary summary) {
+  SPECSYNC_DETAIL_COLD int hold_open_axes(const std::vector<Term<d>>& terms, Summary summary) {
     int rows = 0;
     unsigned ever_open = 0;
     unsigned always_open = pose_unknowns<d>;
@@ -192,8 +195,8 @@ class Blanket {
     return axes;
   }
 
-  SPECSYNC_DETAIL_COLD void set_offset(Dense& matrix, int row, int member,
-                                       const Twist<d>& gradient, unsigned unseen = 0) const {
+  SPECSYNC_DETAIL_COLD void set_offset(Dense& matrix, int row, int member, const Twist<d>& gradient,
+                                       unsigned unseen = 0) const {
     const Twist<d> own = in_own_axes(values.frame(member), gradient);
     for (int axis = 0, col = members[member].first_column; axis < size; ++axis) {
       if ((members[member].unknowns >> axis & 1U) == 0) continue;
@@ -264,7 +267,8 @@ class Blanket {
     return model.rows();
   }
 
-  /// An earlier summary's form in the motion of its anchor, as one in the motion of the present one.
+  /// An earlier summary's form in the motion of its anchor, as one in the motion of the present
+  /// one.
   SPECSYNC_DETAIL_COLD MotionForm<d> carried_over(const Conditional<d>& earlier, int row,
                                                   int its_anchor) const {
     const MotionForm<d> own = earlier.form_of(row);

@@ -73,10 +73,10 @@ class Conditional final : public Residual<d> {
       const bool is_carried = numbers.has_anchor && (*this)[k].kind != NodeKind::variable;
       const Small<d> arm = value.translation - anchor.translation;
       // Where it would be with no offset, as a frame and from the anchor.
-      const Frame<d> carried =
-          is_carried ? Frame<d>{turn * reference.rotation,
-                                turn * (reference.translation - origin.translation)}
-                     : reference;
+      const Frame<d> carried = is_carried
+                                   ? Frame<d>{turn * reference.rotation,
+                                              turn * (reference.translation - origin.translation)}
+                                   : reference;
       const Small<d, d> back = carried.rotation.transposed();
       const bool turns = ((*this)[k].unknowns & turn_unknowns<d>) != 0;
       const Twist<d> offset =
@@ -87,8 +87,8 @@ class Conditional final : public Residual<d> {
         errors[row] += slope.dot(offset);
         if (gradients == nullptr) continue;
         if constexpr (d == 3) {
-          slope.set_part(d, 0,
-                         inverse_left_jacobian(-1 * angular_part<d>(offset)) * angular_part<d>(slope));
+          slope.set_part(
+              d, 0, inverse_left_jacobian(-1 * angular_part<d>(offset)) * angular_part<d>(slope));
         }
         Twist<d>* own = gradients + row * type_.arguments;
         own[k] = in_world_axes(carried, slope);

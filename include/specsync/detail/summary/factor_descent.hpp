@@ -75,7 +75,8 @@ class FactorDescent {
   SPECSYNC_DETAIL_COLD void offer(const Dense& jacobian) {
     constexpr double roundoff = 1e-10;  // of its longest error
     Candidate own = determined_part(jacobian);
-    own.log_volume = orthonormalize(own.map, &own.basis, roundoff * std::sqrt(own.map.squared_norm()));
+    own.log_volume =
+        orthonormalize(own.map, &own.basis, roundoff * std::sqrt(own.map.squared_norm()));
     candidates_.push_back(std::move(own));
   }
 
@@ -92,7 +93,8 @@ class FactorDescent {
   }
 
   /// Chooses one in the place of a measurement that is part of the Gaussian, and has those whitened
-  /// derivatives. It begins with that one's information, so the descent has only what is new to fit.
+  /// derivatives. It begins with that one's information, so the descent has only what is new to
+  /// fit.
   SPECSYNC_DETAIL_COLD void inherit(int k, const Dense& jacobian) {
     Candidate& own = candidates_[k];
     if (own.size() == 0) return;
@@ -118,20 +120,20 @@ class FactorDescent {
 
   /// Takes those that say most of what none has said yet. False if that is not all in the end.
   SPECSYNC_DETAIL_COLD bool complete() {
+    // News only shrinks, so its last value is a bound.
+    auto bounds = Vector::filled(static_cast<Index>(candidates_.size()), huge);
     while (known_count_ < rank_) {
-      Candidate* newest = nullptr;
-      double most = 0;
-      for (Candidate& candidate : candidates_) {
-        const double news = candidate.is_chosen() ? 0 : news_in(candidate).squared_norm();
-        if (news <= most) continue;
-        newest = &candidate;
-        most = news;
-      }
-      if (newest == nullptr || !choose_if_new(static_cast<int>(newest - candidates_.data()))) return false;
+      double* most = std::max_element(bounds.begin(), bounds.end());
+      if (most == bounds.end() || *most == 0) return false;
+      const auto k = static_cast<int>(most - bounds.begin());
+      *most = is_chosen(k) ? 0 : news_in(candidates_[k]).squared_norm();
+      if (*most == 0 || *most < *std::max_element(bounds.begin(), bounds.end())) continue;
+      if (!choose_if_new(k)) return false;
     }
     Dense information(rank_, rank_);
     for (const Candidate& candidate : candidates_) {
-      if (candidate.is_chosen()) add_outer(candidate.map * candidate.information, candidate.map, information);
+      if (candidate.is_chosen())
+        add_outer(candidate.map * candidate.information, candidate.map, information);
     }
     covariance_ = inverse_of(std::move(information));
     return true;
@@ -193,9 +195,9 @@ class FactorDescent {
     bool is_chosen() const { return information.rows() > 0; }
   };
 
-  /// The Gaussian's own would put the chosen's mean at its mean. This one makes them pull as it does
-  /// where it was linearized, so the map stays. But a mistake that bends the map there may be taken
-  /// back, so no more of the pull is matched than noise explains.
+  /// The Gaussian's own would put the chosen's mean at its mean. This one makes them pull as it
+  /// does where it was linearized, so the map stays. But a mistake that bends the map there may be
+  /// taken back, so no more of the pull is matched than noise explains.
   SPECSYNC_DETAIL_COLD Dense matching_constant() const {
     Dense constant = target_.matrix.part(first_row_, target_.matrix.cols() - 1, rank_, 1);
     const double share = std::min(1.0, std::sqrt(rank_ / (constant.squared_norm() + tiny)));

@@ -125,8 +125,9 @@ class Marginalization {
     return anchor;
   }
 
-  /// Appends poses by way of which earlier summaries join neighbours that they do not join directly.
-  /// What is new can then go into those. Else each visit to a place would join other pairs there.
+  /// Appends poses by way of which earlier summaries join neighbours that they do not join
+  /// directly. What is new can then go into those. Else each visit to a place would join other
+  /// pairs there.
   SPECSYNC_DETAIL_COLD void add_bridges(Buffer<int>& neighbours) {
     const auto count = static_cast<int>(neighbours.size());
     DisjointSets joined(count);
@@ -135,11 +136,13 @@ class Marginalization {
       for (const int number : terms_on(neighbours[k])) {
         const Adjacency::Neighbours ends = ends_of(number);
         const auto is_pose = [&](int end) { return graph_.nodes[end].kind == NodeKind::pose; };
-        if (!is_summary(number) || ends.size() != 2 || !std::all_of(ends.begin(), ends.end(), is_pose)) {
+        if (!is_summary(number) || ends.size() != 2 ||
+            !std::all_of(ends.begin(), ends.end(), is_pose)) {
           continue;
         }
         const int other = ends.first[ends.first[0] == neighbours[k] ? 1 : 0];
-        const auto place = std::find(neighbours.begin(), neighbours.end(), other) - neighbours.begin();
+        const auto place =
+            std::find(neighbours.begin(), neighbours.end(), other) - neighbours.begin();
         if (place < count) joined.join(k, static_cast<int>(place));
         if (place == count) reached[other].push_back(k);
       }
@@ -170,7 +173,8 @@ class Marginalization {
     for (const int neighbour : neighbours) {
       for (const int number : Buffer<int>(terms_on(neighbour))) {
         const Adjacency::Neighbours ends = ends_of(number);
-        if (is_summary(number) && std::all_of(ends.begin(), ends.end(), is_within)) take(number, taken);
+        if (is_summary(number) && std::all_of(ends.begin(), ends.end(), is_within))
+          take(number, taken);
       }
     }
     for (Term<d>& term : summarize(node, neighbours, taken, summary)) {
@@ -191,7 +195,8 @@ class Marginalization {
     if (summary == Summary::joint) return joint_summary(blanket);
     Buffer<int> degrees;
     for (const auto& member : blanket.members) {
-      degrees.push_back(member.node == graph_.world ? 0 : static_cast<int>(terms_on(member.node).size()));
+      degrees.push_back(
+          member.node == graph_.world ? 0 : static_cast<int>(terms_on(member.node).size()));
     }
     auto ordinary = SparseSummary<d>(blanket, std::move(degrees)).run();
     return ordinary ? std::move(*ordinary) : summarize(node, neighbours, terms, Summary::joint);

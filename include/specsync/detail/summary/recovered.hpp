@@ -27,7 +27,8 @@ class Recovered {
     moved.from = own_.from;
     moved.to = own_.to;
     const Twist<d> at_lever = adjoint_transport<d>(pull_, -1 * from_eigen(moved.lever));
-    pull_ = in_world_axes<d>({from_eigen(moved.rotation).transposed() * step.rotation, {}}, at_lever);
+    pull_ =
+        in_world_axes<d>({from_eigen(moved.rotation).transposed() * step.rotation, {}}, at_lever);
     own_ = moved;
     information_ = from_eigen(moved.information);
     clean();
@@ -59,7 +60,8 @@ class Recovered {
     const double of_turns = information_.template part<size - d, size - d>(d, d).trace();
     for (int k = 0; k < size; ++k) {
       if (information_(k, k) > roundoff * (k < d ? of_shifts : of_turns)) continue;
-      for (int other = 0; other < size; ++other) information_(k, other) = information_(other, k) = 0;
+      for (int other = 0; other < size; ++other)
+        information_(k, other) = information_(other, k) = 0;
       pull_[k] = 0;
     }
     information_ = 0.5 * (information_ + information_.transposed());
@@ -70,7 +72,7 @@ class Recovered {
   SPECSYNC_DETAIL_COLD Twist<d> error_within(double reach) const {
     constexpr double growth = 3;
     constexpr int most_rounds = 100;  // in which the damping passes any information
-    Weights damping{1e-13, 1e-13};    // as shares of the blocks' traces: at first, just for roundoff
+    Weights damping{1e-13, 1e-13};  // as shares of the blocks' traces: at first, just for roundoff
     const double of_shifts = information_.template part<d, d>(0, 0).trace();
     const double of_turns = information_.template part<size - d, size - d>(d, d).trace();
     for (int round = 0; round < most_rounds; ++round) {
@@ -96,7 +98,8 @@ class Recovered {
     reorthogonalized(axes * turn).store(own_.rotation.data());
     auto back = PoseMatrix<d>::identity();
     back.set_part(0, 0, turn);
-    if constexpr (d == 3) back.set_part(d, d, inverse(inverse_left_jacobian(-1 * angular_part<d>(error))));
+    if constexpr (d == 3)
+      back.set_part(d, d, inverse(inverse_left_jacobian(-1 * angular_part<d>(error))));
     information_ = back.transposed() * information_ * back;
   }
 
@@ -108,7 +111,8 @@ class Recovered {
     const Small<d, d> of_tilts = across * information_.template part<d, d>(0, 0) * across;
     (information_ = {}).set_part(0, 0, of_tilts + of_tilts.trace() / (d - 1) * along);
     pull_ = twist_of<d>(across * linear_part<d>(pull_), {});
-    set_directions(own_, from_eigen(own_.rotation) * axis, axis - linear_part<d>(error_within(most_turn)));
+    set_directions(own_, from_eigen(own_.rotation) * axis,
+                   axis - linear_part<d>(error_within(most_turn)));
   }
 
   Observation<d> own_;

@@ -13,7 +13,8 @@
 namespace specsync::detail {
 
 /// Ordinary measurements that say about what a blanket knows: a tree among the neighbours, and such
-/// further edges and priors as are worth their price. A prior moves to a neighbour with a lever arm, and keeps its kind.
+/// further edges and priors as are worth their price. A prior moves to a neighbour with a lever
+/// arm, and keeps its kind.
 template <int d>
 class SparseSummary {
  public:
@@ -64,7 +65,9 @@ class SparseSummary {
   int members() const { return static_cast<int>(blanket_.members.size()); }
   int count() const { return static_cast<int>(candidates_.size()); }
   bool is_pose(int member) const { return blanket_.node_of(member).kind == NodeKind::pose; }
-  bool joins_poses(int k) const { return is_pose(candidates_[k].from) && is_pose(candidates_[k].to); }
+  bool joins_poses(int k) const {
+    return is_pose(candidates_[k].from) && is_pose(candidates_[k].to);
+  }
 
   /// Else a pose that is next to go would inherit an edge to every place that its robot has passed.
   bool has_room(int k) const {
@@ -80,24 +83,26 @@ class SparseSummary {
     }
   }
 
-  /// What one more must gain. That rises so steeply with the edges that its ends have already, that a
-  /// place which is visited for ever comes to about six for each pose.
+  /// What one more must gain. That rises so steeply with the edges that its ends have already, that
+  /// a place which is visited for ever comes to about six for each pose.
   double price_of(int k) const {
     constexpr double least = 1e-3;  // as of a variance that is 5% too large
     const Candidate& own = candidates_[k];
-    const double degree = std::max(1, std::min(degrees_[own.from == world ? own.to : own.from], degrees_[own.to]));
+    const double degree =
+        std::max(1, std::min(degrees_[own.from == world ? own.to : own.from], degrees_[own.to]));
     return least * degree * degree * degree;
   }
 
-  /// It offers the priors, and chooses an heir for each earlier summary among the neighbours. To fit
-  /// those anew at every visit would add up the errors of the fits.
+  /// It offers the priors, and chooses an heir for each earlier summary among the neighbours. To
+  /// fit those anew at every visit would add up the errors of the fits.
   SPECSYNC_DETAIL_COLD void take_parts() {
     for (const typename Blanket<d>::Part& part : blanket_.parts) {
       const int prior = part.is_grounded ? offer_priors_like(part) : absent;
       const bool stays = part.is_summary && !part.residual &&
                          std::count(part.nodes.begin(), part.nodes.end(), Blanket<d>::dropped) == 0;
       if (!stays || (prior == absent && part.nodes[0] == world)) continue;
-      descent_.inherit(prior != absent ? prior : offer_pair(part.nodes[0], part.nodes[1]), part.rows);
+      descent_.inherit(prior != absent ? prior : offer_pair(part.nodes[0], part.nodes[1]),
+                       part.rows);
       for (const int end : part.nodes) ++degrees_[end];
     }
   }
@@ -135,7 +140,8 @@ class SparseSummary {
 
   /// Of a pose and any other member. Returns its number.
   SPECSYNC_DETAIL_COLD int offer_pair(int pose, int member) {
-    const bool is_later = !is_pose(member) || blanket_.node_of(pose).id < blanket_.node_of(member).id;
+    const bool is_later =
+        !is_pose(member) || blanket_.node_of(pose).id < blanket_.node_of(member).id;
     const int from = is_later ? pose : member;
     const int to = is_later ? member : pose;
     const auto [place, is_new] = pairs_.try_emplace(from * members() + to, count());
@@ -153,22 +159,25 @@ class SparseSummary {
     constexpr Index most_partners = 12;  // all, but around a hub
     for (int member = first_neighbour; member < members(); ++member) {
       for (const int pose : poses_around(member, most_partners)) offer_pair(pose, member);
-      if (blanket_.anchor != absent && blanket_.anchor != member) offer_pair(blanket_.anchor, member);
+      if (blanket_.anchor != absent && blanket_.anchor != member)
+        offer_pair(blanket_.anchor, member);
     }
   }
 
   /// Returns the number of the last, or `absent`.
   SPECSYNC_DETAIL_COLD int offer_priors_like(const Term<d>& term) {
     const auto is_placed = [&](int member) {
-      return blanket_.members[member].is_moving && blanket_.node_of(member).kind != NodeKind::variable;
+      return blanket_.members[member].is_moving &&
+             blanket_.node_of(member).kind != NodeKind::variable;
     };
     const int end = *std::find_if(term.nodes.begin(), term.nodes.end(), is_placed);
     const Observation<d>& own = term.observation;
     const PoseMatrix<d> information = from_eigen(own.information);
     const bool is_direction = own.kind == ObservationKind::direction_prior;
     const bool shifts = term.residual || information.template part<d, d>(0, 0).trace() > 0;
-    const bool turns = term.residual || (!is_of_landmark(own.kind) &&
-                                         information.template part<size, size - d>(0, d).norm() > 0);
+    const bool turns =
+        term.residual ||
+        (!is_of_landmark(own.kind) && information.template part<size, size - d>(0, d).norm() > 0);
     Small<d> arm{};
     if (!term.residual) arm = from_eigen(end == term.nodes[1] ? own.lever : own.translation);
     constexpr Index most_carriers = 4;
@@ -183,11 +192,13 @@ class SparseSummary {
         offer(world, pose, prior, shift_unknowns<d>);
         continue;
       }
-      prior.kind = !turns ? ObservationKind::position_prior
-                          : (shifts ? ObservationKind::pose_prior : ObservationKind::rotation_prior);
+      prior.kind = !turns
+                       ? ObservationKind::position_prior
+                       : (shifts ? ObservationKind::pose_prior : ObservationKind::rotation_prior);
       if (turns) at_.rotation(pose).store(prior.rotation.data());
       if (shifts) {
-        const Small<d> reach = at_.translation(end) - at_.translation(pose) + at_.rotation(end) * arm;
+        const Small<d> reach =
+            at_.translation(end) - at_.translation(pose) + at_.rotation(end) * arm;
         (back * reach).store(prior.lever.data());
         (at_.translation(pose) + reach).store(prior.translation.data());
       }
@@ -203,7 +214,8 @@ class SparseSummary {
     Recovered<d> own{candidate.observation,
                      back * PoseMatrix<d>::at(choice.information.data()) * candidate.rows,
                      back * Twist<d>::at(choice.pull.data())};
-    if (joins_poses(choice.candidate) && choice.rank < size && blanket_.open == 0) own.move_to_lever();
+    if (joins_poses(choice.candidate) && choice.rank < size && blanket_.open == 0)
+      own.move_to_lever();
     return {{blanket_.members[candidate.from].node, blanket_.members[candidate.to].node},
             own.measurement(blanket_.reach)};
   }
