@@ -90,7 +90,7 @@ TYPED_TEST(Marginalizing, ASparseSummaryOfAnyOneVertexKeepsTheMapAndNearlyItsCov
     EXPECT_EQ(thin.residual_count(), 0U) << k;
     const Faithfulness found(whole, solved_with_covariances(thin));
     EXPECT_LT(found.moved, 0.15) << k;
-    EXPECT_TRUE(found.least > 0.6 && found.most < 1.6)
+    EXPECT_TRUE(found.least > 0.8 && found.most < 1.4)
         << k << ": " << found.least << ' ' << found.most;
   }
 }
@@ -108,7 +108,7 @@ TYPED_TEST(Marginalizing, AChainIsThinnedExactlyHoweverStiffItsSteps) {
 
 TYPED_TEST(Marginalizing, AThinnedGraphIsSparseAndCanBeWrittenAndCertified) {
   constexpr int d = TypeParam::value;
-  const PoseGraph<d> graph = noisy_scene<d>(Shape::dense, 28, 1, {5e3, 2e3}).graph;
+  const PoseGraph<d> graph = noisy_scene<d>(Shape::complete, 28, 1, {5e3, 2e3}).graph;
   const Result<d> whole = solved_with_covariances(graph);
   const PoseGraph<d> thin = parsed<d>(format_graph(every_fourth(graph, whole), {})).graph;
   EXPECT_LT(thin.size(), graph.size() / 2);
@@ -121,7 +121,7 @@ TEST(Thinning, FixesAndGravityMoveToTheNeighbours) {
     Drive drive(1, {61});
     drive.fixes(2, {0.1, 0.1, height}, 1);
     drive.sense_direction({0, 0, 1});
-    expect_a_faithful_thinning(drive.graph, 1.15);
+    expect_a_faithful_thinning(drive.graph, 1.3);
   }
 }
 

@@ -172,6 +172,13 @@ class SparseSummary {
     };
     const int end = *std::find_if(term.nodes.begin(), term.nodes.end(), is_placed);
     const Observation<d>& own = term.observation;
+    if (end >= first_neighbour && !is_pose(end) && !term.residual) {  // as a fixed pose has seen it
+      Observation<d> prior;
+      prior.kind = ObservationKind::landmark_prior;
+      at_.translation(end).store(prior.translation.data());
+      offer(world, end, prior, shift_unknowns<d>);
+      return count() - 1;
+    }
     const PoseMatrix<d> information = from_eigen(own.information);
     const bool is_direction = own.kind == ObservationKind::direction_prior;
     const bool shifts = term.residual || information.template part<d, d>(0, 0).trace() > 0;
