@@ -3,6 +3,7 @@
 option(SPECSYNC_NATIVE "Build the tests and examples for this processor alone" OFF)
 option(SPECSYNC_SANITIZE "Build the tests and examples with ASan and UBSan" OFF)
 option(SPECSYNC_OPENMP "Build the tests and examples with OpenMP, if it is found" ON)
+option(SPECSYNC_DEFER_EXTRAS "Let spectral_init have its rarer features built when it needs them" OFF)
 
 set(CMAKE_CXX_EXTENSIONS OFF)
 set(CMAKE_EXPORT_COMPILE_COMMANDS ON)
@@ -37,22 +38,27 @@ endif()
 # The library's templates, compiled once. The longest unit goes first.
 set(prebuilt ${CMAKE_CURRENT_LIST_DIR}/prebuilt)
 add_library(specsync_prebuilt OBJECT ${prebuilt}/solvers_3d.cpp ${prebuilt}/solvers_2d.cpp
-            ${prebuilt}/files.cpp ${prebuilt}/lifelong.cpp)
+            ${prebuilt}/files.cpp)
+add_library(specsync_extras OBJECT ${prebuilt}/lifelong.cpp)
 target_link_libraries(specsync_prebuilt PRIVATE specsync_development)
+target_link_libraries(specsync_extras PRIVATE specsync_development)
 if(SPECSYNC_SANITIZE)  # whatever the build type
   set_source_files_properties(${prebuilt}/solvers_3d.cpp ${prebuilt}/solvers_2d.cpp
                               PROPERTIES COMPILE_OPTIONS -O1)
 endif()
 
-# specsync_add_program(TARGET [EXCLUDE_FROM_ALL] SOURCE...): its sources are the object library
-# TARGET_sources, which takes its flags and libraries. So they compile beside the prebuilt units, and
-# are linked after them: of two copies of an inline function the linker keeps the first, which must be
-# the optimized one.
+# specsync_add_program(TARGET [EXCLUDE_FROM_ALL] [NO_EXTRAS] SOURCE...): its sources are the object
+# library TARGET_sources, which takes its flags and libraries. So they compile beside the prebuilt
+# units, and are linked after them: of two copies of an inline function the linker keeps the first,
+# which must be the optimized one.
 function(specsync_add_program target)
-  cmake_parse_arguments(PARSE_ARGV 1 program EXCLUDE_FROM_ALL "" "")
+  cmake_parse_arguments(PARSE_ARGV 1 program "EXCLUDE_FROM_ALL;NO_EXTRAS" "" "")
   add_library(${target}_sources OBJECT EXCLUDE_FROM_ALL ${program_UNPARSED_ARGUMENTS})
   target_link_libraries(${target}_sources PUBLIC specsync_development)
   add_executable(${target} $<TARGET_OBJECTS:specsync_prebuilt>)
+  if(NOT program_NO_EXTRAS)
+    target_sources(${target} PRIVATE $<TARGET_OBJECTS:specsync_extras>)
+  endif()
   set_target_properties(${target} PROPERTIES EXCLUDE_FROM_ALL ${program_EXCLUDE_FROM_ALL})
   target_link_libraries(${target} PRIVATE ${target}_sources)
 endfunction()

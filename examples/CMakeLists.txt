@@ -11,7 +11,14 @@ function(specsync_add_example name source)
   target_link_libraries(specsync_${name}_sources PUBLIC CLI11::CLI11 ${ARGN})
 endfunction()
 
-specsync_add_example(spectral_init program/main.cpp nlohmann_json::nlohmann_json)
+if(SPECSYNC_DEFER_EXTRAS)
+  specsync_add_example(spectral_init "NO_EXTRAS;program/main.cpp" nlohmann_json::nlohmann_json)
+  target_compile_definitions(specsync_spectral_init_sources PRIVATE
+                             EXAMPLES_BUILD_SCRIPT="${CMAKE_CURRENT_SOURCE_DIR}/run.sh"
+                             EXAMPLES_BUILD_FOLDER="${PROJECT_BINARY_DIR}")
+else()
+  specsync_add_example(spectral_init program/main.cpp nlohmann_json::nlohmann_json)
+endif()
 specsync_optimize(specsync_spectral_init 1)
 
 set(examples minimal tutorial gps_fusion extend_map stages make_cube cube_sweeps paper_table

@@ -56,12 +56,12 @@ void come_back(const char* path) {
     std::printf("pose %d is %.1f m from its place in the old map\n", static_cast<int>(id), error);
   }
 
-  // Every verdict is final from here on, so review them first.
+  solver.review();  // since marginalization makes the verdicts final
   const Eigen::Vector3d before = solver.pose(last).translation();
   for (Id id = second_day; id < last; ++id) {
     if (id <= second_day + 20 || id % 4 != 0) solver.marginalize_pose(id);
   }
-  solver.review();
+  solver.update();
   const double moved = (solver.pose(last).translation() - before).norm();
   std::printf("%zu poses are left, and the newest has stayed %s 0.1 m\n", solver.poses().size(),
               moved < 0.1 ? "within" : "beyond");

@@ -9,5 +9,5 @@ if [[ -n $1 ]]; then
   export SPECSYNC_DATASETS
 fi
 install_packages "${test_packages[@]}"
-build_target specsync_tests -DSPECSYNC_BUILD_TESTS=ON -DSPECSYNC_BUILD_EXAMPLES=ON
+build_target specsync_tests -DSPECSYNC_BUILD_TESTS=ON -DSPECSYNC_BUILD_EXAMPLES=ON -DSPECSYNC_DEFER_EXTRAS=OFF
 ctest --test-dir "$build" --output-on-failure --no-tests=error --parallel "$jobs"

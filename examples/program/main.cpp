@@ -12,6 +12,7 @@
 
 #include "arguments.hpp"
 #include "common/status_line.hpp"
+#include "extras.hpp"
 #include "json_report.hpp"
 #include "plot.hpp"
 #include "replay.hpp"
@@ -91,8 +92,10 @@ std::string format_remainder(specsync::GraphFile<d>& file, const specsync::Resul
 template <int d>
 std::string format_output(specsync::GraphFile<d>& file, const Solved<d>& solved,
                           const Arguments& arguments) {
-  if (!solved.is_whole || arguments.keep_every) {
-    return format_remainder(file, solved.result, arguments);
+  if constexpr (has_extras) {
+    if (!solved.is_whole || arguments.keep_every) {
+      return format_remainder(file, solved.result, arguments);
+    }
   }
   const specsync::GraphFormat format = specsync::format_for(arguments.output);
   for (const auto& warning : specsync::output_warnings(file, format)) {
@@ -208,7 +211,8 @@ void require_distinct_files(const Arguments& arguments) {
   }
 }
 
-void run(const Arguments& arguments) {
+void run(const Arguments& arguments, char** argv) {
+  if (arguments.may_leave_poses_out() || arguments.keep_every) require_extras(argv);
   require_distinct_files(arguments);
   std::optional<StatusLine> status(std::in_place);
   const Stopwatch reading;
@@ -225,5 +229,5 @@ int main(int argc, char** argv) {
   return examples::run_program(
       argc, argv, "Estimates the poses of a 2D or 3D pose graph, with no initial guess.",
       [&](CLI::App& app) { examples::declare_flags(app, arguments); },
-      [&] { examples::run(arguments); });
+      [&] { examples::run(arguments, argv); });
 }

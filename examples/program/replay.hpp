@@ -9,6 +9,7 @@
 #include <vector>
 
 #include "common/status_line.hpp"
+#include "extras.hpp"
 #include "replayed_graph.hpp"
 #include "report.hpp"
 #include "window.hpp"
@@ -134,7 +135,7 @@ class Replay {
     solved.is_whole = relate(file_, solver_.graph(), solved.result);
     if (arguments_.save.empty()) return solved;
     std::ostringstream state;
-    specsync::save(solver_, state);
+    if constexpr (has_extras) specsync::save(solver_, state);
     solved.state = state.str();
     return solved;
   }
@@ -149,7 +150,9 @@ class Replay {
     options.threads = arguments.threads;
     options.defer_reviews = arguments.review_lag.has_value();
     specsync::OnlineSolver<d> solver(options);
-    if (!arguments.load.empty()) specsync::load(solver, arguments.load);
+    if constexpr (has_extras) {
+      if (!arguments.load.empty()) specsync::load(solver, arguments.load);
+    }
     for (const auto& [id, position] : graph.fixed_landmarks()) solver.fix_landmark(id, position);
     return solver;
   }
@@ -180,7 +183,7 @@ class Replay {
       if (admit(other, other.kind))
         vouch(graph_.observation_handle(k), solver_.add_observation(other));
     }
-    window_.slide();
+    if constexpr (has_extras) window_.slide();
     report_ = reviews_.update();  // if it fails, the next one tries again
     const auto pose = solver_.has_pose(id) ? std::optional(solver_.pose(id)) : std::nullopt;
     seconds_.push_back(stopwatch.seconds());
