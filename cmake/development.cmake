@@ -12,7 +12,7 @@ add_library(specsync_development INTERFACE)  # their flags
 target_link_libraries(specsync_development INTERFACE specsync::specsync)
 target_compile_definitions(specsync_development INTERFACE SPECSYNC_EXTERN_TEMPLATES
                            SPECSYNC_EXTERN_ONLINE_SOLVER SPECSYNC_DETAIL_EXTERN_FILES
-                           SPECSYNC_DETAIL_EXTERN_LIFELONG)
+                           SPECSYNC_DETAIL_EXTERN_LIFELONG SPECSYNC_DETAIL_EXTERN_SIMILARITY)
 if(CMAKE_CXX_COMPILER_ID MATCHES "GNU|Clang")
   target_compile_options(specsync_development INTERFACE -Wall -Wextra -Wpedantic)
 endif()
@@ -39,7 +39,7 @@ endif()
 set(prebuilt ${CMAKE_CURRENT_LIST_DIR}/prebuilt)
 add_library(specsync_prebuilt OBJECT ${prebuilt}/solvers_3d.cpp ${prebuilt}/solvers_2d.cpp
             ${prebuilt}/files.cpp)
-add_library(specsync_extras OBJECT ${prebuilt}/lifelong.cpp)
+add_library(specsync_extras OBJECT ${prebuilt}/lifelong.cpp ${prebuilt}/similarity.cpp)
 target_link_libraries(specsync_prebuilt PRIVATE specsync_development)
 target_link_libraries(specsync_extras PRIVATE specsync_development)
 if(SPECSYNC_SANITIZE)  # whatever the build type

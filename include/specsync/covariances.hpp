@@ -59,6 +59,12 @@ class Covariances {
   /// two.
   virtual Covariance<pose_freedom<d>> relative(Id from, Id to) const = 0;
 
+  /// Of a pose that has a scale: pose(), and then the logarithm of the scale. Where nothing gives
+  /// the map a size, they are relative to the scale of its lowest id.
+  Covariance<pose_freedom<d> + 1> similarity(Id id) const {
+    return detail::covariance_from<pose_freedom<d> + 1>(of_similarity(id));
+  }
+
   /// Of one of the caller's: of a vector's entries, or of the step in R exp(w) or T exp(u, w).
   template <class Value>
   auto variable(Variable<Value> variable) const {
@@ -71,6 +77,10 @@ class Covariances {
   virtual std::vector<double> of_blocks(Id first, const unsigned* /*unknowns*/,
                                         int /*count*/) const {
     throw InputError(detail::text("no variable has id ", first));
+  }
+
+  virtual std::vector<double> of_similarity(Id id) const {
+    throw InputError(detail::text("pose ", id, " has no scale"));
   }
 };
 

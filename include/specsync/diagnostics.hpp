@@ -99,6 +99,8 @@ enum class WarningKind {
   removed_pose,  ///< a new measurement names it, so it begins anew without what was known of it
   review_due,    ///< the map waits for a review, which may change it
   marginalization_waits,  ///< it has failed, and the next update tries again
+  // From the solver.
+  undetermined_scale,  ///< of similarities
 };
 
 /// Everything of one kind that the caller should know of. The message gives each of its causes, the

@@ -22,6 +22,10 @@ inline constexpr std::size_t max_measurements = 100'000'000;
 
 namespace detail {
 
+/// For the calls that <specsync/similarity.hpp> completes.
+template <int d>
+struct SimilarityCalls;
+
 /// The calls that add a measurement to a PoseGraph or an OnlineSolver. Each takes a robust kernel
 /// as its last argument. One that throws InputError has changed nothing.
 ///
@@ -191,6 +195,20 @@ class MeasurementCalls {
       check_kernel(kernel);
     });
     return keeper().keep(observation, kernel);
+  }
+
+  /// Adds inverse(world_S_from) * world_S_to, where each of the two poses has a scale. This and the
+  /// next need <specsync/similarity.hpp>, which says what the arguments may be.
+  template <class Measured, class Matrix>
+  Handle add_similarity(Id from, Id to, const Measured& from_S_to, const Matrix& information,
+                        Kernel kernel = {}) {
+    return add_any(SimilarityCalls<d>::relative(from, to, from_S_to, information), kernel, [] {});
+  }
+
+  /// Adds the length in the world of a pose's own unit. The information is of its logarithm.
+  template <class = void>
+  Handle add_scale_prior(Id pose, double scale, double information, Kernel kernel = {}) {
+    return add_any(SimilarityCalls<d>::scale_prior(pose, scale, information), kernel, [] {});
   }
 
   /// Adds an unknown of the caller's own, with its initial value: a double, a vector of doubles of

@@ -150,6 +150,13 @@ class OnlineSolver : public detail::MeasurementCalls<d, OnlineSolver<d>, Handle>
   Translation<d> landmark(Id id) const;
   PoseMap<d> poses() const;
 
+  /// The length in the world of the pose's own unit. It is 1 for a pose that no similarity names.
+  double scale(Id id) const {
+    solved(Kind::pose, id);
+    const int node = state_->graph.find(Kind::scale, id, detail::Version::last);
+    return node == detail::absent ? 1 : std::exp(state_->graph.answer[node].translation[0]);
+  }
+
   /// One that no residual uses has its initial value.
   template <class Value>
   Value value(Variable<Value> variable) const {
@@ -176,6 +183,16 @@ class OnlineSolver : public detail::MeasurementCalls<d, OnlineSolver<d>, Handle>
   Covariance<d> landmark_covariance(Id id);
   Covariance<pose_freedom<d>> relative_covariance(Id from, Id to);
 
+  /// As Covariances::similarity().
+  template <int size = pose_freedom<d> + 1>
+  Covariance<size> similarity_covariance(Id id) {
+    solved(Kind::scale, id);
+    const std::vector<double> entries =
+        detail::OnlineMarginals<d>(state_->smoother().system())
+            .of_similarity(solved(Kind::pose, id), options().covariance_frame);
+    return entries.empty() ? batch_covariances().similarity(id) : detail::covariance_from<size>(entries);
+  }
+
   template <class Value>
   auto variable_covariance(Variable<Value> variable) {
     const std::vector<double> entries = covariance_of_blocks(
@@ -187,6 +204,14 @@ class OnlineSolver : public detail::MeasurementCalls<d, OnlineSolver<d>, Handle>
   /// What add() with these arguments would add to chi2, to first order. A true closure stays below
   /// 16.3 in the plane and 22.5 in space, 999 times in 1000. It is 0 between separate maps.
   double added_chi2(Id from, Id to, const Pose<d>& from_T_to, const Information<d>& information);
+
+  /// The same for add_similarity(). A true closure stays below 24.3.
+  template <class Measured, class Matrix>
+  double added_chi2_of_similarity(Id from, Id to, const Measured& from_S_to, const Matrix& information) {
+    const auto residual = detail::SimilarityCalls<d>::relative(from, to, from_S_to, information);
+    residual->require_distinct();
+    return added_by(*residual);
+  }
 
   /// All measurements in the order they were added, with their kernels and trust, and the fixed
   /// vertices. Summaries are among them. It has no verdicts: save() keeps those too.
@@ -220,6 +245,13 @@ class OnlineSolver : public detail::MeasurementCalls<d, OnlineSolver<d>, Handle>
     detail::require_enumerator("summary", summary, Summary::joint);
     state_->summarize = summarize;
     state_->graph.going[node] = summary;
+  }
+
+  template <class = void>
+  double added_by(const detail::Residual<d>& residual) {
+    detail::OnlineEdge<d> edge(residual, detail::absent);
+    for (const detail::Argument& end : residual) edge.arguments.push_back(solved(end.kind, end.id));
+    return detail::innovation_of(state_->smoother(), edge).of_offset;
   }
 
   /// The slot of a measurement that has not been through an update.

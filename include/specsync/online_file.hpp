@@ -76,12 +76,13 @@ void save(const OnlineSolver<d>& solver, const std::filesystem::path& path) {
 /// Makes the solver the one that was saved, with its handles, and solves nothing. It takes the
 /// saved `robust` and `kernel`, and keeps its other options. Give a prototype for each type of the
 /// caller's residuals: each is restored as a copy of that, into which its saved_fields() are read.
+/// For similarities, give `with_similarities`.
 ///
 /// It reads no further than the state. Any fault throws FileError and leaves the solver as it was.
 /// It is a fault, too, if the solver was given a `robust` or a `kernel` that differs.
 template <int d, class... Residuals>
 void load(OnlineSolver<d>& solver, std::istream& in, const Residuals&... prototypes) {
-  detail::StateFile<d>::load(solver, in, "the stream", {detail::maker_of<d>(prototypes)...});
+  detail::StateFile<d>::load(solver, in, "the stream", detail::makers_of<d>(prototypes...));
 }
 
 template <int d, class... Residuals>
@@ -91,7 +92,7 @@ void load(OnlineSolver<d>& solver, const std::filesystem::path& path,
   if (const int cause = errno; !in) {
     throw FileError(path.string() + ": cannot be read: " + std::generic_category().message(cause));
   }
-  detail::StateFile<d>::load(solver, in, path.string(), {detail::maker_of<d>(prototypes)...});
+  detail::StateFile<d>::load(solver, in, path.string(), detail::makers_of<d>(prototypes...));
 }
 
 }  // namespace specsync

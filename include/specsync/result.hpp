@@ -164,6 +164,9 @@ struct Result {
   std::vector<double> residual_kernel_weights = {};
   detail::VariableTable<d> variables = {};  ///< read them by value()
 
+  /// With similarities: each pose's scale, in the order of `ids`. Else it is empty.
+  std::vector<double> scales = {};
+
   /// Near 1 if the measurements are true and their information is right. Nothing without chi2, or
   /// if no measurement is redundant.
   std::optional<double> chi2_per_degree_of_freedom() const {
@@ -179,6 +182,12 @@ struct Result {
   Pose<d> pose(Id id) const {
     const Eigen::Index i = detail::required_place(id, ids, "pose");
     return detail::pose_from<d>(rotations.data() + i * d * d, translations.data() + i * d);
+  }
+
+  /// The length in the world of the pose's own unit. It is 1 for a pose that no similarity names.
+  double scale(Id id) const {
+    const int i = detail::required_place(id, ids, "pose");
+    return scales.empty() ? 1 : scales[i];
   }
 
   /// Its position in the frame of the poses.

@@ -17,6 +17,7 @@ template <int d, class = BuildFlags>
 Result<d> solve(const FactorList<d>& input, const Options<d>& given,
                 const PoseMap<d>* before = nullptr) {
   validate(input, given);
+  if (input.solver != nullptr) return input.solver->solve(input, given, before);
   Call<d> call(input, given);
   const Options<d>& options = call.options();
   while (call.has_next()) {

@@ -100,4 +100,12 @@ SPECSYNC_DETAIL_APART inline void substitute_forward(const double* factor, int n
   }
 }
 
+/// x <- L^-T x.
+SPECSYNC_DETAIL_APART inline void substitute_backward(const double* factor, int n, double* x) {
+  for (int row = n - 1; row >= 0; --row) {
+    for (int k = row + 1; k < n; ++k) x[row] -= factor[row * n + k] * x[k];
+    x[row] /= factor[row * n + row];
+  }
+}
+
 }  // namespace specsync::detail

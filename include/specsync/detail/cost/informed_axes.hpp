@@ -38,7 +38,7 @@ PoseMatrix<d> informed_twists(const IndexedGraph<d>& graph, const Edge<d>& edge,
 template <int d>
 int measured_axes(const IndexedGraph<d>& graph, const Edge<d>& edge, Matrices matrices) {
   if (edge.is_proxy() && uses_residuals(graph, matrices)) {
-    return (*graph.residuals)[edge].residual->type.rows;
+    return (*graph.residuals)[edge].residual->axes();
   }
   const int of_rotation = edge.shape == Shape::direction ? d - 1 : rotation_freedom<d>;
   if (edge.weighting == Weighting::scalar || !uses_whole_matrix(edge, matrices)) {

@@ -126,10 +126,7 @@ SPECSYNC_DETAIL_APART Twist<d> damped_solution(PoseMatrix<d> matrix, Twist<d> x,
   for (int k = 0; k < size; ++k) matrix(k, k) += damping * (k < d ? of_shifts : of_turns) + tiny;
   if (!factor_in_place(matrix.values, size)) return {};
   substitute_forward(matrix.values, size, x.values);
-  for (int row = size - 1; row >= 0; --row) {
-    for (int k = row + 1; k < size; ++k) x[row] -= matrix(k, row) * x[k];
-    x[row] /= matrix(row, row);
-  }
+  substitute_backward(matrix.values, size, x.values);
   return x;
 }
 

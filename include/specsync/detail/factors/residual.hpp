@@ -8,6 +8,7 @@
 
 #include "specsync/detail/base/callback.hpp"
 #include "specsync/detail/factors/information.hpp"
+#include "specsync/detail/factors/scaling.hpp"
 #include "specsync/detail/geometry/variable_kinds.hpp"
 #include "specsync/diagnostics.hpp"
 
@@ -40,6 +41,7 @@ class Residual {
     const char* name;  ///< or null
     int rows;
     int arguments;
+    const Scaling<d>& (*scaling)() = nullptr;  ///< if it may name a scale
   };
 
   Residual(const Type& own, const Argument* list) : type(own), arguments_(list) {}
@@ -78,10 +80,12 @@ class Residual {
 
   /// "the residual Floor of pose 7, variable 0 (handle 12)".
   SPECSYNC_DETAIL_COLD std::string describe(Handle handle) const {
+    if (relative_similarity() != nullptr) return text(arguments_[0].id, " -> ", arguments_[2].id);
     constexpr std::array<const char*, 4> nouns{" pose ", "", " landmark ", " variable "};
     std::string name =
         text("the residual ", type.name != nullptr ? text(type.name, ' ') : "", "of");
     for (const Argument& argument : *this) {
+      if (argument.kind == NodeKind::scale) continue;
       name = text(name, &argument == begin() ? "" : ",", nouns[static_cast<int>(argument.kind)],
                   argument.id);
     }
@@ -93,14 +97,26 @@ class Residual {
     std::array<Id, 2> ids{};
     std::size_t count = 0;
     for (const Argument& argument : *this) {
-      if (argument.kind == NodeKind::variable) continue;
+      if (is_variable(argument.kind)) continue;
       if (argument.kind != NodeKind::pose || count == ids.size()) return std::nullopt;
       ids[count++] = argument.id;
     }
     return count == ids.size() ? std::optional(ids) : std::nullopt;
   }
 
-  /// Of a summary: a value for each argument at which it is about met. Else null.
+  /// How many numbers it measures. Its other rows are zero.
+  virtual int axes() const { return type.rows; }
+
+  /// Null unless it is a built-in measurement of a similarity.
+  virtual const MeasuredSimilarity<d>* similarity() const { return nullptr; }
+
+  /// The same for one between two poses.
+  const MeasuredSimilarity<d>* relative_similarity() const {
+    const MeasuredSimilarity<d>* own = type.scaling != nullptr ? similarity() : nullptr;
+    return own != nullptr && !own->is_prior ? own : nullptr;
+  }
+
+  /// Of a joint summary: a value for each argument at which it is about met. Else null.
   virtual const Frame<d>* references() const { return nullptr; }
 
   /// Writes the caller's struct. False if that does not say how.

@@ -13,6 +13,23 @@
 
 namespace specsync::detail {
 
+/// Whether an id can name it, as a pose and its scale. Its kind then has a `scaling()`.
+template <int d, class Value, class = void>
+inline constexpr bool is_scaled = false;
+template <int d, class Value>
+inline constexpr bool is_scaled<d, Value, std::void_t<decltype(VariableKind<d, Value>::scaling)>> = true;
+
+template <int d, class First, class... Others>
+constexpr auto scaling_among() -> const Scaling<d>& (*)() {
+  if constexpr (is_scaled<d, First>) {
+    return VariableKind<d, First>::scaling;
+  } else if constexpr (sizeof...(Others) > 0) {
+    return scaling_among<d, Others...>();
+  } else {
+    return nullptr;
+  }
+}
+
 /// What the caller gives for one variable of a residual.
 template <int d, class Value>
 struct Key {
@@ -23,11 +40,17 @@ struct Key {
 
   template <class Integer, std::enable_if_t<std::is_integral_v<Integer>, bool> = true>
   Key(Integer vertex)
-      : kind(std::is_same_v<Value, Pose<d>> ? NodeKind::pose : NodeKind::landmark),
+      : kind(std::is_same_v<Value, Translation<d>> ? NodeKind::landmark : NodeKind::pose),
         id(static_cast<Id>(vertex)) {
-    static_assert(std::is_same_v<Value, Pose<d>> || std::is_same_v<Value, Translation<d>>,
-                  "an id names a Pose<d>, or a landmark's Translation<d>; anything else comes from "
-                  "add_variable()");
+    static_assert(std::is_same_v<Value, Pose<d>> || std::is_same_v<Value, Translation<d>> ||
+                      is_scaled<d, Value>,
+                  "an id names a Pose<d>, a Similarity, or a landmark's Translation<d>; anything "
+                  "else comes from add_variable()");
+  }
+
+  Argument block(int k, unsigned unknowns) const {
+    if (kind == NodeKind::variable) return {kind, id + k, unknowns};
+    return {k == 0 ? kind : NodeKind::scale, id, unknowns};
   }
 };
 
@@ -85,6 +108,7 @@ class TypedResidual<d, Function, Variables<Values...>> final : public Residual<d
   static constexpr int rows = Function::size;
   static constexpr int blocks = (blocks_in<d, Values> + ...);
   static constexpr int freedom = (freedom_of<d, Values> + ...);
+  static constexpr typename Residual<d>::Type own_type{residual_name<Function>, rows, blocks, scaling_among<d, Values...>()};
   using Keys = std::tuple<Key<d, Values>...>;
   using Frames = std::array<Frame<d>, blocks>;
 
@@ -102,12 +126,10 @@ class TypedResidual<d, Function, Variables<Values...>> final : public Residual<d
   TypedResidual(Function function, const Keys& keys)
       : Residual<d>(own_type, arguments_), function_(std::move(function)) {
     int next = 0;
-    const auto add = [&](NodeKind kind, Id id, int count) {
-      for (int k = 0; k < count; ++k, ++next) arguments_[next] = {kind, id + k, unknowns[next]};
+    const auto add = [&](const auto& key, int count) {
+      for (int k = 0; k < count; ++k, ++next) arguments_[next] = key.block(k, unknowns[next]);
     };
-    std::apply(
-        [&](const Key<d, Values>&... key) { (add(key.kind, key.id, blocks_in<d, Values>), ...); },
-        keys);
+    std::apply([&](const Key<d, Values>&... key) { (add(key, blocks_in<d, Values>), ...); }, keys);
   }
 
   /// On arguments that have those unknowns.
@@ -166,8 +188,6 @@ class TypedResidual<d, Function, Variables<Values...>> final : public Residual<d
   }
 
  private:
-  static constexpr typename Residual<d>::Type own_type{residual_name<Function>, rows, blocks};
-
   static std::array<PlainBlock<d>, blocks> plain(const Frames& frames) {
     std::array<PlainBlock<d>, blocks> parts;
     for (int k = 0; k < blocks; ++k) parts[k].frame = frames[k];

@@ -53,7 +53,7 @@ SPECSYNC_DETAIL_APART Small<d> add_rigid_rows(const ResidualModel<d>& model, con
   std::optional<Small<d>> point;
   int pose = absent;
   for (int k = 0; k < model.arguments(); ++k) {
-    if (model.nodes[k] < 0 || (*model.residual)[k].kind == NodeKind::variable) continue;
+    if (model.nodes[k] < 0 || is_variable((*model.residual)[k].kind)) continue;
     if (!point) point = at.translation(model.nodes[k]);
     if (pose == absent && (*model.residual)[k].kind == NodeKind::pose) pose = k;
     for (int row = 0; row < model.rows(); ++row) {
@@ -85,6 +85,9 @@ SPECSYNC_DETAIL_APART Small<d> add_rigid_rows(const ResidualModel<d>& model, con
 template <int d>
 SPECSYNC_DETAIL_APART bool is_relative(const ResidualModel<d>& model, const Values<d>& at,
                                        Feigned feigned, Buffer<RigidRow<d>>& rows) {
+  if (model.residual->relative_similarity() != nullptr && std::min(model.nodes[0], model.nodes[2]) >= 0) {
+    return true;
+  }
   rows.shrink_to(0);
   add_rigid_rows(model, at, rows, feigned);
   for (RigidRow<d>& row : rows) {
@@ -114,13 +117,14 @@ class ResidualMotions {
       normalize(model, &rows_[first]);
       const int* nodes = std::exchange(model.nodes, variables_.end());
       for (int k = 0; k < model.arguments(); ++k) {
-        variables_.push_back(std::max(nodes[k] - graph.first_variable(), absent));
+        const bool follows = (*model.residual)[k].kind == NodeKind::variable;
+        variables_.push_back(follows ? nodes[k] - graph.first_variable() : absent);
       }
     }
   }
 
   SPECSYNC_DETAIL_COLD void add_to(RigidInformation<d>& information) {
-    if (!table_.unknowns.empty()) let_variables_follow(information.centre);
+    if (table_.unknowns.size() > table_.scales) let_variables_follow(information.centre);
     RigidRow<d>* row = rows_.data();
     const Small<d>* point = points_.data();
     for (const ResidualModel<d>& model : models_) {
@@ -154,7 +158,7 @@ class ResidualMotions {
 
   /// By least squares, for each axis of the twist at `centre`.
   SPECSYNC_DETAIL_COLD void let_variables_follow(const Small<d>& centre) {
-    const auto count = static_cast<int>(table_.unknowns.size());
+    const auto count = static_cast<int>(table_.unknowns.size()) - table_.scales;
     Buffer<Link> links;
     for (const ResidualModel<d>& model : models_) {
       link_all({model.nodes, model.nodes + model.arguments()}, links);

@@ -22,6 +22,11 @@ class NodeInformation {
     all_ += hessian;
   }
 
+  /// For a scale, whose roundoff is like that of a turn.
+  void add_turns(const PoseMatrix<d>& of_pose) {
+    all_(0, 0) += slight.kappa / slight.tau * of_pose.template part<size - d, size - d>(d, d).trace();
+  }
+
   void add_holds(const PoseMatrix<d>& hessian) { from_older_ += hessian; }
 
   /// It keeps an anchor in place, and adds no variance of its own.
@@ -33,9 +38,6 @@ class NodeInformation {
   /// Zero if the older nodes determine it.
   Weights weak_prior(unsigned unknowns) const {
     const bool has_rotation = (unknowns & turn_unknowns<d>) != 0;
-    // Far above the roundoff of the factor, which is least for positions, and too little to slow
-    // it.
-    constexpr Weights slight{1e-9, 1e-12};
     constexpr double most_on_a_turn = 1e-3;  // however stiff its own edges, others may be loose
     PoseMatrix<d> trial = from_older_;
     const double of_shifts = trial.template part<d, d>(0, 0).trace();
@@ -49,6 +51,9 @@ class NodeInformation {
   }
 
  private:
+  /// Far above the roundoff of the factor, which is least for positions, and too little to slow it.
+  static constexpr Weights slight{1e-9, 1e-12};
+
   /// Positive, whatever is measured.
   Weights scale() const {
     const double of_shift = all_.template part<d, d>(0, 0).trace();

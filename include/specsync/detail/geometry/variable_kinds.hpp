@@ -12,8 +12,19 @@
 namespace specsync::detail {
 
 /// The world is one more frame. Priors are edges from it, and fixed vertices are mounted on it. A
-/// `variable` is one block of a variable of the caller's.
-enum class NodeKind : std::uint8_t { pose, world, landmark, variable };
+/// `variable` is one block of a variable of the caller's. A `scale` is a pose's, and has its id.
+enum class NodeKind : std::uint8_t { pose, world, landmark, variable, scale };
+
+/// Whether it stays as it is when the map moves rigidly.
+constexpr bool is_variable(NodeKind kind) { return kind >= NodeKind::variable; }
+
+inline constexpr unsigned scale_unknowns = 1;
+
+/// The value of a scale's node.
+template <int d>
+Frame<d> scale_frame(double log_scale) {
+  return {Small<d, d>::identity(), {{log_scale}}};
+}
 
 template <int d>
 inline constexpr unsigned shift_unknowns = unknowns_from(0, d);

@@ -1,6 +1,7 @@
 #pragma once
 
 #include <algorithm>
+#include <map>
 #include <utility>
 #include <vector>
 
@@ -12,6 +13,15 @@ template <int d>
 struct FixedVertices {
   PoseMap<d> poses;
   LandmarkMap<d> landmarks;
+};
+
+/// Log scales by id. A map that nothing gives a size keeps that of its lowest id.
+struct GivenScales {
+  const std::map<Id, double>* logs = nullptr;
+  bool are_start = false;  ///< beside Options::start
+
+  bool has(Id id) const { return logs != nullptr && logs->count(id) > 0; }
+  double operator[](Id id) const { return has(id) ? logs->at(id) : 0; }
 };
 
 /// What one batch call takes of a store, which must outlive it and not change. The factors are
@@ -41,6 +51,8 @@ class FactorList {
   const VariableTable<d>* variables = &store.variables;  ///< where they start
   /// Where they start beside Options::start, if residuals may be all that place them.
   const LandmarkMap<d>* landmarks = nullptr;
+  GivenScales scales;
+  const Scaling<d>* solver = store.scaling;  ///< that is yet to have its turn with the call
 
   int size() const { return static_cast<int>(slots_.size()); }
   int edges() const { return first_[FactorKind::residual]; }  ///< the sources before the residuals

@@ -51,6 +51,7 @@ class FactorStore {
   VariableTable<d> variables;  ///< with their initial values
   /// In a copy of an online solver's graph: how many of the factors that solver leaves out.
   std::size_t held_back = 0;
+  const Scaling<d>* scaling = nullptr;  ///< once a residual has brought it
 
   std::size_t size() const { return entries_.size() - unused_slots_.size(); }
   int slots() const { return static_cast<int>(entries_.size()); }
@@ -68,7 +69,7 @@ class FactorStore {
   int index(int slot) const { return entries_[slot].index; }
   bool is_trusted(int slot) const { return entries_[slot].is_trusted; }
   bool is_presumed(int slot) const { return entries_[slot].is_presumed; }
-  /// Whether marginalization has made it. If it is a residual, that is then a Conditional.
+  /// Whether marginalization has made it.
   bool is_summary(int slot) const { return entries_[slot].is_summary; }
   OdometryClaim odometry_claim(int slot) const { return entries_[slot].odometry; }
   bool has_had_odometry_claims() const { return has_had_odometry_claims_; }
@@ -160,6 +161,7 @@ class FactorStore {
   SPECSYNC_DETAIL_APART Handle add(const std::shared_ptr<const Residual<d>>& residual,
                                    Kernel kernel) {
     prepare(FactorKind::residual, kernel);
+    if (residual->type.scaling != nullptr) scaling = &residual->type.scaling();
     return put(FactorKind::residual, residual, residuals_);
   }
 

@@ -41,7 +41,7 @@ class MeasurementCopies {
 /// A graph as the solvers see it: numbered nodes, and edges between the numbers. The data matrix Q
 /// has columns for the frames alone, so the nodes are in this order:
 ///
-///     [ the poses, by id | the world, if any | the landmarks | the caller's variables ]
+///     [ the poses, by id | the world, if any | the landmarks | the caller's variables | the scales ]
 ///     [ the frames, which have a rotation    ]
 template <int d>
 class IndexedGraph {
@@ -101,6 +101,7 @@ class IndexedGraph {
   int poses() const { return poses_; }
   int landmarks() const { return landmarks_; }
   int first_variable() const { return frames_ + landmarks_; }
+  int first_scale() const { return nodes() - (residuals ? residuals->scales : 0); }
   int frames() const { return frames_; }
   int points() const { return nodes() - frames_; }  ///< the nodes that Q has no rotation for
   int world() const { return world_; }              ///< or `absent`

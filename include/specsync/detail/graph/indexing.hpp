@@ -68,6 +68,7 @@ class WholeGraphIndexer {
     add_edges(edges);
     table->origin = graph_.origin;
     graph_.residuals = table;
+    if (table->scaling != nullptr) table->scaling->rescale(graph_, nullptr);
   }
 
  private:
@@ -134,6 +135,21 @@ class WholeGraphIndexer {
     return edges;
   }
 
+  SPECSYNC_DETAIL_COLD IdIndex add_scales(ResidualTable<d>& table) {
+    Buffer<Id> mentioned;
+    add_arguments(input_, NodeKind::scale, mentioned);
+    IdIndex scales(mentioned);
+    for (const Id id : scales.ids()) {
+      graph_.add_node(NodeKind::scale, id);
+      table.initial_values.push_back(scale_frame<d>(input_.scales[id]));
+      table.unknowns.push_back(scale_unknowns);
+    }
+    table.scales = scales.size();
+    table.scaling = mentioned.empty() ? nullptr : input_.store.scaling;
+    table.given_scales = input_.scales;
+    return scales;
+  }
+
   /// It adds the variables' nodes.
   SPECSYNC_DETAIL_COLD std::shared_ptr<ResidualTable<d>> list_residuals() {
     auto table = std::make_shared<ResidualTable<d>>();
@@ -145,6 +161,7 @@ class WholeGraphIndexer {
       table->initial_values.push_back(input_.variables->blocks.at(id).value);
       table->unknowns.push_back(input_.variables->blocks.at(id).unknowns);
     }
+    const IdIndex scales = add_scales(*table);
     table->landmarks = input_.landmarks;
     table->first_source = input_.edges();
     for (int source = input_.edges(); source < input_.size(); ++source) {
@@ -152,6 +169,7 @@ class WholeGraphIndexer {
                                 static_cast<int>(table->nodes.size())});
       for (const auto& [kind, id, unknowns] : input_.residual(source)) {
         int node = graph_.first_variable() + variables[id];
+        if (kind == NodeKind::scale) node = graph_.nodes() - scales.size() + scales[id];
         if (kind == NodeKind::pose) node = pose_nodes_[poses_[id]];
         if (kind == NodeKind::landmark) node = landmark_nodes_[landmarks_[id]];
         table->nodes.push_back(node == fixed ? ~static_cast<int>(table->constants.size()) : node);

@@ -92,6 +92,8 @@ class Proxies {
       if (ends.to != absent) set_ends(edge, ends);
       if (is_summary(edge)) {
         stand_in_for_summary(edge);
+      } else if (table.is_free_similarity(edge)) {
+        stand_in_for_similarity(edge);
       } else if (ends.are_all && is_like_an_edge(edge, ends)) {
         stand_in(edge, fit(edge, ends, {}, {}, Accuracy::rough));
       }
@@ -169,6 +171,13 @@ class Proxies {
     if (from_eigen(proxy.information).trace() > 0) edge.origin = Origin::proxy;
   }
 
+  SPECSYNC_DETAIL_COLD void stand_in_for_similarity(Edge<d>& edge) {
+    const Frame<d>& scale = table_.initial_values[node_of(edge, 1) - graph_.first_variable()];
+    observation_of(edge) = table_.scaling->proxy_of(*table_[edge].residual, scale.translation[0]);
+    edge.weights = observation_of(edge).weights;
+    edge.origin = Origin::proxy;
+  }
+
   bool is_summary(const Edge<d>& edge) const {
     return table_[edge].residual->references() != nullptr;
   }
@@ -178,7 +187,7 @@ class Proxies {
     const Residual<d>& summary = *table_[edge].residual;
     const Frame<d>* references = summary.references();
     const int last = summary.type.arguments - 1;
-    if (node_of(edge, 0) < 0 || summary[0].kind == NodeKind::variable) return;
+    if (node_of(edge, 0) < 0 || is_variable(summary[0].kind)) return;
     const bool is_seen =
         last > 0 && summary[last].kind == NodeKind::pose && node_of(edge, last) >= 0;
     set_ends(edge, {is_seen ? last : absent, 0});

@@ -4,6 +4,7 @@
 
 #include "specsync/detail/factors/residual.hpp"
 #include "specsync/detail/factors/values.hpp"
+#include "specsync/detail/graph/factor_list.hpp"
 #include "specsync/detail/linalg/adjacency.hpp"
 
 namespace specsync::detail {
@@ -30,6 +31,10 @@ struct ResidualTable {
   Buffer<Frame<d>> initial_values;
   Buffer<unsigned> unknowns;
 
+  int scales = 0;  ///< how many of those are, at the very end
+  const Scaling<d>* scaling = nullptr;  ///< if there are any
+  GivenScales given_scales;
+
   const Entry& operator[](const Edge<d>& proxy) const {
     return entries[proxy.source - first_source];
   }
@@ -37,6 +42,12 @@ struct ResidualTable {
   Adjacency::Neighbours nodes_of(const Edge<d>& proxy) const {
     const int* first = &nodes[(*this)[proxy].first_node];
     return {first, first + (*this)[proxy].residual->type.arguments};
+  }
+
+  /// Whether it is a relative similarity of two poses that are not fixed.
+  bool is_free_similarity(const Edge<d>& proxy) const {
+    return (*this)[proxy].residual->relative_similarity() != nullptr &&
+           std::min(nodes_of(proxy).first[0], nodes_of(proxy).first[2]) >= 0;
   }
 
   /// The first among its arguments, or else the world.
@@ -59,7 +70,7 @@ struct ResidualTable {
       const int node = nodes[entry.first_node + k];
       if (node < 0) return constants[~node];
       Frame<d> value = at.value(node);
-      if ((*entry.residual)[k].kind != NodeKind::variable) value.translation += origin;
+      if (!is_variable((*entry.residual)[k].kind)) value.translation += origin;
       return value;
     };
     return model != nullptr ? model->linearize(entry.handle, value_of)

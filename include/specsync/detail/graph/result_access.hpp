@@ -25,6 +25,7 @@ template <int d>
 SPECSYNC_DETAIL_COLD Frame<d> value_in(const Result<d>& result, NodeKind kind, Id id) {
   if (kind == NodeKind::pose) return Frame<d>::of(result.pose(id));
   if (kind == NodeKind::landmark) return {Small<d, d>::identity(), from_eigen(result.landmark(id))};
+  if (kind == NodeKind::scale) return scale_frame<d>(std::log(result.scale(id)));
   const auto found = result.variables.blocks.find(id);
   if (found == result.variables.blocks.end()) throw InputError(text("no variable has id ", id));
   return found->second.value;

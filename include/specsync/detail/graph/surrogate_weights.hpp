@@ -122,6 +122,13 @@ SPECSYNC_DETAIL_COLD IndexedGraph<d> with_switches(IndexedGraph<d> graph, const 
     leaves_out = leaves_out || edge.weighting == Weighting::left_out;
   }
   graph.edges.shrink_to(kept);
+  if (graph.residuals && graph.residuals->scaling != nullptr) {
+    Vector of_kept;
+    for (const double value : switches) {
+      if (value != 0) of_kept.push_back(value);
+    }
+    graph.residuals->scaling->rescale(graph, of_kept.data());
+  }
   // The one prior whose surrogate weight joined a piece to the world may be gone.
   if (leaves_out && kept < switches.size()) add_surrogate_weights(graph);
   return graph;

@@ -66,13 +66,15 @@ Warning losses_of(const PoseGraph<d>& graph, GraphFormat format, std::size_t ski
   std::size_t trusted = 0;
   std::size_t not_in_open3d = 0;
   std::size_t joint_summaries = 0;
+  std::size_t similarities = 0;
   std::size_t planar_levers = 0;
   for (const auto& entry : store.variables.blocks) variables += entry.second.blocks > 0 ? 1 : 0;
   for (int slot = 0; slot < store.slots(); ++slot) {
     kernels += store.kernel(slot).loss != Loss::none ? 1 : 0;
     trusted += store.is_trusted(slot) ? 1 : 0;
     if (store.kind(slot) == FactorKind::residual) {
-      joint_summaries += store.is_summary(slot) ? 1 : 0;
+      joint_summaries += store.residual(slot)->references() != nullptr ? 1 : 0;
+      similarities += store.residual(slot)->similarity() != nullptr ? 1 : 0;
       continue;
     }
     const Edge<d> edge = store.edge(slot);
@@ -86,7 +88,8 @@ Warning losses_of(const PoseGraph<d>& graph, GraphFormat format, std::size_t ski
     }
     lost.count += count;
   };
-  add(graph.residual_count() - joint_summaries, "the caller's ", "residual");
+  add(graph.residual_count() - joint_summaries - similarities, "the caller's ", "residual");
+  add(similarities, "the similarities' ", "measurement");
   add(joint_summaries, "the joint summaries' ", "residual");
   add(variables, "the caller's ", "variable");
   add(kernels, "", "kernel");

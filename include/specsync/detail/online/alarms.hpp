@@ -109,7 +109,7 @@ SPECSYNC_DETAIL_APART void warn_of_split(WarningLog& warnings, Smoother<d>& smoo
     int first = absent;
     for (const int end : graph.edges[e].ends()) {
       if (graph.edges[e].standing != Standing::in_use || end == graph.world ||
-          graph.nodes[end].kind == NodeKind::variable) {
+          is_variable(graph.nodes[end].kind)) {
         continue;
       }
       const int place = graph.place_among(touched, end);

@@ -27,7 +27,18 @@ Frame<d> placed_by(const OnlineEdge<d>& source, int end, const Values<d>& at,
                                    : at.to_point(edge) - rotation * edge.from_arm()};
 }
 
-/// The same for a residual. It begins at `anchor`, which is another of its ends or the world.
+/// The same for a relative similarity, whose scales have their values.
+template <int d>
+Frame<d> placed_by_similarity(const OnlineEdge<d>& edge, int end, const Values<d>& at) {
+  Frame<d> step = edge.similarity->frame;
+  step.translation = std::exp(at.translation(edge.arguments[1])[0]) * step.translation;
+  Frame<d> value = end == edge.arguments[2] ? at.frame(edge.arguments[0]) * step
+                                            : at.frame(edge.arguments[2]) * step.inverse();
+  value.rotation = reorthogonalized(value.rotation);
+  return value;
+}
+
+/// The same for any other residual. It begins at `anchor`, which is another of its ends or the world.
 template <int d>
 Frame<d> placed_by_residual(const OnlineEdge<d>& edge, int end, int anchor, const Values<d>& at,
                             const Small<d, d>& newest) {
@@ -66,6 +77,9 @@ class FirstGuesses {
     spread();
     // The lowest id of a new map is its origin, unless the last answer has a place for it.
     for (const int node : changes.touched) {
+      for (const int e : graph_.nodes[node].edges) {
+        if (graph_.nodes[node].kind == NodeKind::scale && !is_placed(node)) place_scales(e);
+      }
       if (is_placed(node) || !graph_.nodes[node].is_in(Version::next)) continue;
       smoother_.set_node(node, graph_.nodes[node].is_solved ? graph_.answer[node] : Frame<d>{},
                          true);
@@ -98,8 +112,9 @@ class FirstGuesses {
     int node = absent;
     int placed = graph_.world;  // the newest
     for (const int end : edge.ends()) {
-      if (!is_placed(end) && std::exchange(node, end) != absent) return;
       const OnlineNode<d>& other = graph_.nodes[end];
+      if (other.kind == NodeKind::scale) continue;
+      if (!is_placed(end) && std::exchange(node, end) != absent) return;
       if (end != node && other.kind != NodeKind::variable &&
           other.birth > graph_.nodes[placed].birth) {
         placed = end;
@@ -117,6 +132,23 @@ class FirstGuesses {
     std::push_heap(offers_.begin(), offers_.end());
   }
 
+  /// A new one is as the edge has it, beside one that is known.
+  SPECSYNC_DETAIL_COLD void place_scales(int e) {
+    const OnlineEdge<d>& edge = graph_.edges[e];
+    const auto offset_of = [&](int end) {
+      return edge.similarity != nullptr && end == edge.arguments[3] ? edge.similarity->log_scale : 0;
+    };
+    double first = 0;
+    for (const bool places : {false, true}) {
+      for (const int end : edge.ends()) {
+        if (graph_.nodes[end].kind != NodeKind::scale || edge.is_leaving) continue;
+        if (is_placed(end)) first = smoother_.values().translation(end)[0] - offset_of(end);
+        if (is_placed(end) || !places) continue;
+        smoother_.set_node(end, scale_frame<d>(first + offset_of(end)), true);
+      }
+    }
+  }
+
   void spread() {
     while (!offers_.empty()) {
       const Offer best = offers_[0];
@@ -125,7 +157,9 @@ class FirstGuesses {
       const OnlineEdge<d>& edge = graph_.edges[best.edge];
       const int node = best.node;
       if (is_placed(node)) continue;
+      if (edge.residual != nullptr) place_scales(best.edge);
       smoother_.add_node(node, best.edge, [&](const Values<d>& at) {
+        if (edge.similarity != nullptr) return placed_by_similarity(edge, node, at);
         return edge.residual != nullptr ? placed_by_residual(edge, node, best.anchor, at, newest_)
                                         : placed_by(edge, node, at, newest_);
       });

@@ -19,7 +19,7 @@ class OnlineResidual : public OwnResidualModel<d> {
   OnlineResidual(const OnlineGraph<d>& graph, const OnlineEdge<d>& edge, const Values<d>& values,
                  double kernel_weight = 1)
       : OwnResidualModel<d>(*edge.residual, edge.arguments.data()) {
-    linearize_at(values, graph.store.handle(edge.source), kernel_weight);
+    linearize_at(values, graph.handle_of(edge), kernel_weight);
   }
 
   /// Whether it measures against the world, and so gives its map a frame.

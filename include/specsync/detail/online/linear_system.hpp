@@ -259,7 +259,7 @@ class LinearSystem {
     if (edge.residual == nullptr) return are_apart({edge.from, edge.to});
     int before = OnlineResidual<d>(graph(), edge, points).is_grounded ? graph().world : absent;
     for (const int end : edge.ends()) {
-      if (graph().nodes[end].kind == NodeKind::variable) continue;
+      if (is_variable(graph().nodes[end].kind)) continue;
       if (before != absent && are_apart({before, end})) return true;
       before = end;
     }
@@ -380,6 +380,8 @@ class LinearSystem {
       for (const int end : edge.ends()) nodes_[end].faint_edges += sign;
     } else if (edge.determines(node)) {
       nodes_[node].determining_edges += sign;
+    } else if (edge.similarity != nullptr && edge.axes == similarity_freedom<d>) {
+      for (const int end : {node, graph().scale_of(node)}) nodes_[end].determining_edges += sign;
     }
   }
 
@@ -486,6 +488,9 @@ class LinearSystem {
       if (!is_factored(e)) continue;
       const bool is_younger = graph().younger_end(e) == node;
       information.add(models_.hessian_at(e, node), is_younger);
+      if (graph().nodes[node].kind == NodeKind::scale && graph().edges[e].similarity != nullptr) {
+        information.add_turns(models_.hessian_at(e, graph().younger_end(e)));
+      }
       if (is_younger) holds_.add_along(e, held);
       if (++count == sample) break;
     }

@@ -36,7 +36,7 @@ class Movements {
       const OnlineNode<d>& node = graph.nodes[slot];
       const Frame<d>& now = graph.answer[slot];
       const Told& told = told_[slot];
-      if (!node.is_solved || node.kind == NodeKind::variable ||
+      if (!node.is_solved || is_variable(node.kind) ||
           (told.birth == node.birth &&
            (now.translation - told.value.translation).norm() <= metres &&
            logarithm(times_transposed(now.rotation, told.value.rotation)).norm() <= radians)) {

@@ -27,13 +27,14 @@ struct OnlineEdge : Edge<d> {
 
   /// One of the caller's, on `arguments`. Of the Edge, only its source and its origin then count.
   const Residual<d>* residual = nullptr;
+  const MeasuredSimilarity<d>* similarity = nullptr;  ///< if that is a relative one
   Buffer<int> arguments;
   std::array<int, 2> pair{};  ///< else `from` and `to` once more
 
   OnlineEdge() = default;
 
   OnlineEdge(const Residual<d>& own, int slot)
-      : Edge<d>{absent, absent, {0, 0}, nullptr, slot}, axes(own.type.rows), residual(&own) {
+      : Edge<d>{absent, absent, {0, 0}, nullptr, slot}, axes(own.axes()), residual(&own), similarity(own.relative_similarity()) {
     this->origin = Origin::proxy;
   }
 

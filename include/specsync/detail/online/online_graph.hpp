@@ -89,12 +89,19 @@ class OnlineGraph {
   int node_slots() const { return static_cast<int>(nodes.size()); }
   int edge_slots() const { return store.slots(); }
 
+  /// Of a relative similarity, it is a pose.
   int younger_end(int e) const {
     int youngest = world;
     for (const int end : edges[e].ends()) {
+      if (nodes[end].kind == NodeKind::scale && edges[e].similarity != nullptr) continue;
       youngest = nodes[end].birth >= nodes[youngest].birth ? end : youngest;
     }
     return youngest;
+  }
+
+  /// One that is only on trial has none.
+  Handle handle_of(const OnlineEdge<d>& edge) const {
+    return edge.source == absent ? Handle{} : store.handle(edge.source);
   }
 
   bool is_doubted(int e) const { return !store.is_trusted(e) && !store.is_presumed(e); }
@@ -119,13 +126,20 @@ class OnlineGraph {
     return found != index.end() && nodes[found->second].is_in(version) ? found->second : absent;
   }
 
+  /// Of a pose, in either version; else `absent`.
+  int scale_of(int node) const {
+    const std::map<Id, int>& index = index_of(NodeKind::scale);
+    const auto found = nodes[node].kind == NodeKind::pose ? index.find(nodes[node].id) : index.end();
+    return found != index.end() ? found->second : absent;
+  }
+
   /// Of a node that one of the versions has.
   int slot_of(NodeKind kind, Id id) const { return index_of(kind).at(id); }
 
   int require_node(NodeKind kind, Id id, Version version) const {
     const int node = find(kind, id, version);
     if (node != absent) return node;
-    throw InputError(text("no ", kind == NodeKind::pose ? "pose" : "landmark", " has id ", id,
+    throw InputError(text("no ", kind == NodeKind::landmark ? "landmark" : "pose", kind == NodeKind::scale ? " with a scale" : "", " has id ", id,
                           find(kind, id, Version::next) != absent ? " until the next update" : ""));
   }
 
@@ -168,6 +182,7 @@ class OnlineGraph {
     for (const int e : nodes[node].edges) remove_edge(e);
     fix(node, std::nullopt);
     going.erase(node);
+    if (const int scale = scale_of(node); scale != absent) remove_node(scale);
   }
 
   /// The ids up to the next pose count as removed too if an edge leads there. So a window leaves
@@ -250,6 +265,7 @@ class OnlineGraph {
     nodes[node].kind = kind;
     nodes[node].id = id;
     nodes[node].unknowns = kind == NodeKind::pose ? pose_unknowns<d> : shift_unknowns<d>;
+    if (kind == NodeKind::scale) nodes[node].unknowns = scale_unknowns;
     if (kind == NodeKind::variable) nodes[node].unknowns = store.variables.blocks.at(id).unknowns;
     touch(node);
     return node;
@@ -368,6 +384,14 @@ class OnlineGraph {
     return all;
   }
 
+  SPECSYNC_DETAIL_COLD std::map<Id, double> log_scales() const {
+    std::map<Id, double> all;
+    for (const auto& [id, slot] : index_of(NodeKind::scale)) {
+      if (nodes[slot].is_solved) all.emplace_hint(all.end(), id, answer[slot].translation[0]);
+    }
+    return all;
+  }
+
  private:
   struct ById {
     const std::vector<OnlineNode<d>>& nodes;
@@ -445,7 +469,7 @@ class OnlineGraph {
     return OdometryRule(index).joins(low, index[low], high, index[high]);
   }
 
-  std::array<std::map<Id, int>, 4> indices_;  ///< by NodeKind
+  std::array<std::map<Id, int>, 5> indices_;  ///< by NodeKind
   std::map<Id, int> leaving_variables_;
   std::vector<int> unused_nodes_;
   std::uint64_t births_ = 0;

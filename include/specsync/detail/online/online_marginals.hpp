@@ -73,7 +73,48 @@ class OnlineMarginals {
     return {matrix.data(), matrix.data() + matrix.rows() * matrix.cols()};
   }
 
+  /// The same of a pose that has a scale.
+  SPECSYNC_DETAIL_COLD std::vector<double> of_similarity(int pose, CovarianceFrame frame) {
+    constexpr int count = similarity_freedom<d>;
+    const int scale = graph_.scale_of(pose);
+    if (!system_.has_edges(scale) || system_.is_singular()) return {};
+    const WeakPriors weak = system_.root_of(scale).weak;
+    const bool is_plain = is_determined(pose) && is_determined(scale);
+    if (!is_plain && (weak.are_several || weak.node == absent || !is_first_scale(weak.node))) return {};
+    Small<d, d> axes = system_.points.rotation(pose);
+    if (frame == CovarianceFrame::world) axes = times_transposed(axes, graph_.answer[pose].rotation);
+    const SimilarityRows<d> own(system_.is_free(pose) ? pose : absent, scale, axes);
+    // One more row, for the scale that has the weak prior.
+    const std::array<int, 3> nodes{own.nodes[0], scale, is_plain ? absent : weak.node};
+    std::array<Twist<d>, 3 * (count + 1)> gradients{};
+    for (int k = 0; k < 2 * count; ++k) gradients[k / 2 * 3 + k % 2] = own.gradients[k];
+    gradients.back()[0] = 1;
+    const Dense all = Rows<d>{count + 1, {nodes.data(), nodes.data() + 3}, gradients.data()}.covariance(
+        [&](const SparseColumns& map) { return system_.inverse_form(map); });
+    Dense matrix = all.part(0, 0, count, count);
+    if (!is_plain) {
+      const double share = all(count, count) * weak.strongest.tau;
+      if (share >= little && std::abs(share - 1) >= 1 - nearly_all) return {};
+      const Dense response = all.part(0, count, count, 1);
+      matrix.add(response * response.transposed(),
+                 weak.strongest.tau * (share < little ? 1 / (1 - share) : -1 / share));
+    }
+    return {matrix.data(), matrix.data() + count * count};
+  }
+
  private:
+  // Shares of the information in one direction, that are a weak prior's.
+  static constexpr double nearly_all = 0.99;
+  static constexpr double little = 0.5;
+
+  /// Whether it is the scale of its map's lowest pose, or of a fixed one. If that is free, it is the
+  /// gauge.
+  bool is_first_scale(int node) const {
+    if (graph_.nodes[node].kind != NodeKind::scale) return false;
+    const Anchoring& anchoring = system_.root_of(node).anchoring;
+    return graph_.nodes[node].id <= anchoring.id;
+  }
+
   /// Of a variance, that may be a weak prior's doing.
   static constexpr double most_share = 1e-4;
 
@@ -118,8 +159,6 @@ class OnlineMarginals {
   SPECSYNC_DETAIL_COLD bool take_out_weak_prior(Link ends,
                                                 const typename LinearSystem<d>::Prediction& own,
                                                 Marginal<d>& marginal) {
-    constexpr double nearly_all = 0.99;
-    constexpr double little = 0.5;
     const Clique<d>& root = system_.root_of(system_.is_free(ends.to) ? ends.to : ends.from);
     const WeakPriors& weak = root.weak;
     if (weak.node == absent || weak.are_several || system_.is_singular() ||
@@ -151,7 +190,7 @@ class OnlineMarginals {
         marginal.finite += 1 / (1 - share) * square;
       } else if (std::abs(share - 1) < 1 - nearly_all) {
         marginal.finite -= 1 / share * square;
-        if (!is_adrift) marginal.free += square;
+        if (!is_adrift && !is_first_scale(weak.node)) marginal.free += square;
       } else {
         return false;
       }

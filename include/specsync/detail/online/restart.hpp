@@ -123,6 +123,7 @@ SPECSYNC_DETAIL_COLD Result<d> best_minimum(const OnlineGraph<d>& graph, const F
   FactorList<d> from_last = input;
   from_last.landmarks = &landmarks;
   from_last.variables = &variables;
+  from_last.scales.are_start = true;
   Result<d> warm = solve(from_last, options, &last);
   const auto cost = [](const Result<d>& result) {
     return result.ok() ? result.robust_cost.value_or(result.chi2.value_or(0)) : huge;
@@ -148,7 +149,9 @@ SPECSYNC_DETAIL_COLD Result<d> best_minimum(const OnlineGraph<d>& graph, const F
 template <int d>
 SPECSYNC_DETAIL_COLD BatchAnswer<d> solve_in_batch(const OnlineGraph<d>& graph, Version version,
                                                    const OnlineOptions& online, ReviewCause cause) {
-  const FactorList<d> input = graph.factors(version);
+  const std::map<Id, double> scales = graph.log_scales();
+  FactorList<d> input = graph.factors(version);
+  input.scales.logs = &scales;
   // The batch call refuses a graph whose measurements say nothing.
   bool says_anything = false;
   for (int source = 0; source < input.size(); ++source) {

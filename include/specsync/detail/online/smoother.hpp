@@ -51,15 +51,15 @@ class Smoother {
     return edge.whitening * error_of(edge, values_);
   }
   double chi2_of(const OnlineEdge<d>& edge) const {
-    return edge.chi2_at(values_, graph().store.handle(edge.source));
+    return edge.chi2_at(values_, graph().handle_of(edge));
   }
 
   /// Of one of the caller's. Returns chi2.
   double errors_of(const OnlineEdge<d>& edge, Vector& errors) const {
     errors.shrink_to(0);
     return edge.residual->evaluate(
-        graph().store.handle(edge.source), [&](int k) { return values_.frame(edge.arguments[k]); },
-        errors.extend(edge.axes));
+        graph().handle_of(edge), [&](int k) { return values_.frame(edge.arguments[k]); },
+        errors.extend(edge.residual->type.rows));
   }
 
   /// `usual_cost` is the total without what outliers have added. The tolerance is a share of that.
@@ -109,7 +109,7 @@ class Smoother {
       }
     }
     for (const int node : nodes) {
-      if (graph().nodes[node].kind == NodeKind::variable) continue;
+      if (is_variable(graph().nodes[node].kind)) continue;
       const Frame<d> moved = motion * values_.frame(node);
       const bool is_pose = graph().nodes[node].kind == NodeKind::pose;
       values_.set_frame(node,

@@ -135,6 +135,9 @@ SPECSYNC_DETAIL_COLD Diagnosis diagnose(const Problem<d>& problem, const Solutio
       graph.residuals && free.pieces.count() == 1 && free.dimension() == pose_freedom<d>;
   if (!result.floats) warn_of_free_directions(warnings, problem, free, so_far.values);
   warn_of_partial_information(warnings, graph);
+  if (graph.residuals && graph.residuals->scaling != nullptr) {
+    graph.residuals->scaling->diagnose(graph, so_far.values, warnings);
+  }
   if (graph.residuals && may_rest_on_noise(summary)) {
     warn_of_spurious_information(warnings, problem, so_far.values);
   }

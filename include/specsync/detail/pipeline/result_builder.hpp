@@ -124,8 +124,13 @@ class ResultBuilder {
       set_pose(poses_[graph.ids()[i]],
                {values.rotation(i), placed ? values.translation(i) + graph.origin : Small<d>{}});
     }
-    for (int node = graph.first_variable(); node < graph.nodes(); ++node) {
+    for (int node = graph.first_variable(); node < graph.first_scale(); ++node) {
       result.variables.blocks.at(graph.ids()[node]).value = values.value(node);
+    }
+    for (int node = graph.first_scale(); node < graph.nodes(); ++node) {
+      result.scales.resize(result.ids.size(), 1);
+      const int i = poses_[graph.ids()[node]];
+      if (i != absent) result.scales[i] = std::exp(values.value(node).translation[0]);
     }
     for (int node = graph.frames(); node < graph.first_variable(); ++node) {
       const Index k = place_of(graph.ids()[node], result.landmark_ids);

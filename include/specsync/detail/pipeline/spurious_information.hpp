@@ -172,9 +172,9 @@ SPECSYNC_DETAIL_COLD void warn_of_spurious_information(WarningLog& warnings,
   constexpr double limit = 0.5;     // errors are then twice what the covariance says
   const IndexedGraph<d>& graph = problem.graph();
   const int first = graph.first_variable();
-  auto negated_uses = Buffer<int>::zeros(graph.nodes() - first);
+  auto negated_uses = Buffer<int>::zeros(graph.first_scale() - first);
   for (const int node : graph.residuals->nodes) {
-    if (node >= first) --negated_uses[node - first];
+    if (node >= first && node < graph.first_scale()) --negated_uses[node - first];
   }
   const Buffer<int> order = ascending_order(negated_uses);
   std::optional<SpuriousInformation<d>> spurious;

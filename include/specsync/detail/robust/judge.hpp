@@ -272,8 +272,10 @@ class Judge {
         double most = 0;
         for (int k = 0; k < model.arguments(); ++k) {
           if ((*model.residual)[k].kind == NodeKind::variable) continue;
+          constexpr double of_log_scale = 2;  // from a third to thrice the scale
+          const double range = (*model.residual)[k].kind == NodeKind::scale ? of_log_scale : extent;
           const Twist<d>& gradient = model.gradient(row, k);
-          most = std::max({most, extent * linear_part<d>(gradient).norm(),
+          most = std::max({most, range * linear_part<d>(gradient).norm(),
                            2 * pi * angular_part<d>(gradient).norm()});
         }
         candidates[model.edge].log_range += log_range(square(most));

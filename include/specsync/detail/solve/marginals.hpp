@@ -54,7 +54,9 @@ class Marginals final : public Covariances<d> {
     components_[number] = std::make_unique<ComponentMarginals<d>>(graph, std::move(values));
     for (int node = 0; node < graph.nodes(); ++node) {
       if (node < graph.poses()) poses_[place_of(graph.ids()[node], ids_)] = {number, node};
-      if (node >= graph.first_variable()) variable_ids_.push_back(graph.ids()[node]);
+      if (node >= graph.first_variable()) {
+        (node < graph.first_scale() ? variable_ids_ : scale_ids_).push_back(graph.ids()[node]);
+      }
       if (graph.is_landmark(node)) {
         landmarks_[place_of(graph.ids()[node], landmark_ids_)] = {number, node};
       }
@@ -140,19 +142,40 @@ class Marginals final : public Covariances<d> {
     if (place == absent) return unconstrained_entries(count);
     Buffer<int> nodes(blocks);
     for (int k = 0; k < blocks; ++k) nodes[k] = first_variable_ + place + k;
+    return entries_of(VariableRows<d>(std::move(nodes), unknowns, components_[world_.component]->at).rows());
+  }
+
+  SPECSYNC_DETAIL_COLD std::vector<double> of_similarity(Id id) const override {
+    const int i = required_place(id, ids_, "pose");
+    const int scale = first_variable_ + static_cast<int>(variable_ids_.size()) +
+                      required_place(id, scale_ids_, "pose with a scale");
+    const bool in_body = frame_ == CovarianceFrame::body;
+    std::vector<double> entries = entries_of(
+        SimilarityRows<d>(poses_[i].node, scale, in_body ? frames_[i].rotation : Small<d, d>::identity()).rows());
+    const Covariance<size> of_pose = pose(id);  // which knows the map's free motions
+    for (int a = 0; a < size; ++a) {
+      if (of_pose.unconstrained[a]) leave_open(a, size + 1, entries);
+    }
+    return entries;
+  }
+
+  static void leave_open(int a, int count, std::vector<double>& entries) {
+    for (int b = 0; b < count; ++b) entries[a * count + b] = entries[b * count + a] = 0;
+    set_infinite(entries[a * count + a]);
+  }
+
+  SPECSYNC_DETAIL_COLD std::vector<double> entries_of(const Rows<d>& rows) const {
     const ComponentMarginals<d>& component = *components_[world_.component];
-    const VariableRows<d> picked(std::move(nodes), unknowns, component.at);
+    const int count = rows.count;
     const auto part_of = [&](ExtendedCholesky::Part part) {
-      return picked.rows().covariance(
+      return rows.covariance(
           [&](const SparseColumns& load) { return component.form_of(load, part); });
     };
     const Dense finite = part_of(ExtendedCholesky::Part::inverse);
     const Dense free = part_of(ExtendedCholesky::Part::null_space);
     std::vector<double> entries(finite.data(), finite.data() + count * count);
     for (int a = 0; a < count; ++a) {
-      if (!is_free(free(a, a), std::sqrt(free.squared_norm()))) continue;
-      for (int b = 0; b < count; ++b) entries[a * count + b] = entries[b * count + a] = 0;
-      set_infinite(entries[a * count + a]);
+      if (is_free(free(a, a), std::sqrt(free.squared_norm()))) leave_open(a, count, entries);
     }
     return entries;
   }
@@ -185,6 +208,7 @@ class Marginals final : public Covariances<d> {
   CovarianceFrame frame_;
   VariableTable<d> variables_;
   std::vector<Id> variable_ids_;  ///< of the blocks that are nodes, from this one on
+  std::vector<Id> scale_ids_;  ///< of the nodes after those
   int first_variable_ = 0;
 };
 

@@ -107,4 +107,23 @@ struct VariableRows {
   }
 };
 
+/// The same for a pose, in those axes, and for its scale. A fixed pose is `absent`.
+template <int d>
+struct SimilarityRows {
+  std::array<int, 2> nodes;
+  std::array<Twist<d>, 2 * similarity_freedom<d>> gradients{};
+
+  SPECSYNC_DETAIL_COLD SimilarityRows(int pose, int scale, const Small<d, d>& axes) : nodes{pose, scale} {
+    for (int k = 0; k < pose_freedom<d>; ++k) {
+      gradients[2 * k][k] = 1;
+      gradients[2 * k] = in_world_axes<d>({axes, {}}, gradients[2 * k]);
+    }
+    gradients.back()[0] = 1;
+  }
+
+  Rows<d> rows() const {
+    return {similarity_freedom<d>, {nodes.data(), nodes.data() + nodes.size()}, gradients.data()};
+  }
+};
+
 }  // namespace specsync::detail

@@ -72,6 +72,7 @@ struct FactorHead {
     has_appealed = 64,
     leaving = 128,
     exchanged = 256,
+    named = 512,  ///< a summary that is saved as a residual of the caller's is
   };
 
   bool has(Flag flag) const { return (flags & flag) != 0; }
@@ -95,7 +96,7 @@ SPECSYNC_DETAIL_APART void transfer(Archive& archive, FactorKind kind, Observati
   }
 }
 
-/// One of the caller's has a name and fields. A summary has the rest.
+/// One of the caller's has a name and fields. A joint summary has the rest.
 template <int d>
 struct ResidualRecord {
   std::vector<NodeName> arguments;
@@ -106,9 +107,9 @@ struct ResidualRecord {
   std::vector<Frame<d>> references;
   std::vector<double> coefficients;
 
-  void transfer(Archive& archive, bool is_summary) {
+  void transfer(Archive& archive, bool is_joint) {
     archive(arguments, rows);
-    if (is_summary) {
+    if (is_joint) {
       archive(has_anchor, references, coefficients);
     } else {
       archive(name, fields);

@@ -118,6 +118,7 @@ class StateReader {
   SPECSYNC_DETAIL_COLD Argument argument_of(NodeName name) {
     if (name.kind == NodeKind::pose) return {name.kind, name.id, pose_unknowns<d>};
     if (name.kind == NodeKind::landmark) return {name.kind, name.id, shift_unknowns<d>};
+    if (name.kind == NodeKind::scale) return {name.kind, name.id, scale_unknowns};
     const auto& blocks = graph().store.variables.blocks;
     expect(name.kind == NodeKind::variable && blocks.count(name.id) > 0, "the name of a vertex");
     return {name.kind, name.id, blocks.at(name.id).unknowns};
@@ -126,7 +127,7 @@ class StateReader {
   SPECSYNC_DETAIL_COLD int take_node(const NodeRecord<d>& record) {
     const Argument own = argument_of(record.name);
     check_frame(record.value);
-    expect(!record.is_fixed || own.kind != NodeKind::variable, "a fixed vertex");
+    expect(!record.is_fixed || !is_variable(own.kind), "a fixed vertex");
     const int node = graph().node_for(own.kind, own.id);
     graph().fix(node, record.is_fixed ? std::optional(record.value) : std::nullopt);
     return node;
@@ -151,6 +152,7 @@ class StateReader {
     for (const GoingRecord& going : record_.going) {
       require_enumerator("a summary", going.summary, Summary::joint);
       const int node = graph().find(argument_of(going.name).kind, going.name.id, Version::next);
+      expect(going.name.kind != NodeKind::scale, "a vertex that is to go");
       if (node != absent) graph().going[node] = going.summary;
     }
     for (const VariableRecord<d>& variable : record_.variables) {
@@ -216,11 +218,12 @@ class StateReader {
 
   SPECSYNC_DETAIL_COLD int read_residual(const FactorHead& head) {
     ResidualRecord<d> record;
-    record.transfer(archive_, head.has(FactorHead::summary));
+    const bool is_joint = head.has(FactorHead::summary) && !head.has(FactorHead::named);
+    record.transfer(archive_, is_joint);
     std::vector<Argument> arguments;
     for (const NodeName name : record.arguments) arguments.push_back(argument_of(name));
     const std::shared_ptr<const Residual<d>> residual =
-        head.has(FactorHead::summary) ? summary_of(record, std::move(arguments))
+        is_joint ? summary_of(record, std::move(arguments))
                                       : callers_residual_of(record, arguments);
     residual->require_distinct();
     return graph().add(*residual, [&] { return graph().store.add(residual, head.kernel); }).slot;
@@ -250,6 +253,9 @@ class StateReader {
     };
     const auto maker = std::find_if(makers_.begin(), makers_.end(), is_named);
     if (maker == makers_.end()) {
+      if (record.name.rfind("specsync::Similarity", 0) == 0) {
+        throw InputError("it has similarities, so load() needs the argument with_similarities");
+      }
       throw InputError(text("it has a residual ", record.name,
                             " of the caller's, and load() was given none of that name"));
     }
@@ -260,6 +266,10 @@ class StateReader {
                 arguments.size() == static_cast<std::size_t>(maker->type.arguments);
     for (std::size_t k = 0; fits && k < arguments.size(); ++k) {
       fits = arguments[k].unknowns == maker->unknowns[k];
+      // A scale comes right after its pose.
+      if (arguments[k].kind != NodeKind::scale) continue;
+      fits = fits && maker->type.scaling != nullptr && k > 0 &&
+             arguments[k - 1].kind == NodeKind::pose && arguments[k - 1].id == arguments[k].id;
     }
     if (!fits) refuse("another size or other variables");
     Archive fields(record.fields);

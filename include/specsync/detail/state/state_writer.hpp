@@ -86,6 +86,7 @@ class StateWriter {
     head.set(FactorHead::has_appealed, edge.has_appealed);
     head.set(FactorHead::leaving, edge.is_leaving);
     head.set(FactorHead::exchanged, edge.is_exchanged);
+    head.set(FactorHead::named, store.is_summary(e) && edge.residual != nullptr && edge.residual->references() == nullptr);
     archive_(head);
     if (edge.residual != nullptr) return write_residual(e);
     Observation<d> own = store.observation(e);
@@ -97,7 +98,8 @@ class StateWriter {
     ResidualRecord<d> record;
     for (const Argument& each : residual) record.arguments.push_back({each.kind, each.id});
     record.rows = residual.type.rows;
-    if (graph_.store.is_summary(e)) {
+    const bool is_joint = residual.references() != nullptr;
+    if (is_joint) {
       const auto& numbers = static_cast<const Conditional<d>&>(residual).numbers;
       record.has_anchor = numbers.has_anchor;
       record.references = numbers.references;
@@ -112,7 +114,7 @@ class StateWriter {
       record.name = residual.type.name;
       record.fields = std::move(fields.written);
     }
-    record.transfer(archive_, graph_.store.is_summary(e));
+    record.transfer(archive_, is_joint);
   }
 
   const OnlineState<d>& state_;

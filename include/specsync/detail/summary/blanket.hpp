@@ -33,7 +33,9 @@ class Blanket {
     int first_column = 0;  ///< of those unknowns
   };
 
-  std::vector<Member> members;  ///< the world, the node that goes, its neighbours, and the anchor
+  /// The world, the node that goes with its scale, its neighbours, and the anchor after its scale.
+  std::vector<Member> members;
+  int first_neighbour = 0;
   Values<d> values;             ///< by member
   int anchor = absent;          ///< a member, unless there is no pose
   int first_motion = 0;         ///< its column
@@ -67,13 +69,20 @@ class Blanket {
     };
     list(graph.world);
     list(node);
+    if (graph.scale_of(node) != absent) list(graph.scale_of(node));
+    first_neighbour = static_cast<int>(members.size());
+    const int its_scale = anchor_node != absent ? graph.scale_of(anchor_node) : absent;
+    bool is_scaled = false;
     for (const Term<d>& term : terms) {
       for (const int end : term.nodes) {
-        if (end != anchor_node) list(end);
+        is_scaled = is_scaled || end == its_scale;
+        if (end != anchor_node && end != its_scale) list(end);
       }
     }
+    if (is_scaled) list(its_scale);
     if (anchor_node != absent) list(anchor_node);
     anchor = member_of(anchor_node);
+    anchor_scale_ = member_of(its_scale);
 
     const int rows = hold_open_axes(terms, summary);
     for (Member& member : members) {
@@ -90,6 +99,24 @@ class Blanket {
 
   int columns() const { return first_motion + motion_size<d> + 1; }
   const OnlineNode<d>& node_of(int member) const { return graph_.nodes[members[member].node]; }
+
+  /// The member that is a pose's scale, or `absent`.
+  int scale_of(int member) const { return member_of(graph_.scale_of(members[member].node)); }
+  const Scaling<d>* scaling() const { return graph_.store.scaling; }
+
+  /// Whether it has a scale, and measures against the world.
+  bool has_scaled_priors() const {
+    const auto is_scale = [&](const Member& member) { return graph_.nodes[member.node].kind == NodeKind::scale; };
+    return std::any_of(members.begin(), members.end(), is_scale) &&
+           std::any_of(parts.begin(), parts.end(), [](const Part& part) { return part.is_grounded; });
+  }
+
+  /// Of a residual on the graph's nodes, to first order.
+  SPECSYNC_DETAIL_COLD Dense rows_of(const Term<d>& term) const {
+    Dense matrix(term.residual->type.rows, columns());
+    add_residual_rows(term, matrix, 0);
+    return matrix;
+  }
 
   /// Sets `size` rows from `top` on to an edge's errors, to first order, as `whitening` weighs
   /// them.
@@ -200,7 +227,10 @@ class Blanket {
     const Twist<d> own = in_own_axes(values.frame(member), gradient);
     for (int axis = 0, col = members[member].first_column; axis < size; ++axis) {
       if ((members[member].unknowns >> axis & 1U) == 0) continue;
-      matrix(row, col++) = (unseen >> axis & 1U) != 0 ? 0 : own[axis];
+      matrix(row, col++) += (unseen >> axis & 1U) != 0 ? 0 : own[axis];
+    }
+    if (anchor_scale_ != absent && members[member].is_moving && !is_variable(node_of(member).kind)) {
+      matrix(row, members[anchor_scale_].first_column) += linear_part<d>(gradient).dot(arm_to(member));
     }
   }
 
@@ -242,7 +272,7 @@ class Blanket {
     const auto is_moving = [&](int member) { return members[member].is_moving; };
     const bool has_constants = !std::all_of(ends.begin(), ends.end(), is_moving);
     const auto* earlier =
-        term.is_summary ? static_cast<const Conditional<d>*>(term.residual.get()) : nullptr;
+        term.residual->references() != nullptr ? static_cast<const Conditional<d>*>(term.residual.get()) : nullptr;
     const bool is_exact = earlier != nullptr && earlier->numbers.has_anchor && !has_constants;
     Buffer<RigidRow<d>> scratch;
     const bool turns_with_map =
@@ -255,7 +285,7 @@ class Blanket {
       for (int k = 0; k < model.arguments(); ++k) {
         const Twist<d> gradient = root * model.gradient(row, k);
         set_offset(matrix, top + row, ends[k], gradient);
-        if (!is_moving(ends[k]) || node_of(ends[k]).kind == NodeKind::variable) continue;
+        if (!is_moving(ends[k]) || is_variable(node_of(ends[k]).kind)) continue;
         form.add(gradient, arm_to(ends[k]));
         of_shifts.add(twist_of<d>(linear_part<d>(gradient), {}));
       }
@@ -294,18 +324,26 @@ class Blanket {
       set_floors(member.first_column, shifts);
       set_floors(member.first_column + shifts, count_unknowns(member.unknowns) - shifts);
     }
+    // The anchor's is a sum over all the arms, which may cancel.
+    for (const Member& member : members) {
+      if (anchor_scale_ == absent || member.unknowns == 0) continue;
+      double& floor = floors[members[anchor_scale_].first_column];
+      const bool is_scale = graph_.nodes[member.node].kind == NodeKind::scale;
+      floor = std::max(floor, floors[member.first_column] * (is_scale ? 1 : arm_to(member_of(member.node)).norm()));
+    }
     set_floors(first_motion, d);
     set_floors(first_motion + d, d * d);
     for (const Member& member : members) {
       system.reduce(member.first_column, member.first_column + count_unknowns(member.unknowns),
                     floors);
-      if (&member == &members[dropped]) first_row = system.rank();
+      if (&member == &members[first_neighbour - 1]) first_row = system.rank();
     }
     system.reduce(first_motion, first_motion + size, floors);
     system.reduce(first_motion + size, first_motion + motion_size<d>, floors);
   }
 
   const OnlineGraph<d>& graph_;
+  int anchor_scale_ = absent;  ///< a member, whose unit the offsets are in
 };
 
 }  // namespace specsync::detail

@@ -1,5 +1,7 @@
 #pragma once
 
+#include <algorithm>
+#include <cmath>
 #include <utility>
 #include <vector>
 
@@ -11,7 +13,8 @@ namespace specsync::detail {
 /// One piece of a joint summary: what is known of its first argument, given the others. Its errors
 /// are linear in the *offset* of each argument from its reference, and in the motion of the last,
 /// which is the *anchor*. An offset is a twist in the argument's own axes. That of a pose or a
-/// landmark is as the anchor sees it, so no motion of the whole map changes it.
+/// landmark is as the anchor sees it, so no motion of the whole map changes it. If the anchor's scale is
+/// the argument before it, that is in the anchor's unit, so that no change of size does either.
 template <int d>
 class Conditional final : public Residual<d> {
  public:
@@ -56,6 +59,11 @@ class Conditional final : public Residual<d> {
     const Frame<d> origin = numbers.has_anchor ? numbers.references.back() : Frame<d>{};
     const Small<d, d> turn = times_transposed(anchor.rotation, origin.rotation);
     const Small<d, d> own_turn = origin.rotation.transposed() * anchor.rotation;
+    const bool is_scaled = numbers.has_anchor && last > 0 && (*this)[last - 1].kind == NodeKind::scale &&
+                           (*this)[last - 1].id == (*this)[last].id;
+    const double shrink =
+        is_scaled ? std::exp(numbers.references[last - 1].translation[0] - at(last - 1).translation[0]) : 1;
+    if (gradients != nullptr) std::fill_n(gradients, type_.rows * type_.arguments, Twist<d>{});
     for (int row = 0; row < type_.rows; ++row) {
       errors[row] = numbers.rows(row, numbers.rows.cols() - 1);
       if (!numbers.has_anchor) continue;
@@ -70,7 +78,7 @@ class Conditional final : public Residual<d> {
     for (int k = 0, col = 0; k < offsets(); col += count_unknowns((*this)[k++].unknowns)) {
       const Frame<d> value = at(k);
       const Frame<d>& reference = numbers.references[k];
-      const bool is_carried = numbers.has_anchor && (*this)[k].kind != NodeKind::variable;
+      const bool is_carried = numbers.has_anchor && !is_variable((*this)[k].kind);
       const Small<d> arm = value.translation - anchor.translation;
       // Where it would be with no offset, as a frame and from the anchor.
       const Frame<d> carried = is_carried
@@ -80,7 +88,7 @@ class Conditional final : public Residual<d> {
       const Small<d, d> back = carried.rotation.transposed();
       const bool turns = ((*this)[k].unknowns & turn_unknowns<d>) != 0;
       const Twist<d> offset =
-          twist_of<d>(back * ((is_carried ? arm : value.translation) - carried.translation),
+          twist_of<d>(back * ((is_carried ? shrink * arm : value.translation) - carried.translation),
                       turns ? logarithm(back * value.rotation) : RotationVector<d>{});
       for (int row = 0; row < type_.rows; ++row) {
         Twist<d> slope = coefficients_of(row, col, (*this)[k].unknowns);
@@ -91,8 +99,10 @@ class Conditional final : public Residual<d> {
               d, 0, inverse_left_jacobian(-1 * angular_part<d>(offset)) * angular_part<d>(slope));
         }
         Twist<d>* own = gradients + row * type_.arguments;
-        own[k] = in_world_axes(carried, slope);
+        if (is_carried) slope.set_part(0, 0, shrink * linear_part<d>(slope));
+        own[k] += in_world_axes(carried, slope);
         if (is_carried) own[last] -= adjoint_transport<d>(own[k], arm);
+        if (is_carried && is_scaled) own[last - 1][0] -= linear_part<d>(own[k]).dot(arm);
       }
     }
     return dot(errors, errors, type_.rows);

@@ -125,6 +125,17 @@ class Marginalization {
     return anchor;
   }
 
+  /// The other pose of a term that joins just two, with their scales. Else `absent`.
+  SPECSYNC_DETAIL_COLD int pose_beyond(int pose, int number) const {
+    int other = absent;
+    for (const int end : ends_of(number)) {
+      const NodeKind kind = graph_.nodes[end].kind;
+      if (kind == NodeKind::scale && end != pose) continue;
+      if (kind != NodeKind::pose || (end != pose && std::exchange(other, end) != absent)) return absent;
+    }
+    return other;
+  }
+
   /// Appends poses by way of which earlier summaries join neighbours that they do not join
   /// directly. What is new can then go into those. Else each visit to a place would join other
   /// pairs there.
@@ -134,13 +145,8 @@ class Marginalization {
     std::map<int, Buffer<int>> reached;  // from each pose beyond, the places of the neighbours
     for (int k = 0; k < count; ++k) {
       for (const int number : terms_on(neighbours[k])) {
-        const Adjacency::Neighbours ends = ends_of(number);
-        const auto is_pose = [&](int end) { return graph_.nodes[end].kind == NodeKind::pose; };
-        if (!is_summary(number) || ends.size() != 2 ||
-            !std::all_of(ends.begin(), ends.end(), is_pose)) {
-          continue;
-        }
-        const int other = ends.first[ends.first[0] == neighbours[k] ? 1 : 0];
+        const int other = is_summary(number) ? pose_beyond(neighbours[k], number) : absent;
+        if (other == absent) continue;
         const auto place =
             std::find(neighbours.begin(), neighbours.end(), other) - neighbours.begin();
         if (place < count) joined.join(k, static_cast<int>(place));
@@ -150,13 +156,18 @@ class Marginalization {
     for (const auto& [bridge, places] : reached) {
       bool is_needed = false;
       for (const int k : places) is_needed = joined.join(places[0], k) || is_needed;
-      if (is_needed) neighbours.push_back(bridge);
+      for (const int node : {bridge, graph_.scale_of(bridge)}) {
+        if (is_needed && node != absent) neighbours.push_back(node);
+      }
     }
   }
 
   SPECSYNC_DETAIL_COLD void eliminate(int node, Summary summary) {
     std::vector<Term<d>> taken;
-    while (!terms_on(node).empty()) take(terms_on(node)[0], taken);
+    const int scale = graph_.scale_of(node);
+    for (const int going : {node, scale}) {
+      while (going != absent && !terms_on(going).empty()) take(terms_on(going)[0], taken);
+    }
     Buffer<int> neighbours;
     const auto is_within = [&](int end) {
       return end == graph_.world ||
@@ -164,7 +175,7 @@ class Marginalization {
     };
     for (const Term<d>& term : taken) {
       for (const int end : term.nodes) {
-        if (end != node && !is_within(end)) neighbours.push_back(end);
+        if (end != node && end != scale && !is_within(end)) neighbours.push_back(end);
       }
     }
     if (neighbours.empty()) return;
@@ -191,15 +202,22 @@ class Marginalization {
   SPECSYNC_DETAIL_COLD std::vector<Term<d>> summarize(int node, const Buffer<int>& neighbours,
                                                       const std::vector<Term<d>>& terms,
                                                       Summary summary) {
-    const Blanket<d> blanket(graph_, node, anchor_for(node, neighbours, summary), terms, summary);
-    if (summary == Summary::joint) return joint_summary(blanket);
+    const auto blanket_for = [&](Summary kind) {
+      return Blanket<d>(graph_, node, anchor_for(node, neighbours, kind), terms, kind);
+    };
+    if (summary == Summary::joint) {
+      // A fix is not linear in the logarithm of a scale. As a prior with a lever arm it is exact.
+      const Blanket<d> blanket = blanket_for(summary);
+      if (!blanket.has_scaled_priors()) return joint_summary(blanket);
+    }
+    const Blanket<d> blanket = blanket_for(Summary::sparse);
     Buffer<int> degrees;
     for (const auto& member : blanket.members) {
       degrees.push_back(
           member.node == graph_.world ? 0 : static_cast<int>(terms_on(member.node).size()));
     }
     auto ordinary = SparseSummary<d>(blanket, std::move(degrees)).run();
-    return ordinary ? std::move(*ordinary) : summarize(node, neighbours, terms, Summary::joint);
+    return ordinary ? std::move(*ordinary) : joint_summary(blanket_for(Summary::joint));
   }
 
   SPECSYNC_DETAIL_COLD void add_to_graph(const Term<d>& term) {

@@ -31,12 +31,13 @@ class SparseSummary {
 
   /// Nothing if such measurements cannot say all, as of a variable.
   SPECSYNC_DETAIL_COLD std::optional<std::vector<Term<d>>> run() {
-    for (int member = first_neighbour; member < members(); ++member) {
+    for (int member = blanket_.first_neighbour; member < members(); ++member) {
       if (blanket_.node_of(member).kind == NodeKind::variable) return std::nullopt;
       if (is_pose(member)) poses_.push_back(member);
     }
     take_parts();
     offer_pairs();
+    offer_scales();
     const Buffer<int> order = descent_.by_certainty();
     for (const int k : order) {  // which makes Chow and Liu's tree
       if (candidates_[k].from != world && has_room(k) && descent_.choose_if_new(k)) note_chosen(k);
@@ -52,7 +53,6 @@ class SparseSummary {
 
  private:
   static constexpr int world = Blanket<d>::world;
-  static constexpr int first_neighbour = 2;
 
   /// It is met where the blanket is linearized.
   struct Candidate {
@@ -60,11 +60,15 @@ class SparseSummary {
     int to;
     Observation<d> observation;
     PoseMatrix<d> rows;  ///< orthonormal or zero: the errors that it may have information on
+    std::optional<MeasuredSimilarity<d>> similarity = std::nullopt;  ///< in the place of those two
   };
 
   int members() const { return static_cast<int>(blanket_.members.size()); }
   int count() const { return static_cast<int>(candidates_.size()); }
   bool is_pose(int member) const { return blanket_.node_of(member).kind == NodeKind::pose; }
+  bool is_scale(int member) const { return blanket_.node_of(member).kind == NodeKind::scale; }
+  bool is_scaled(int member) const { return blanket_.scale_of(member) != absent; }
+  double log_scale_of(int pose) const { return at_.translation(blanket_.scale_of(pose))[0]; }
   bool joins_poses(int k) const {
     return is_pose(candidates_[k].from) && is_pose(candidates_[k].to);
   }
@@ -98,11 +102,12 @@ class SparseSummary {
   SPECSYNC_DETAIL_COLD void take_parts() {
     for (const typename Blanket<d>::Part& part : blanket_.parts) {
       const int prior = part.is_grounded ? offer_priors_like(part) : absent;
-      const bool stays = part.is_summary && !part.residual &&
+      const bool is_ordinary = !part.residual || part.residual->similarity() != nullptr;
+      const bool stays = part.is_summary && is_ordinary &&
                          std::count(part.nodes.begin(), part.nodes.end(), Blanket<d>::dropped) == 0;
-      if (!stays || (prior == absent && part.nodes[0] == world)) continue;
-      descent_.inherit(prior != absent ? prior : offer_pair(part.nodes[0], part.nodes[1]),
-                       part.rows);
+      const int other = part.nodes[part.nodes.size() / 2];
+      if (!stays || (prior == absent && (part.nodes[0] == world || is_scale(other)))) continue;
+      descent_.inherit(prior != absent ? prior : offer_pair(part.nodes[0], other), part.rows);
       for (const int end : part.nodes) ++degrees_[end];
     }
   }
@@ -138,6 +143,42 @@ class SparseSummary {
     candidates_.push_back({from, to, observation, rows});
   }
 
+  /// Without information it has that of the identity, on the errors that it may have any on.
+  SPECSYNC_DETAIL_COLD Term<d> similarity_term(const Candidate& own, Dense information = {},
+                                               Dense pull = Dense(size + 1, 1)) const {
+    if (information.rows() == 0) {
+      information = Dense(size + 1, size + 1);
+      for (int k = 0; k <= size; ++k) information(k, k) = own.similarity->informed >> k & 1U;
+    }
+    Term<d> term;
+    for (const int pose : {own.from, own.to}) {
+      if (pose == world) continue;
+      for (const int end : {pose, blanket_.scale_of(pose)}) term.nodes.push_back(blanket_.members[end].node);
+    }
+    term.residual = blanket_.scaling()->summary_like(blanket_.node_of(own.from).id, blanket_.node_of(own.to).id,
+                                                     *own.similarity, information, pull);
+    return term;
+  }
+
+  SPECSYNC_DETAIL_COLD void offer(int from, int to, const MeasuredSimilarity<d>& met) {
+    candidates_.push_back({from, to, {}, {}, met});
+    descent_.offer(blanket_.rows_of(similarity_term(candidates_.back())));
+  }
+
+  /// A prior on a pose that has a scale, at that point of the world.
+  SPECSYNC_DETAIL_COLD void offer_scaled_prior(int pose, const Small<d>& point, unsigned informed) {
+    const Small<d> arm = at_.rotation(pose).transposed() * (point - at_.translation(pose));
+    offer(world, pose, {{at_.rotation(pose), point}, log_scale_of(pose), true,
+                        std::exp(-log_scale_of(pose)) * arm, informed});
+  }
+
+  /// They are of use where anything measures a length.
+  SPECSYNC_DETAIL_COLD void offer_scales() {
+    for (const int pose : poses_) {
+      if (is_scaled(pose)) offer_scaled_prior(pose, at_.translation(pose), 1U << size);
+    }
+  }
+
   /// Of a pose and any other member. Returns its number.
   SPECSYNC_DETAIL_COLD int offer_pair(int pose, int member) {
     const bool is_later =
@@ -147,6 +188,12 @@ class SparseSummary {
     const auto [place, is_new] = pairs_.try_emplace(from * members() + to, count());
     if (!is_new) return place->second;
     const Small<d, d> back = at_.rotation(from).transposed();
+    if (is_scaled(from) && is_scaled(to)) {
+      Frame<d> step = at_.frame(from).inverse() * at_.frame(to);
+      step.translation = std::exp(-log_scale_of(from)) * step.translation;
+      offer(from, to, {step, log_scale_of(to) - log_scale_of(from), false, {}, ~0U});
+      return place->second;
+    }
     Observation<d> seen;
     (back * (at_.translation(to) - at_.translation(from))).store(seen.translation.data());
     if (is_pose(to)) (back * at_.rotation(to)).store(seen.rotation.data());
@@ -157,7 +204,8 @@ class SparseSummary {
 
   SPECSYNC_DETAIL_COLD void offer_pairs() {
     constexpr Index most_partners = 12;  // all, but around a hub
-    for (int member = first_neighbour; member < members(); ++member) {
+    for (int member = blanket_.first_neighbour; member < members(); ++member) {
+      if (is_scale(member)) continue;
       for (const int pose : poses_around(member, most_partners)) offer_pair(pose, member);
       if (blanket_.anchor != absent && blanket_.anchor != member)
         offer_pair(blanket_.anchor, member);
@@ -168,11 +216,11 @@ class SparseSummary {
   SPECSYNC_DETAIL_COLD int offer_priors_like(const Term<d>& term) {
     const auto is_placed = [&](int member) {
       return blanket_.members[member].is_moving &&
-             blanket_.node_of(member).kind != NodeKind::variable;
+             !is_variable(blanket_.node_of(member).kind);
     };
     const int end = *std::find_if(term.nodes.begin(), term.nodes.end(), is_placed);
     const Observation<d>& own = term.observation;
-    if (end >= first_neighbour && !is_pose(end) && !term.residual) {  // as a fixed pose has seen it
+    if (end >= blanket_.first_neighbour && !is_pose(end) && !term.residual) {  // as a fixed pose has seen it
       Observation<d> prior;
       prior.kind = ObservationKind::landmark_prior;
       at_.translation(end).store(prior.translation.data());
@@ -181,14 +229,23 @@ class SparseSummary {
     }
     const PoseMatrix<d> information = from_eigen(own.information);
     const bool is_direction = own.kind == ObservationKind::direction_prior;
-    const bool shifts = term.residual || information.template part<d, d>(0, 0).trace() > 0;
-    const bool turns =
-        term.residual ||
-        (!is_of_landmark(own.kind) && information.template part<size, size - d>(0, d).norm() > 0);
+    const MeasuredSimilarity<d>* scaled = term.residual ? term.residual->similarity() : nullptr;
+    unsigned informed = scaled != nullptr && scaled->is_prior ? scaled->informed : ~0U;
     Small<d> arm{};
-    if (!term.residual) arm = from_eigen(end == term.nodes[1] ? own.lever : own.translation);
+    if (!term.residual) {
+      const bool has_turn = !is_of_landmark(own.kind) && information.template part<size, size - d>(0, d).norm() > 0;
+      informed = (information.template part<d, d>(0, 0).trace() > 0 ? shift_unknowns<d> : 0) |
+                 (has_turn ? turn_unknowns<d> : 0);
+      arm = from_eigen(end == term.nodes[1] ? own.lever : own.translation);
+    } else if (scaled != nullptr) {
+      const int fixed = term.nodes[end == term.nodes[0] && !scaled->is_prior ? 2 : 0];
+      arm = scaled->is_prior ? std::exp(log_scale_of(end)) * scaled->lever
+                             : at_.frame(end).inverse() * at_.translation(fixed);
+    }
+    const bool shifts = (informed & shift_unknowns<d>) != 0;
+    const bool turns = (informed & turn_unknowns<d>) != 0;
     constexpr Index most_carriers = 4;
-    const bool stays = end >= first_neighbour && is_pose(end);
+    const bool stays = end >= blanket_.first_neighbour && is_pose(end);
     for (const int pose : stays ? Buffer<int>::filled(1, end) : poses_around(end, most_carriers)) {
       const Small<d, d> back = at_.rotation(pose).transposed();
       Observation<d> prior;
@@ -197,6 +254,11 @@ class SparseSummary {
         prior.kind = own.kind;
         set_directions(prior, in_world, back * in_world);
         offer(world, pose, prior, shift_unknowns<d>);
+        continue;
+      }
+      if (shifts && is_scaled(pose)) {
+        offer_scaled_prior(pose, at_.frame(end) * arm,
+                           shift_unknowns<d> | (turns ? turn_unknowns<d> | 1U << size : 0));
         continue;
       }
       prior.kind = !turns
@@ -217,6 +279,7 @@ class SparseSummary {
 
   SPECSYNC_DETAIL_COLD Term<d> term_of(const FactorDescent::Choice& choice) const {
     const Candidate& candidate = candidates_[choice.candidate];
+    if (candidate.similarity) return similarity_term(candidate, choice.information, choice.pull);
     const PoseMatrix<d> back = candidate.rows.transposed();
     Recovered<d> own{candidate.observation,
                      back * PoseMatrix<d>::at(choice.information.data()) * candidate.rows,
