@@ -86,6 +86,10 @@ void print_json(std::ostream& out, const Report<d>& report) {
     json["chi2_per_degree_of_freedom"] = or_null(result.chi2_per_degree_of_freedom());
     json["start_certified"] = result.start_certified;
   }
+  if (!result.scales.empty()) {
+    const auto [least, most] = std::minmax_element(result.scales.begin(), result.scales.end());
+    json["scales"] = {{"least", *least}, {"most", *most}};
+  }
   if (result.robust_cost) {
     json["robust_cost"] = *result.robust_cost;
     json["kernel_weights"] = Json::array();

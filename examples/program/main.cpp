@@ -6,7 +6,6 @@
 #include <optional>
 #include <set>
 #include <specsync/io.hpp>
-#include <specsync/marginalize.hpp>
 #include <specsync/spectral_init.hpp>
 #include <variant>
 
@@ -17,6 +16,10 @@
 #include "plot.hpp"
 #include "replay.hpp"
 #include "summary.hpp"
+
+#ifndef EXAMPLES_BUILD_SCRIPT
+#include "similarity_records.hpp"
+#endif
 
 namespace examples {
 namespace {
@@ -56,60 +59,17 @@ specsync::Result<d> solve(const specsync::PoseGraph<d>& graph, const Arguments& 
   return specsync::spectral_init<d>(graph, options);
 }
 
-/// For -o, where the input's text cannot serve: after --keep-every, or a replay of a part.
 template <int d>
-std::string format_remainder(specsync::GraphFile<d>& file, const specsync::Result<d>& result,
-                             const Arguments& arguments) {
-  specsync::PoseMap<d> poses = specsync::in_file_frame(
-      file, result.poses(), {result.rejected, false, result.rejected_observations});
-  std::vector<specsync::Id> going;
-  for (std::size_t k = 0; k < result.ids.size(); ++k) {
-    if (k % arguments.keep_every.value_or(1) == 0) continue;
-    going.push_back(result.ids[k]);
-    poses.erase(going.back());
-  }
-  const specsync::PoseGraph<d> graph = specsync::marginalized(file.graph, result, going);
-  const specsync::GraphFormat format = specsync::format_for(arguments.output);
-  for (const auto& warning : specsync::output_warnings(graph, format)) {
-    file.warnings.push_back(warning);
-  }
-  if (format == specsync::GraphFormat::open3d) return specsync::format_open3d(graph, poses);
-  std::string lines = specsync::format_graph(graph, poses);
-  for (const auto& vertex : file.frame_vertices) {
-    if (poses.count(vertex.first) > 0) lines += text("FIX ", vertex.first, '\n');
-  }
-  for (std::size_t at = 0; arguments.bare && (at = lines.find('#', at)) != std::string::npos;) {
-    lines.erase(at, lines.find('\n', at) + 1 - at);
-  }
-  if (d == 3 && arguments.reading.rotation_error == specsync::RotationError::quaternion) {
-    file.warnings.push_back({specsync::WarningKind::converted_tags, 1, 0,
-                             "the output's information refers to the rotation vector, and not to "
-                             "the quaternion as the input's does"});
-  }
-  return lines;
-}
-
-template <int d>
-std::string format_output(specsync::GraphFile<d>& file, const Solved<d>& solved,
-                          const Arguments& arguments) {
+std::string format_output(Records<d>& records, const Solved<d>& solved, const Arguments& arguments) {
   if constexpr (has_extras) {
-    if (!solved.is_whole || arguments.keep_every) {
-      return format_remainder(file, solved.result, arguments);
-    }
+    if (!solved.is_whole || arguments.keep_every) return records.format_remainder(solved.result, arguments);
   }
-  const specsync::GraphFormat format = specsync::format_for(arguments.output);
-  for (const auto& warning : specsync::output_warnings(file, format)) {
-    file.warnings.push_back(warning);
-  }
-  const specsync::WriteOptions writing{{}, arguments.rotation_averaging, {}, arguments.bare};
-  return format == specsync::GraphFormat::open3d
-             ? specsync::format_open3d(file, solved.result, writing)
-             : specsync::format_graph(file, solved.result, writing);
+  return records.format_whole(solved.result, arguments);
 }
 
 /// Stages all files before it replaces any, so that a failure changes nothing.
 template <int d>
-void write_files(const Report<d>& report, const Solved<d>& solved, const std::string& graph,
+void write_files(const Records<d>& records, const Report<d>& report, const Solved<d>& solved, const std::string& graph,
                  const specsync::TimeMap& times) {
   const auto& [arguments, file, result, read_seconds, replay] = report;
   const specsync::WriteOptions writing = report.write_options();
@@ -119,7 +79,7 @@ void write_files(const Report<d>& report, const Solved<d>& solved, const std::st
   }
   if (!arguments.plot.empty()) staged.emplace_back(arguments.plot, plot_svg(report));
   if (!arguments.covariances.empty()) {
-    staged.emplace_back(arguments.covariances, specsync::format_covariances(file, result, writing));
+    staged.emplace_back(arguments.covariances, records.format_covariances(result, writing));
   }
   if (!arguments.trajectory.empty()) {
     staged.emplace_back(
@@ -152,29 +112,31 @@ std::vector<specsync::Id> pose_ids_of(const specsync::PoseGraph<d>& graph) {
 }
 
 template <int d>
-void process(specsync::GraphFile<d>& file, const Arguments& arguments, double read_seconds,
+void process(Records<d>&& records, const Arguments& arguments, double read_seconds,
              std::optional<StatusLine>& status) {
+  specsync::GraphFile<d>& file = records.file;
   // Only the output files need the text, which takes more memory than the graph.
   if (arguments.outputs().empty()) std::string().swap(file.text);
   // Covariances are relative to the fixed vertices, and a part of the map may lack the frame's.
   if (!arguments.covariances.empty() || arguments.may_leave_poses_out()) {
     for (const auto& [id, pose] : std::exchange(file.frame_vertices, {})) {
-      file.graph.fix_pose(id, pose);
+      for (auto* graph : {&file.graph, &records.graph()}) graph->fix_pose(id, pose);
     }
   }
   const std::vector<specsync::Id> ids =
       arguments.times.empty() ? std::vector<specsync::Id>() : pose_ids_of(file.graph);
-  const Solved<d> solved = arguments.replay ? Replay<d>(file, arguments).run(*status)
-                                            : Solved<d>{solve(file.graph, arguments, *status)};
+  Solved<d> solved = arguments.replay ? Replay<d>(records, arguments).run(*status)
+                                      : Solved<d>{solve(records.graph(), arguments, *status)};
+  if (!arguments.replay) records.restate(solved.result);
   const specsync::Result<d>& result = solved.result;
   const std::string graph =
-      result.ok() && !arguments.output.empty() ? format_output(file, solved, arguments) : "";
+      result.ok() && !arguments.output.empty() ? format_output(records, solved, arguments) : "";
   status.reset();
   const Report<d> report{arguments, file, result, read_seconds, solved.replay};
   for (const auto& warning : report.warnings()) std::cerr << "warning: " << warning.message << '\n';
   if (!result.ok()) throw specsync::NumericalError(result.message);
   write_files(
-      report, solved, graph,
+      records, report, solved, graph,
       arguments.times.empty() ? specsync::TimeMap() : specsync::read_times(arguments.times, ids));
   std::ostream& out = arguments.output == "-" ? std::cerr : std::cout;
   if (arguments.json) {
@@ -212,13 +174,25 @@ void require_distinct_files(const Arguments& arguments) {
 }
 
 void run(const Arguments& arguments, char** argv) {
-  if (arguments.may_leave_poses_out() || arguments.keep_every) require_extras(argv);
+  // A pipe could not be read again.
+  std::error_code missing;
+  const bool is_pipe = arguments.graph == "-" || std::filesystem::is_other(arguments.graph, missing);
+  if (arguments.may_leave_poses_out() || arguments.keep_every || is_pipe) require_extras(argv);
   require_distinct_files(arguments);
   std::optional<StatusLine> status(std::in_place);
   const Stopwatch reading;
-  specsync::AnyGraphFile file = specsync::read_any_graph(arguments.graph, arguments.reading);
+  specsync::GraphBytes bytes(arguments.graph);
+  if (bytes.has_similarities()) {
+    require_extras(argv);
+#ifndef EXAMPLES_BUILD_SCRIPT
+    auto file = specsync::parse_similarity_graph(std::move(bytes.text), bytes.name, arguments.reading);
+    process(SimilarityRecords(file, arguments), arguments, reading.seconds(), status);
+#endif
+    return;
+  }
+  specsync::AnyGraphFile file = specsync::parse_graph(std::move(bytes.text), bytes.name, arguments.reading);
   const double seconds = reading.seconds();
-  std::visit([&](auto& graph) { process(graph, arguments, seconds, status); }, file);
+  std::visit([&](auto& graph) { process(Records(graph), arguments, seconds, status); }, file);
 }
 
 }  // namespace

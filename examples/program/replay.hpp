@@ -9,7 +9,7 @@
 #include <vector>
 
 #include "common/status_line.hpp"
-#include "extras.hpp"
+#include "records.hpp"
 #include "replayed_graph.hpp"
 #include "report.hpp"
 #include "window.hpp"
@@ -102,21 +102,25 @@ class LaggingReviews {
 template <int d>
 class Replay {
  public:
-  Replay(specsync::GraphFile<d>& file, const Arguments& arguments)
-      : file_(file),
-        graph_(file.graph),
+  Replay(Records<d>& records, const Arguments& arguments)
+      : records_(records),
+        file_(records.file),
+        graph_(file_.graph),
         arguments_(arguments),
-        solver_(solver_for(file.graph, arguments)),
+        solver_(solver_for(records, arguments)),
         reviews_(solver_, arguments.review_lag.value_or(0)),
         window_(solver_, arguments.window) {}
 
   /// Unless the solver ends with just the file's measurements, its graph takes the file's place.
   Solved<d> run(StatusLine& status) {
     const specsync::PoseMap<d> loaded = solver_.poses();
+    specsync::Id next = 0;
     for (const auto& [id, keyframe] : keyframes_of(graph_)) {
+      const specsync::Id first = std::exchange(next, id + 1);
       if (arguments_.until && id > *arguments_.until) break;
       if (!loaded.empty() && id <= loaded.rbegin()->first) continue;
       status.show(text("replaying pose ", id));
+      records_.add_priors(solver_, first, id);
       feed(id, keyframe);
     }
     finish();
@@ -132,7 +136,7 @@ class Replay {
     solved.live = std::move(live_);
     // For those whose own update failed, or came before the state was saved.
     if (!arguments_.live.empty()) solved.live.merge(solved.result.poses());
-    solved.is_whole = relate(file_, solver_.graph(), solved.result);
+    solved.is_whole = relate(file_, records_.restate(solver_.graph(), solved.result), solved.result);
     if (arguments_.save.empty()) return solved;
     std::ostringstream state;
     if constexpr (has_extras) specsync::save(solver_, state);
@@ -141,7 +145,7 @@ class Replay {
   }
 
  private:
-  static specsync::OnlineSolver<d> solver_for(const specsync::PoseGraph<d>& graph,
+  static specsync::OnlineSolver<d> solver_for(const Records<d>& records,
                                               const Arguments& arguments) {
     specsync::OnlineOptions options;
     options.robust = arguments.robust;
@@ -150,10 +154,8 @@ class Replay {
     options.threads = arguments.threads;
     options.defer_reviews = arguments.review_lag.has_value();
     specsync::OnlineSolver<d> solver(options);
-    if constexpr (has_extras) {
-      if (!arguments.load.empty()) specsync::load(solver, arguments.load);
-    }
-    for (const auto& [id, position] : graph.fixed_landmarks()) solver.fix_landmark(id, position);
+    if (!arguments.load.empty()) records.load(solver, arguments.load);
+    for (const auto& [id, position] : records.file.graph.fixed_landmarks()) solver.fix_landmark(id, position);
     return solver;
   }
 
@@ -176,7 +178,7 @@ class Replay {
     for (const std::size_t k : keyframe.measurements) {
       const auto& edge = graph_.measurements()[k];
       if (!admit(edge, specsync::ObservationKind::relative_pose)) continue;
-      vouch(graph_.handle(k), solver_.add(edge, graph_.information(k)));
+      vouch(graph_.handle(k), records_.add_edge(solver_, k));
     }
     for (const std::size_t k : keyframe.observations) {
       const auto& other = graph_.observations()[k];
@@ -217,6 +219,7 @@ class Replay {
     if (reviews_.solve() || report_.used_batch_solver) ++causes_[report_.cause];
   }
 
+  Records<d>& records_;
   specsync::GraphFile<d>& file_;
   const specsync::PoseGraph<d>& graph_;
   const Arguments& arguments_;

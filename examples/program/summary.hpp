@@ -120,6 +120,13 @@ void print_robust_cost(std::ostream& out, const Report<d>& report) {
             " below ", tenth, "; --json lists all below 1");
 }
 
+template <int d>
+void print_scales(std::ostream& out, const specsync::Result<d>& result) {
+  if (!result.chi2) print_row(out, "chi2", std::setprecision(7), result.cost, " at this start");
+  const auto [least, most] = std::minmax_element(result.scales.begin(), result.scales.end());
+  print_row(out, "scales", std::setprecision(3), *least, " to ", *most);
+}
+
 inline void print_replay(std::ostream& out, const ReplayTimes& times) {
   print_row(out, "replay", times.updates, " updates, ", times.batch_solves, " batch solves");
   for (const auto& [cause, count] : times.causes) {
@@ -163,18 +170,21 @@ void print_summary(std::ostream& out, const Report<d>& report) {
     print_chi2(out, result);
   }
   const auto digits = std::setprecision(7);
+  const bool has_scales = !result.scales.empty();
+  if (has_scales) print_scales(out, result);
   const bool refined =
       !replay && (arguments.goal() != specsync::Goal::initialization || result.chi2);
-  print_row(
-      out, "cost", digits, result.cost, result.chi2 ? " (isotropic)" : "",
-      refined ? text(", from ", result.initial_cost, " in ", result.iterations, " iterations") : "",
-      refined && !result.chi2 && !result.converged() ? text(", ", describe(result.convergence))
-                                                     : "");
+  if (!has_scales) {
+    print_row(
+        out, "cost", digits, result.cost, result.chi2 ? " (isotropic)" : "",
+        refined ? text(", from ", result.initial_cost, " in ", result.iterations, " iterations") : "",
+        refined && !result.chi2 && !result.converged() ? text(", ", describe(result.convergence)) : "");
+  }
   if (result.lower_bound) {
     print_row(out, "lower bound", digits, *result.lower_bound, result.chi2 ? " (isotropic)" : "");
   }
-  if (arguments.certify && result.robust_cost) {
-    print_row(out, "certificate", "none for a robust cost");
+  if (arguments.certify && (result.robust_cost || has_scales)) {
+    print_row(out, "certificate", "none for ", has_scales ? "similarities" : "a robust cost");
   } else if (arguments.certify && result.chi2) {
     const char* start_was = result.certificate_is_probable ? "probably" : "proved";
     print_row(out, "certificate", "none for chi2; its start was ",

@@ -47,6 +47,21 @@ inline AnyGraphFile parse_graph(std::string bytes, const std::string& name,
   }
 }
 
+/// A file that has been read but not parsed, so that its kind can choose the parser.
+struct GraphBytes {
+  std::string name;
+  std::string text;  ///< as UTF-8
+
+  /// The path "-" is standard input.
+  explicit GraphBytes(const std::filesystem::path& path)
+      : name(detail::display_name(path)), text(detail::decode(detail::read_bytes(path), name)) {}
+
+  /// Whether it is for parse_similarity_graph(), since parse_graph() would skip edges of it.
+  bool has_similarities() const {
+    return !detail::is_json(text, name) && detail::has_similarity_edges(text, name);
+  }
+};
+
 /// Reads a 2D or 3D graph, whichever the file holds. The path "-" is standard input.
 inline AnyGraphFile read_any_graph(const std::filesystem::path& path,
                                    const ReadOptions& options = {}) {

@@ -3,6 +3,7 @@
 #include "specsync/detail/base/push_macros.hpp"
 
 #include <cmath>
+#include <map>
 #include <memory>
 #include <vector>
 
@@ -40,6 +41,7 @@ struct SimilarityOf {
 };
 
 using Similarity = SimilarityOf<double>;
+using SimilarityMap = std::map<Id, Similarity>;
 
 /// Of the logarithm of a similarity: the translation in the unit of the pose that is measured, the
 /// rotation in radians, and then the logarithm of the scale. Zeros leave the scale unmeasured.
@@ -51,11 +53,23 @@ Similarity similarity_of(const Solved& solved, Id id) {
   return {solved.pose(id), solved.scale(id)};
 }
 
+/// What add_similarity() was given. The information is its positive semidefinite part.
+struct SimilarityMeasurement {
+  Id from;
+  Id to;
+  Similarity from_S_to;
+  SimilarityInformation information;
+  Handle handle;
+};
+
 /// The type of the last argument of load(), for a state that has similarities.
 struct WithSimilarities {};
 inline constexpr WithSimilarities with_similarities{};
 
 namespace detail {
+
+/// Times the information on a turn, it holds a scale: that gives way by a thousandth as much.
+inline constexpr double firm_share = 1e6;
 
 /// Throws InputError unless the scale is positive.
 inline ScaledFrame scaled_frame_of(const Similarity& given) {
@@ -106,12 +120,11 @@ struct SimilarityCalls<3> {
 
   /// It holds the ratio of the scales at 1.
   static Made relative(Id from, Id to, const Pose<3>& from_T_to, const Information<3>& information) {
-    constexpr double firm = 1e6;  // so it gives way by a thousandth of what an angle does
     const PoseMatrix<3> given = from_eigen(information);
     SimilarityMatrix whole{};
     whole.set_part(0, 0, given);
     const double of_turns = given.part<3, 3>(3, 3).trace();
-    whole(6, 6) = firm * (of_turns > 0 ? of_turns : 1);
+    whole(6, 6) = firm_share * (of_turns > 0 ? of_turns : 1);
     return relative(from, to, Similarity{from_T_to}, to_eigen(whole));
   }
 
@@ -149,6 +162,19 @@ struct Makers<3, WithSimilarities> {
 };
 
 }  // namespace detail
+
+/// In the order that they were added.
+inline std::vector<SimilarityMeasurement> similarities_in(const PoseGraph<3>& graph) {
+  std::vector<SimilarityMeasurement> all;
+  for (std::size_t k = 0; k < graph.residual_count(); ++k) {
+    const Handle handle = graph.residual_handle(k);
+    const auto* edge = detail::RelativeSimilarity::of(*detail::store_of(graph).residual(handle.slot));
+    if (edge == nullptr) continue;
+    all.push_back({(*edge)[0].id, (*edge)[2].id, detail::similarity_from(edge->value()), detail::to_eigen(edge->information()), handle});
+  }
+  return all;
+}
+
 }  // namespace specsync
 
 #ifndef SPECSYNC_DETAIL_EXTERN_SIMILARITY

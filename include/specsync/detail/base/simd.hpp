@@ -102,7 +102,7 @@ void vectorized_with_broadcasts(const Body& body) {
 
 /// The number of rows at which `rows` vectors are best processed together.
 template <int rows>
-inline constexpr int padded = rows == 3 ? 4 : rows;
+inline constexpr int padded = rows % 4 == 3 ? rows + 1 : rows;
 
 /// A type that holds up to `width` doubles in one register, and may point into any array of
 /// doubles. Loading it by memcpy instead would go through the stack in halves.

@@ -119,6 +119,13 @@ SPECSYNC_DETAIL_APART IdIndex index_poses(const FactorList<d>& input, Arena* are
   return IdIndex(mentioned);
 }
 
+template <int d>
+SPECSYNC_DETAIL_COLD IdIndex index_scales(const FactorList<d>& input) {
+  Buffer<Id> mentioned;
+  add_arguments(input, NodeKind::scale, mentioned);
+  return IdIndex(mentioned);
+}
+
 /// The same for the landmarks.
 template <int d>
 SPECSYNC_DETAIL_COLD IdIndex index_landmarks(const FactorList<d>& input) {

@@ -136,16 +136,14 @@ class WholeGraphIndexer {
   }
 
   SPECSYNC_DETAIL_COLD IdIndex add_scales(ResidualTable<d>& table) {
-    Buffer<Id> mentioned;
-    add_arguments(input_, NodeKind::scale, mentioned);
-    IdIndex scales(mentioned);
+    IdIndex scales = index_scales(input_);
     for (const Id id : scales.ids()) {
       graph_.add_node(NodeKind::scale, id);
       table.initial_values.push_back(scale_frame<d>(input_.scales[id]));
       table.unknowns.push_back(scale_unknowns);
     }
     table.scales = scales.size();
-    table.scaling = mentioned.empty() ? nullptr : input_.store.scaling;
+    table.scaling = scales.size() == 0 ? nullptr : input_.store.scaling;
     table.given_scales = input_.scales;
     return scales;
   }

@@ -133,6 +133,16 @@ class FieldCursor {
   const char* end_;
 };
 
+/// Throws InputError unless the next field is a finite number.
+inline double next_number(FieldCursor& fields) {
+  double value = 0;
+  if (fields.plain_decimal(value)) return value;
+  const std::string_view field = fields.word();
+  const auto number = parse_number(field);
+  if (number && is_finite(*number)) return *number;
+  throw InputError(text("'", excerpt(field), "' is not a finite number"));
+}
+
 /// Whether the line has only ASCII fields between blanks, and no comment.
 inline bool is_plain(std::string_view line) {
   unsigned char odd = 0;
@@ -164,6 +174,9 @@ inline bool is_comma_separated(std::string_view line) {
   const bool tagged = line.find_first_not_of("\"+-0123456789 \t\xC2\xA0") < line.find(',');
   return other == std::string_view::npos || (tagged && line.find(',') < other);
 }
+
+inline constexpr const char* ambiguous_comma_fault =
+    "has both a decimal point and a comma that may group thousands; remove the grouping";
 
 struct PlainLine {
   std::string text;

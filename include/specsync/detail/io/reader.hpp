@@ -14,25 +14,37 @@
 
 namespace specsync::detail {
 
-/// That of the first pose edge, else of the first other measurement.
-inline std::optional<int> dimension_of(const std::string& text, const std::string& name) {
-  std::optional<int> dimension;
+/// Calls `visit(word)` with the first word of each line, until that returns false. Only those are
+/// looked at, since a million vertices may come first.
+template <class Visit>
+void for_each_tag(const std::string& text, const std::string& name, const Visit& visit) {
   for (std::size_t at = 0; at < text.size();) {
-    // Only the tags are looked at, since a million vertices may come first.
     const std::string_view line = std::string_view(text).substr(at, text.find('\n', at) - at);
     if (line.size() > max_line_bytes) {
       refuse_long_line(name, 1 + std::count(text.data(), text.data() + at, '\n'));
     }
     at += line.size() + 1;
     const std::string_view word = FieldCursor(line).word();
-    const Tag* tag =
-        is_plain(word) ? find_tag(word) : find_tag(FieldCursor(make_plain(line).text).word());
-    if (tag != nullptr && tag->role == Role::edge) return tag->dimension();
-    if (tag != nullptr && tag->role == Role::observation && !dimension) {
-      dimension = tag->dimension();
-    }
+    if (!(is_plain(word) ? visit(word) : visit(FieldCursor(make_plain(line).text).word()))) return;
   }
+}
+
+/// That of the first pose edge, else of the first other measurement.
+inline std::optional<int> dimension_of(const std::string& text, const std::string& name) {
+  std::optional<int> dimension;
+  for_each_tag(text, name, [&](std::string_view word) {
+    const Tag* tag = find_tag(word);
+    const bool is_edge = tag != nullptr && tag->role == Role::edge;
+    if (is_edge || (tag != nullptr && tag->role == Role::observation && !dimension)) dimension = tag->dimension();
+    return !is_edge;
+  });
   return dimension;
+}
+
+inline bool has_similarity_edges(const std::string& text, const std::string& name) {
+  bool found = false;
+  for_each_tag(text, name, [&](std::string_view word) { return !(found = is_spelled(similarity_edge_tag, word)); });
+  return found;
 }
 
 /// Where the records come from.
@@ -311,6 +323,9 @@ class GraphReader {
       throw FileError(file_.name +
                       ": is a bare list of numbers, such as a trajectory; a graph's lines begin "
                       "with tags like EDGE_SE2");
+    }
+    if (has_similarity_edges(file_.text, file_.name)) {
+      throw FileError(file_.name + ": is a graph of similarities, which read_similarity_graph() reads");
     }
     std::string message = file_.name + ": has no usable pose edge";
     for (const Warning& warning : warnings_.list()) message += "; " + warning.message;

@@ -208,25 +208,17 @@ class RecordScanner {
     record_.ids.push_back(id);
   }
 
-  void parse_numbers(FieldCursor& fields, const PlainLine& line) {
-    if (line.ambiguous_comma) {
-      refuse("has both a decimal point and a comma that may group thousands; remove the grouping");
-    }
+  void parse_numbers(FieldCursor& fields, const PlainLine& line) try {
+    if (line.ambiguous_comma) throw InputError(ambiguous_comma_fault);
     while (!fields.done()) {
-      double value = 0;
-      if (!fields.plain_decimal(value)) {
-        const std::string_view field = fields.word();
-        const auto number = parse_number(field);
-        if (!number || !is_finite(*number)) {
-          refuse("'", excerpt(field), "' is not a finite number");
-        }
-        value = *number;
-      }
+      const double value = next_number(fields);
       if (record_.count < static_cast<int>(record_.numbers.size())) {
         record_.numbers[record_.count] = value;
       }
       ++record_.count;
     }
+  } catch (const InputError& cause) {
+    refuse(cause.what());
   }
 
   /// Joins as many of the following lines of numbers as make a whole record, perhaps none.

@@ -138,15 +138,22 @@ inline constexpr std::array tags{
     observation_tag("EDGE_POINTXYZ_PRIOR", ObservationKind::landmark_prior, Layout::xyz),
 };
 
-/// In any letter case; null if unknown.
-inline const Tag* find_tag(std::string_view word) {
+/// These two have a reader of their own.
+inline constexpr std::string_view similarity_edge_tag = "EDGE_SIM3:EXPMAP";
+inline constexpr std::string_view similarity_vertex_tag = "VERTEX_SIM3:EXPMAP";
+
+/// In any letter case.
+inline bool is_spelled(std::string_view name, std::string_view word) {
   const auto same_letter = [](char upper, char c) {
     return c == upper || (upper >= 'A' && upper <= 'Z' && c == upper + ('a' - 'A'));
   };
+  return std::equal(name.begin(), name.end(), word.begin(), word.end(), same_letter);
+}
+
+/// Null if unknown.
+inline const Tag* find_tag(std::string_view word) {
   for (const Tag& tag : tags) {
-    if (std::equal(tag.name.begin(), tag.name.end(), word.begin(), word.end(), same_letter)) {
-      return &tag;
-    }
+    if (is_spelled(tag.name, word)) return &tag;
   }
   return nullptr;
 }

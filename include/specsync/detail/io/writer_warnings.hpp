@@ -57,6 +57,11 @@ std::size_t count_lone_fixes(const PoseGraph<d>& graph) {
   return count;
 }
 
+inline void add_loss(Warning& lost, std::size_t count, const char* before, const char* noun) {
+  if (count > 0) lost.message += text(lost.count > 0 ? ", nor " : " ", before, counted(count, noun));
+  lost.count += count;
+}
+
 /// Of what the format has no place for. `skipped` is how many records of a file the graph lacks.
 template <int d>
 Warning losses_of(const PoseGraph<d>& graph, GraphFormat format, std::size_t skipped = 0) {
@@ -83,10 +88,7 @@ Warning losses_of(const PoseGraph<d>& graph, GraphFormat format, std::size_t ski
   }
   Warning lost{WarningKind::lost_in_file, 0, 0, "the file cannot hold"};
   const auto add = [&](std::size_t count, const char* before, const char* noun) {
-    if (count > 0) {
-      lost.message += text(lost.count > 0 ? ", nor " : " ", before, counted(count, noun));
-    }
-    lost.count += count;
+    add_loss(lost, count, before, noun);
   };
   add(graph.residual_count() - joint_summaries - similarities, "the caller's ", "residual");
   add(similarities, "the similarities' ", "measurement");

@@ -52,8 +52,11 @@ class ColumnUpdate {
       if constexpr (in_pairs) {
         double* second = q + 1 < tails.length ? place(q + 1) : nullptr;
         for (Index col = 0; col < size; col += 3) update_pair(tails, q, col, place(q), second);
+      } else if constexpr (size > 6) {  // in two parts, whose sums fit the registers
+        update_group<0, 4>(tails, q, place);
+        update_group<4, size - 4>(tails, q, place);
       } else {
-        update_group(tails, q, place);
+        update_group<0, size>(tails, q, place);
       }
     }
   }
@@ -69,11 +72,11 @@ class ColumnUpdate {
   }
 
   /// By rank-one steps, so that the sums stay in registers and share each broadcast.
-  template <class Place>
+  template <int first_col, int cols, class Place>
   static void update_group(const Tails& tails, Index q, const Place& place) {
     constexpr int rows = group * height;
-    auto sums = Small<rows, size>::zero();
-    for_each_column(tails, q * area, 0, [&](const double* own, const double* first) {
+    auto sums = Small<rows, cols>::zero();
+    for_each_column(tails, q * area, first_col, [&](const double* own, const double* first) {
       SPECSYNC_DETAIL_UNROLL
       for (Index at = 0; at < area; at += height) {
         Small<rows> left;
@@ -85,15 +88,15 @@ class ColumnUpdate {
             copy<height, 1>(left.values + g * height, own + g * area + at);
           }
         }
-        multiply<rows, 1, size, Store::add>(sums.values, left.values, first + at);
+        multiply<rows, 1, cols, Store::add>(sums.values, left.values, first + at);
       }
     });
     SPECSYNC_DETAIL_UNROLL
     for (Index g = 0; g < group; ++g) {
       if (g > 0 && q + g >= tails.length) break;
-      double* target = place(q + g);
+      double* target = place(q + g) + first_col * height;
       SPECSYNC_DETAIL_UNROLL
-      for (Index col = 0; col < size; ++col) {
+      for (Index col = 0; col < cols; ++col) {
         scale<height, 1, Store::subtract>(target + col * height,
                                           sums.values + col * rows + g * height, 1);
       }

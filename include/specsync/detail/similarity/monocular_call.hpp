@@ -21,6 +21,7 @@ class MonocularCall {
       : input_(std::move(input)), options_(options), before_(before), monitor_(&options.progress),
         poses_(index_poses(input_, arena())), edges_(Buffer<SimilarityLink>::with_room(input_.size(), arena())) {
     input_.solver = nullptr;
+    if (poses_.size() > 0) gauge_.log_scale = input_.scales[poses_.ids()[0]];
   }
 
   SPECSYNC_DETAIL_COLD Result<3> run() {
@@ -60,11 +61,20 @@ class MonocularCall {
     DisjointSets scaled(poses_.size(), arena());
     for (int source = 0; source < input_.size(); ++source) {
       const RelativeSimilarity* factor = RelativeSimilarity::of(input_.residual(source));
+      if (factor == nullptr && take_as_gauge(input_.residual(source))) continue;
       if (factor == nullptr || !factor->has_weights()) return false;
       edges_.push_back({{poses_[(*factor)[0].id], poses_[(*factor)[2].id]}, factor});
       if (factor->scale_information() > 0) scaled.join(edges_.back().from, edges_.back().to);
     }
-    return scaled.count() == 1;
+    return scaled.count() == 1 && !edges_.empty();
+  }
+
+  /// One prior on a scale only sets the map's size.
+  SPECSYNC_DETAIL_COLD bool take_as_gauge(const Residual<3>& residual) {
+    const MeasuredSimilarity<3>* prior = residual.similarity();
+    if (prior == nullptr || prior->informed != 1U << pose_freedom<3> || std::exchange(has_size_, true)) return false;
+    gauge_ = {poses_[residual[0].id], prior->log_scale};
+    return true;
   }
 
   /// The scales from the Laplacian, and then the rigid graph's estimate.
@@ -74,7 +84,7 @@ class MonocularCall {
       differences.push_back({edge.from, edge.to, edge.factor->measured.log_scale, edge.factor->scale_information()});
     }
     const Vector logs = fit_differences(pattern, differences);
-    const double first = input_.scales[poses_.ids()[0]] - logs[0];
+    const double first = gauge_.log_scale - logs[gauge_.pose];
     values_ = Buffer<ScaledFrame>(poses_.size(), arena());
     Vector scales(poses_.size(), arena());
     for (int i = 0; i < poses_.size(); ++i) {
@@ -167,7 +177,7 @@ class MonocularCall {
       anchor = poses_[first->first];
       place = Frame<3>::of(first->second);
     }
-    const double growth = input_.scales[poses_.ids()[0]] - values_[0].log_scale;
+    const double growth = gauge_.log_scale - values_[gauge_.pose].log_scale;
     const Frame<3>& own = values_[anchor].frame;
     const Small<3, 3> turn = times_transposed(place.rotation, own.rotation);
     const Small<3, 3> stretch = std::exp(growth) * turn;
@@ -210,6 +220,11 @@ class MonocularCall {
   IdIndex poses_;
   Buffer<SimilarityLink> edges_;
   Buffer<ScaledFrame> values_;
+  struct {
+    int pose = 0;
+    double log_scale = 0;
+  } gauge_;                ///< the scale that is kept
+  bool has_size_ = false;  ///< whether that is a prior's
 };
 
 }  // namespace specsync::detail
