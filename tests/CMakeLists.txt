@@ -16,11 +16,13 @@ specsync_add_program(specsync_unit_tests
                online_test.cpp online_property_test.cpp online_rejection_test.cpp
                online_history_test.cpp online_ordinary_test.cpp online_review_test.cpp
                marginalization_test.cpp window_test.cpp saved_state_test.cpp
+               similarity_test.cpp online_similarity_test.cpp similarity_file_test.cpp
                residual_test.cpp residual_scenes_test.cpp online_residual_test.cpp
                reader_test.cpp writer_test.cpp whole_file_test.cpp foreign_file_test.cpp open3d_test.cpp
                eigensolver_test.cpp safeguard_test.cpp datasets_test.cpp)
 set(sources specsync_unit_tests_sources)
 target_link_libraries(${sources} PUBLIC GTest::gmock GTest::gtest_main Threads::Threads)
+target_include_directories(${sources} PRIVATE ${PROJECT_SOURCE_DIR}/examples)
 target_compile_definitions(${sources} PRIVATE SPECSYNC_SOURCES="${PROJECT_SOURCE_DIR}")
 specsync_optimize(specsync_unit_tests 0)
 # Eigen and GoogleTest take most of a test file's compile time, so the files share them.
@@ -31,7 +33,6 @@ gtest_discover_tests(specsync_unit_tests DISCOVERY_TIMEOUT 60)
 
 if(SPECSYNC_BUILD_EXAMPLES)
   target_sources(${sources} PRIVATE program_test.cpp dead_reckoning_test.cpp recipes_test.cpp)
-  target_include_directories(${sources} PRIVATE ${PROJECT_SOURCE_DIR}/examples)
   target_link_libraries(${sources} PUBLIC nlohmann_json::nlohmann_json)
   target_compile_definitions(${sources} PRIVATE
                              SPECSYNC_PROGRAMS="$<TARGET_FILE_DIR:specsync_spectral_init>")
@@ -48,7 +49,8 @@ add_custom_target(specsync_tests DEPENDS specsync_unit_tests)
 if(SPECSYNC_BUILD_EXAMPLES)
   add_dependencies(specsync_tests specsync_spectral_init specsync_minimal specsync_tutorial
                    specsync_make_cube specsync_paper_table specsync_outlier_sweep specsync_gps_fusion
-                   specsync_extend_map specsync_stages specsync_lidar_back_end specsync_second_day)
+                   specsync_extend_map specsync_stages specsync_lidar_back_end specsync_second_day
+                   specsync_monocular)
 endif()
 
 if(CMAKE_CXX_COMPILER_ID STREQUAL "Clang")

@@ -4,6 +4,7 @@
 #include <nlohmann/json.hpp>
 
 #include "file_support.hpp"
+#include "similarity_support.hpp"
 
 namespace specsync::testing {
 namespace {
@@ -250,17 +251,46 @@ TEST_F(Program, CountsWhatComesTooLateForAWindow) {
   EXPECT_EQ(read_poses<3>(scratch.path("left.g2o")).size(), 10U);
 }
 
+TEST_F(Program, SolvesReplaysThinsAndDrawsSimilarities) {
+  MonocularDrive drive(150, 0.01, 1, 10);
+  drive.edges.push_back({20, 90, {}, drive.edges[0].information, {}});
+  SimilarityMap vertices;
+  for (Id id = 0; id < 150; ++id) vertices[id] = drive.truth[id];
+  scratch.write("mono.g2o", format_similarity_graph(drive.graph(), vertices));
+  const auto start = report("spectral_init mono.g2o");
+  const auto robust = report(
+      "spectral_init mono.g2o --robust -o kept.g2o --plot map.svg --trajectory tum --covariances "
+      "sigma");
+  EXPECT_EQ(robust["rejected_lines"], nlohmann::json::array({150 + drive.edges.size()}));
+  EXPECT_GT(start["cost"], 100 * robust["chi2"].get<double>());
+  EXPECT_THAT(scratch.read("map.svg"), HasSubstr("rejected (1)"));
+  EXPECT_THAT(scratch.read("sigma"), HasSubstr("SIMILARITY 149 "));
+  EXPECT_THAT(scratch.read("tum"), HasSubstr("\n149 "));
+  const double least = report("spectral_init kept.g2o --full-information")["chi2"];
+  EXPECT_NEAR(least, robust["chi2"].get<double>(), 1e-5);
+  ASSERT_EQ(run("spectral_init mono.g2o --replay --robust --until 100 --save state"), 0);
+  const auto resumed = report("spectral_init mono.g2o --replay --robust --load state -o again.g2o");
+  EXPECT_NEAR(resumed["chi2"].get<double>(), least, 0.01 * least);
+  EXPECT_THAT(scratch.read("again.g2o"), HasSubstr("# rejected: EDGE_SIM3:EXPMAP 20 90"));
+  ASSERT_EQ(run("spectral_init mono.g2o --robust --keep-every 5 -o thin.g2o"), 0);
+  const auto thin = report("spectral_init thin.g2o --certify");
+  EXPECT_TRUE(thin["poses"] == 30 && thin["certified"] == false) << thin;
+  EXPECT_NEAR(thin["scales"]["most"].get<double>(), robust["scales"]["most"].get<double>(), 0.02);
+  EXPECT_EQ(run("spectral_init mono.g2o -o map.json"), 2);
+}
+
 TEST_F(Program, TheOtherExamplesRun) {
   ASSERT_EQ(run("minimal && gps_fusion && extend_map && stages && paper_table cube.g2o && "
                 "outlier_sweep cube.g2o --groups 1 --trials 1 "
-                "&& lidar_back_end && second_day && spectral_init --help"),
+                "&& lidar_back_end && second_day && monocular && spectral_init --help"),
             0)
       << scratch.read("err");
   EXPECT_THAT(scratch.read("out"),
-              ::testing::AllOf(HasSubstr("pose 2 is at"), HasSubstr("that is 0."),
-                               HasSubstr("1005 is at 5.00 2.00"), HasSubstr("| cube | cost |"),
-                               HasSubstr("/ 100.0 /"), HasSubstr("130: held back"),
-                               HasSubstr("within 0.1 m"), HasSubstr("Examples:")));
+              ::testing::AllOf(
+                  HasSubstr("pose 2 is at"), HasSubstr("that is 0."),
+                  HasSubstr("1005 is at 5.00 2.00"), HasSubstr("| cube | cost |"),
+                  HasSubstr("/ 100.0 /"), HasSubstr("130: held back"), HasSubstr("within 0.1 m"),
+                  HasSubstr("the false closure is held back"), HasSubstr("Examples:")));
 }
 
 }  // namespace

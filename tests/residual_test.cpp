@@ -7,7 +7,7 @@ namespace testing {
 
 /// A kind of variable that the library does not know.
 template <class T>
-struct Similarity {
+struct PlanarSimilarity {
   Eigen::Transform<T, 2, Eigen::Isometry> pose;
   T log_scale;
 };
@@ -15,18 +15,18 @@ struct Similarity {
 }  // namespace testing
 
 template <>
-struct detail::VariableKind<2, testing::Similarity<double>> {
+struct detail::VariableKind<2, testing::PlanarSimilarity<double>> {
   using Rigid = VariableKind<2, Pose<2>>;
   using Scale = VariableKind<2, double>;
   static constexpr std::array unknowns{Rigid::unknowns[0], Scale::unknowns[0]};
 
-  static void split(const testing::Similarity<double>& value, Frame<2>* frames) {
+  static void split(const testing::PlanarSimilarity<double>& value, Frame<2>* frames) {
     Rigid::split(value.pose, frames);
     Scale::split(value.log_scale, frames + 1);
   }
 
   template <class Block>
-  static testing::Similarity<typename Block::Number> join(const Block* blocks) {
+  static testing::PlanarSimilarity<typename Block::Number> join(const Block* blocks) {
     return {Rigid::join(blocks), Scale::join(blocks + 1)};
   }
 };
@@ -194,13 +194,14 @@ TEST(Residual, OfManyRowsOnALongVectorAgreesWithDenseLeastSquares) {
 }
 
 struct Transformed {
-  using Variables = specsync::Variables<Pose<2>, Similarity<double>, Rotation<2>>;
+  using Variables = specsync::Variables<Pose<2>, PlanarSimilarity<double>, Rotation<2>>;
   static constexpr int size = 4;
   Translation<2> position;
   Translation<2> heading;
 
   template <class P, class T, class R>
-  Eigen::Vector4<T> operator()(const P& pose, const Similarity<T>& map, const R& mount) const {
+  Eigen::Vector4<T> operator()(const P& pose, const PlanarSimilarity<T>& map,
+                               const R& mount) const {
     using std::exp;
     Eigen::Vector4<T> error;
     for (int k = 0; k < 2; ++k) {
@@ -217,7 +218,7 @@ TEST(Residual, TakesRotationsAndAKindOfVariableFromOutsideTheLibrary) {
   PoseGraph<2> graph;
   add_straight_drive(graph, 5);
   graph.fix_pose(0, Pose<2>::Identity());
-  const auto map = graph.add_variable(Similarity<double>{Pose<2>::Identity(), 0});
+  const auto map = graph.add_variable(PlanarSimilarity<double>{Pose<2>::Identity(), 0});
   const auto mount = graph.add_variable(Rotation<2>::Identity());
   const auto unused = graph.add_variable(offset);
   for (Id i = 0; i < 5; ++i) {

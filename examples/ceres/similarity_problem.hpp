@@ -1,5 +1,6 @@
 #pragma once
 
+#include <ceres/autodiff_manifold.h>
 #include <ceres/ceres.h>
 #include <ceres/rotation.h>
 
@@ -13,7 +14,6 @@
 
 namespace examples {
 
-
 /// Its parameters are x y z, qx qy qz qw, and the log scale.
 class SimilarityError {
  public:
@@ -22,7 +22,8 @@ class SimilarityError {
         shift_(edge.from_S_to.pose.translation()),
         log_scale_(std::log(edge.from_S_to.scale)) {
     const Eigen::SelfAdjointEigenSolver<Eigen::MatrixXd> axes(edge.information);
-    whitening_ = axes.eigenvalues().cwiseMax(0).cwiseSqrt().asDiagonal() * axes.eigenvectors().transpose();
+    whitening_ =
+        axes.eigenvalues().cwiseMax(0).cwiseSqrt().asDiagonal() * axes.eigenvectors().transpose();
   }
 
   template <class T>
@@ -44,7 +45,8 @@ class SimilarityError {
  private:
   /// The translation of the logarithm: f(sigma + hat(w)) t, for f(z) = z / (exp(z) - 1).
   template <class T>
-  static Eigen::Vector3<T> untwisted(const Eigen::Vector3<T>& t, const Eigen::Vector3<T>& w, const T& sigma) {
+  static Eigen::Vector3<T> untwisted(const Eigen::Vector3<T>& t, const Eigen::Vector3<T>& w,
+                                     const T& sigma) {
     constexpr double small = 1e-8;  // a square, below which the closed forms cancel
     const T squared_angle = w.squaredNorm();
     const bool is_rigid = sigma * sigma < small;
@@ -68,11 +70,39 @@ class SimilarityError {
   specsync::SimilarityInformation whitening_;
 };
 
+/// The step S exp(x), as in g2o and Sophus, to second order.
+struct SimilarityStep {
+  template <class T>
+  bool Plus(const T* at, const T* step,
+            T* moved) const {  // NOLINT(readability-identifier-naming): Ceres's
+    using Vector = Eigen::Vector3<T>;
+    std::array<T, 4> turn;
+    ceres::AngleAxisToQuaternion(step + 3, turn.data());
+    const Eigen::Quaternion<T> before(at + 3);
+    const Eigen::Quaternion<T> after =
+        before * Eigen::Quaternion<T>(turn[0], turn[1], turn[2], turn[3]);
+    moved[7] = at[7] + step[6];
+    Eigen::Map<Eigen::Quaternion<T>>(moved + 3) = after;
+    Eigen::Map<Vector>{moved} =
+        Vector(at) +
+        (before * Vector(step) * exp(at[7]) + after * Vector(step) * exp(moved[7])) / 2.0;
+    return true;
+  }
+
+  /// Ceres needs it only for priors and for its own checks.
+  template <class T>
+  bool Minus(const T* /*to*/, const T* /*from*/,
+             T* /*step*/) const {  // NOLINT(readability-identifier-naming)
+    return false;
+  }
+};
+
 /// From the odometry: each pose's edge from the nearest lower id. The first pose is fixed.
 inline ceres::Solver::Summary solve_similarities_with_ceres(const specsync::PoseGraph<3>& graph,
                                                             const ceres::Solver::Options& options) {
   const std::vector<specsync::SimilarityMeasurement> edges = specsync::similarities_in(graph);
-  std::map<specsync::Id, std::map<specsync::Id, specsync::Similarity>> steps;  // by the higher id, and the lower
+  std::map<specsync::Id, std::map<specsync::Id, specsync::Similarity>>
+      steps;  // by the higher id, and the lower
   for (const auto& edge : edges) {
     const auto [low, high] = std::minmax(edge.from, edge.to);
     steps[low];
@@ -83,17 +113,19 @@ inline ceres::Solver::Summary solve_similarities_with_ceres(const specsync::Pose
   for (const auto& [id, earlier] : steps) {
     specsync::Similarity& own = chained[id];
     if (!earlier.empty()) own = chained[earlier.rbegin()->first] * earlier.rbegin()->second;
-    poses[id] << own.pose.translation(), Eigen::Quaterniond(own.pose.linear()).normalized().coeffs(), std::log(own.scale);
+    poses[id] << own.pose.translation(),
+        Eigen::Quaterniond(own.pose.linear()).normalized().coeffs(), std::log(own.scale);
   }
-  ceres::ProductManifold<ceres::EuclideanManifold<3>, ceres::EigenQuaternionManifold, ceres::EuclideanManifold<1>> manifold;
+  ceres::AutoDiffManifold<SimilarityStep, 8, 7> manifold;
   ceres::Problem::Options ownership;
   ownership.manifold_ownership = ceres::DO_NOT_TAKE_OWNERSHIP;
   ceres::Problem problem(ownership);
   for (auto& entry : poses) problem.AddParameterBlock(entry.second.data(), 8, &manifold);
   problem.SetParameterBlockConstant(poses.begin()->second.data());
   for (const specsync::SimilarityMeasurement& edge : edges) {
-    problem.AddResidualBlock(new ceres::AutoDiffCostFunction<SimilarityError, 7, 8, 8>(new SimilarityError(edge)),
-                             nullptr, poses[edge.from].data(), poses[edge.to].data());
+    problem.AddResidualBlock(
+        new ceres::AutoDiffCostFunction<SimilarityError, 7, 8, 8>(new SimilarityError(edge)),
+        nullptr, poses[edge.from].data(), poses[edge.to].data());
   }
   ceres::Solver::Summary summary;
   ceres::Solve(options, &problem, &summary);

@@ -25,21 +25,26 @@ void print_row(const std::string& name, const specsync::PoseGraph<3>& graph, int
     chi2 = *result.chi2;
     ours = std::min(ours, result.seconds.total);
   }
+  // With its default damping, Ceres takes about three times as long.
+  ceres::Solver::Options undamped = ceres_options();
+  undamped.initial_trust_region_radius = undamped.max_trust_region_radius;
   double theirs = HUGE_VAL;
   double to_near = HUGE_VAL;
   double their_chi2 = 0;
   for (int k = 0; k < repeats; ++k) {
-    const ceres::Solver::Summary peer = solve_similarities_with_ceres(graph, ceres_options());
+    const ceres::Solver::Summary peer = solve_similarities_with_ceres(graph, undamped);
     theirs = std::min(theirs, peer.total_time_in_seconds);
     their_chi2 = 2 * peer.final_cost;
     constexpr double near_ratio = 1.01;
     for (const ceres::IterationSummary& step : peer.iterations) {
-      if (2 * step.cost <= near_ratio * chi2) to_near = std::min(to_near, step.cumulative_time_in_seconds);
+      if (2 * step.cost <= near_ratio * chi2)
+        to_near = std::min(to_near, step.cumulative_time_in_seconds);
     }
   }
   constexpr double ms = 1000;
-  std::cout << std::fixed << std::setprecision(1) << "| " << name << " | " << ms * ours << " | " << ms * theirs << " | "
-            << theirs / ours << " | " << ms * to_near << " | " << std::setprecision(5) << their_chi2 / chi2 << " |" << std::endl;
+  std::cout << std::fixed << std::setprecision(1) << "| " << name << " | " << ms * ours << " | "
+            << ms * theirs << " | " << theirs / ours << " | " << ms * to_near << " | "
+            << std::setprecision(5) << their_chi2 / chi2 << " |" << std::endl;
 }
 
 }  // namespace
@@ -55,10 +60,14 @@ int main(int argc, char** argv) {
     app.add_option("--poses", poses, "Of the simulated drive")->check(CLI::Range(100, 10'000'000));
     app.add_option("--repeats", repeats, "The quickest run counts")->check(CLI::PositiveNumber);
   };
-  return examples::run_program(argc, argv, "Prints the milliseconds to the minimum of each graph, and Ceres's.", declare, [&] {
-    std::cout << "| Graph | Our ms | Ceres's | Ratio | Its time to within 1% | Its chi2 over ours |\n|---|---|---|---|---|---|\n";
-    for (const std::string& file : files) examples::print_row(file, specsync::read_similarity_graph(file).graph, repeats);
-    constexpr double drift = 0.003;
-    examples::print_row("drive", examples::MonocularDrive(poses, drift, 1).graph(), repeats);
-  });
+  return examples::run_program(
+      argc, argv, "Prints the milliseconds to the minimum of each graph, and Ceres's.", declare,
+      [&] {
+        std::cout << "| Graph | Our ms | Ceres's | Ratio | Its time to within 1% | Its chi2 over "
+                     "ours |\n|---|---|---|---|---|---|\n";
+        for (const std::string& file : files)
+          examples::print_row(file, specsync::read_similarity_graph(file).graph, repeats);
+        constexpr double drift = 0.003;
+        examples::print_row("drive", examples::MonocularDrive(poses, drift, 1).graph(), repeats);
+      });
 }

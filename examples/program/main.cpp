@@ -60,17 +60,19 @@ specsync::Result<d> solve(const specsync::PoseGraph<d>& graph, const Arguments& 
 }
 
 template <int d>
-std::string format_output(Records<d>& records, const Solved<d>& solved, const Arguments& arguments) {
+std::string format_output(Records<d>& records, const Solved<d>& solved,
+                          const Arguments& arguments) {
   if constexpr (has_extras) {
-    if (!solved.is_whole || arguments.keep_every) return records.format_remainder(solved.result, arguments);
+    if (!solved.is_whole || arguments.keep_every)
+      return records.format_remainder(solved.result, arguments);
   }
   return records.format_whole(solved.result, arguments);
 }
 
 /// Stages all files before it replaces any, so that a failure changes nothing.
 template <int d>
-void write_files(const Records<d>& records, const Report<d>& report, const Solved<d>& solved, const std::string& graph,
-                 const specsync::TimeMap& times) {
+void write_files(const Records<d>& records, const Report<d>& report, const Solved<d>& solved,
+                 const std::string& graph, const specsync::TimeMap& times) {
   const auto& [arguments, file, result, read_seconds, replay] = report;
   const specsync::WriteOptions writing = report.write_options();
   std::list<specsync::StagedFile> staged;
@@ -176,7 +178,8 @@ void require_distinct_files(const Arguments& arguments) {
 void run(const Arguments& arguments, char** argv) {
   // A pipe could not be read again.
   std::error_code missing;
-  const bool is_pipe = arguments.graph == "-" || std::filesystem::is_other(arguments.graph, missing);
+  const bool is_pipe =
+      arguments.graph == "-" || std::filesystem::is_other(arguments.graph, missing);
   if (arguments.may_leave_poses_out() || arguments.keep_every || is_pipe) require_extras(argv);
   require_distinct_files(arguments);
   std::optional<StatusLine> status(std::in_place);
@@ -185,12 +188,14 @@ void run(const Arguments& arguments, char** argv) {
   if (bytes.has_similarities()) {
     require_extras(argv);
 #ifndef EXAMPLES_BUILD_SCRIPT
-    auto file = specsync::parse_similarity_graph(std::move(bytes.text), bytes.name, arguments.reading);
+    auto file =
+        specsync::parse_similarity_graph(std::move(bytes.text), bytes.name, arguments.reading);
     process(SimilarityRecords(file, arguments), arguments, reading.seconds(), status);
 #endif
     return;
   }
-  specsync::AnyGraphFile file = specsync::parse_graph(std::move(bytes.text), bytes.name, arguments.reading);
+  specsync::AnyGraphFile file =
+      specsync::parse_graph(std::move(bytes.text), bytes.name, arguments.reading);
   const double seconds = reading.seconds();
   std::visit([&](auto& graph) { process(Records(graph), arguments, seconds, status); }, file);
 }

@@ -37,15 +37,20 @@ class Records {
   }
 
   /// What else is known of that range of poses, beside the file's observations.
-  virtual void add_priors(specsync::OnlineSolver<d>& /*solver*/, specsync::Id /*first*/, specsync::Id /*last*/) const {}
+  virtual void add_priors(specsync::OnlineSolver<d>& /*solver*/, specsync::Id /*first*/,
+                          specsync::Id /*last*/) const {}
 
   /// Puts the result of graph() in the terms of `file`.
   virtual void restate(specsync::Result<d>& /*result*/) {}
 
   /// The same for a replay, whose graph is returned in those terms too.
-  virtual specsync::PoseGraph<d> restate(specsync::PoseGraph<d> own, specsync::Result<d>& /*result*/) { return own; }
+  virtual specsync::PoseGraph<d> restate(specsync::PoseGraph<d> own,
+                                         specsync::Result<d>& /*result*/) {
+    return own;
+  }
 
-  virtual std::string format_covariances(const specsync::Result<d>& result, const specsync::WriteOptions& writing) const {
+  virtual std::string format_covariances(const specsync::Result<d>& result,
+                                         const specsync::WriteOptions& writing) const {
     return specsync::format_covariances(file, result, writing);
   }
 
@@ -60,7 +65,8 @@ class Records {
 
   /// The same where the input's text cannot serve: after --keep-every, or a replay of a part.
   std::string format_remainder(const specsync::Result<d>& result, const Arguments& arguments) {
-    specsync::PoseMap<d> poses = specsync::in_file_frame(file, result.poses(), {result.rejected, false, result.rejected_observations});
+    specsync::PoseMap<d> poses = specsync::in_file_frame(
+        file, result.poses(), {result.rejected, false, result.rejected_observations});
     std::vector<specsync::Id> going;
     for (std::size_t k = 0; k < result.ids.size(); ++k) {
       if (k % arguments.keep_every.value_or(1) == 0) continue;
@@ -84,8 +90,10 @@ class Records {
   }
 
  private:
-  virtual std::string format_without(const std::vector<specsync::Id>& going, const specsync::PoseMap<d>& poses,
-                                     const specsync::Result<d>& result, const Arguments& arguments) {
+  virtual std::string format_without(const std::vector<specsync::Id>& going,
+                                     const specsync::PoseMap<d>& poses,
+                                     const specsync::Result<d>& result,
+                                     const Arguments& arguments) {
     specsync::PoseGraph<d> left;
     if constexpr (has_extras) left = specsync::marginalized(file.graph, result, going);
     const specsync::GraphFormat format = specsync::format_for(arguments.output);

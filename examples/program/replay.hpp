@@ -136,7 +136,8 @@ class Replay {
     solved.live = std::move(live_);
     // For those whose own update failed, or came before the state was saved.
     if (!arguments_.live.empty()) solved.live.merge(solved.result.poses());
-    solved.is_whole = relate(file_, records_.restate(solver_.graph(), solved.result), solved.result);
+    solved.is_whole =
+        relate(file_, records_.restate(solver_.graph(), solved.result), solved.result);
     if (arguments_.save.empty()) return solved;
     std::ostringstream state;
     if constexpr (has_extras) specsync::save(solver_, state);
@@ -155,7 +156,8 @@ class Replay {
     options.defer_reviews = arguments.review_lag.has_value();
     specsync::OnlineSolver<d> solver(options);
     if (!arguments.load.empty()) records.load(solver, arguments.load);
-    for (const auto& [id, position] : records.file.graph.fixed_landmarks()) solver.fix_landmark(id, position);
+    for (const auto& [id, position] : records.file.graph.fixed_landmarks())
+      solver.fix_landmark(id, position);
     return solver;
   }
 

@@ -177,8 +177,10 @@ void print_summary(std::ostream& out, const Report<d>& report) {
   if (!has_scales) {
     print_row(
         out, "cost", digits, result.cost, result.chi2 ? " (isotropic)" : "",
-        refined ? text(", from ", result.initial_cost, " in ", result.iterations, " iterations") : "",
-        refined && !result.chi2 && !result.converged() ? text(", ", describe(result.convergence)) : "");
+        refined ? text(", from ", result.initial_cost, " in ", result.iterations, " iterations")
+                : "",
+        refined && !result.chi2 && !result.converged() ? text(", ", describe(result.convergence))
+                                                       : "");
   }
   if (result.lower_bound) {
     print_row(out, "lower bound", digits, *result.lower_bound, result.chi2 ? " (isotropic)" : "");

@@ -190,7 +190,8 @@ class OnlineSolver : public detail::MeasurementCalls<d, OnlineSolver<d>, Handle>
     const std::vector<double> entries =
         detail::OnlineMarginals<d>(state_->smoother().system())
             .of_similarity(solved(Kind::pose, id), options().covariance_frame);
-    return entries.empty() ? batch_covariances().similarity(id) : detail::covariance_from<size>(entries);
+    return entries.empty() ? batch_covariances().similarity(id)
+                           : detail::covariance_from<size>(entries);
   }
 
   template <class Value>
@@ -207,7 +208,8 @@ class OnlineSolver : public detail::MeasurementCalls<d, OnlineSolver<d>, Handle>
 
   /// The same for add_similarity(). A true closure stays below 24.3.
   template <class Measured, class Matrix>
-  double added_chi2_of_similarity(Id from, Id to, const Measured& from_S_to, const Matrix& information) {
+  double added_chi2_of_similarity(Id from, Id to, const Measured& from_S_to,
+                                  const Matrix& information) {
     const auto residual = detail::SimilarityCalls<d>::relative(from, to, from_S_to, information);
     residual->require_distinct();
     return added_by(*residual);

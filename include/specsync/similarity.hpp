@@ -17,12 +17,14 @@
 
 namespace specsync {
 
-/// It takes the point x to `pose * (scale * x)`. In a residual of the caller's, T carries derivatives.
+/// It takes the point x to `pose * (scale * x)`. In a residual of the caller's, T carries
+/// derivatives.
 template <class T>
 struct SimilarityOf {
   using Point = Eigen::Matrix<T, 3, 1>;
 
-  Eigen::Transform<T, 3, Eigen::Isometry> pose = Eigen::Transform<T, 3, Eigen::Isometry>::Identity();
+  Eigen::Transform<T, 3, Eigen::Isometry> pose =
+      Eigen::Transform<T, 3, Eigen::Isometry>::Identity();
   T scale = T(1);
 
   Point operator*(const Point& point) const { return pose * Point(scale * point); }
@@ -119,7 +121,8 @@ struct SimilarityCalls<3> {
   }
 
   /// It holds the ratio of the scales at 1.
-  static Made relative(Id from, Id to, const Pose<3>& from_T_to, const Information<3>& information) {
+  static Made relative(Id from, Id to, const Pose<3>& from_T_to,
+                       const Information<3>& information) {
     const PoseMatrix<3> given = from_eigen(information);
     SimilarityMatrix whole{};
     whole.set_part(0, 0, given);
@@ -141,10 +144,12 @@ struct SimilarityCalls<3> {
 
 template <>
 struct Makers<3, WithSimilarities> {
-  SPECSYNC_DETAIL_COLD static void add(WithSimilarities /*tag*/, std::vector<ResidualMaker<3>>& list) {
+  SPECSYNC_DETAIL_COLD static void add(WithSimilarities /*tag*/,
+                                       std::vector<ResidualMaker<3>>& list) {
     const auto read = [](const Argument* arguments, int count, Archive& archive) {
       for (int k = 0; k < count; ++k) {
-        if (arguments[k].kind != (k % 2 == 0 ? NodeKind::pose : NodeKind::scale)) throw InputError("it is of a variable");
+        if (arguments[k].kind != (k % 2 == 0 ? NodeKind::pose : NodeKind::scale))
+          throw InputError("it is of a variable");
       }
       auto fields = archive.read<SimilarityFields>();
       fields.check();
@@ -152,11 +157,13 @@ struct Makers<3, WithSimilarities> {
     };
     list.push_back({RelativeSimilarity::own_type, SimilarityFactor::unknowns.data(),
                     [read](const Argument* ends, Archive& archive) {
-                      return std::make_shared<const RelativeSimilarity>(ends[0].id, ends[2].id, read(ends, 4, archive));
+                      return std::make_shared<const RelativeSimilarity>(ends[0].id, ends[2].id,
+                                                                        read(ends, 4, archive));
                     }});
     list.push_back({SimilarityPrior::own_type, SimilarityFactor::unknowns.data(),
                     [read](const Argument* ends, Archive& archive) {
-                      return std::make_shared<const SimilarityPrior>(ends[0].id, read(ends, 2, archive));
+                      return std::make_shared<const SimilarityPrior>(ends[0].id,
+                                                                     read(ends, 2, archive));
                     }});
   }
 };
@@ -168,9 +175,11 @@ inline std::vector<SimilarityMeasurement> similarities_in(const PoseGraph<3>& gr
   std::vector<SimilarityMeasurement> all;
   for (std::size_t k = 0; k < graph.residual_count(); ++k) {
     const Handle handle = graph.residual_handle(k);
-    const auto* edge = detail::RelativeSimilarity::of(*detail::store_of(graph).residual(handle.slot));
+    const auto* edge =
+        detail::RelativeSimilarity::of(*detail::store_of(graph).residual(handle.slot));
     if (edge == nullptr) continue;
-    all.push_back({(*edge)[0].id, (*edge)[2].id, detail::similarity_from(edge->value()), detail::to_eigen(edge->information()), handle});
+    all.push_back({(*edge)[0].id, (*edge)[2].id, detail::similarity_from(edge->value()),
+                   detail::to_eigen(edge->information()), handle});
   }
   return all;
 }

@@ -5,26 +5,27 @@
 #include <cstdint>
 #include <cstdlib>
 #include <specsync/online_file.hpp>
+#include <specsync/similarity.hpp>
 #include <sstream>
 
 #include "../saved_residual.hpp"
 
 namespace {
 
-template <int d>
-void try_to_load(const std::string& bytes) {
+template <int d, class... More>
+void try_to_load(const std::string& bytes, More... more) {
   specsync::OnlineSolver<d> solver;
   const specsync::testing::Beacon<d> prototype;
   try {
     std::istringstream in(bytes);
-    specsync::load(solver, in, prototype);
+    specsync::load(solver, in, prototype, more...);
   } catch (const specsync::FileError&) {
     return;
   }
   std::stringstream again;
   specsync::save(solver, again);
   specsync::OnlineSolver<d> second;
-  specsync::load(second, again, prototype);
+  specsync::load(second, again, prototype, more...);
   if (second.handles() != solver.handles()) std::abort();
   try {
     solver.update();
@@ -46,7 +47,7 @@ extern "C" int LLVMFuzzerTestOneInput(const std::uint8_t* data, std::size_t size
       size < around ? "" : sealed(bytes.substr(state_header_size, size - around));
   try_to_load<2>(bytes);
   try_to_load<2>(resealed);
-  try_to_load<3>(resealed);
+  try_to_load<3>(resealed, specsync::with_similarities);
   return 0;
 }
 

@@ -17,7 +17,8 @@ namespace specsync::detail {
 template <int d, class Value, class = void>
 inline constexpr bool is_scaled = false;
 template <int d, class Value>
-inline constexpr bool is_scaled<d, Value, std::void_t<decltype(VariableKind<d, Value>::scaling)>> = true;
+inline constexpr bool is_scaled<d, Value, std::void_t<decltype(VariableKind<d, Value>::scaling)>> =
+    true;
 
 template <int d, class First, class... Others>
 constexpr auto scaling_among() -> const Scaling<d>& (*)() {
@@ -108,7 +109,8 @@ class TypedResidual<d, Function, Variables<Values...>> final : public Residual<d
   static constexpr int rows = Function::size;
   static constexpr int blocks = (blocks_in<d, Values> + ...);
   static constexpr int freedom = (freedom_of<d, Values> + ...);
-  static constexpr typename Residual<d>::Type own_type{residual_name<Function>, rows, blocks, scaling_among<d, Values...>()};
+  static constexpr typename Residual<d>::Type own_type{residual_name<Function>, rows, blocks,
+                                                       scaling_among<d, Values...>()};
   using Keys = std::tuple<Key<d, Values>...>;
   using Frames = std::array<Frame<d>, blocks>;
 

@@ -85,7 +85,8 @@ SPECSYNC_DETAIL_APART Small<d> add_rigid_rows(const ResidualModel<d>& model, con
 template <int d>
 SPECSYNC_DETAIL_APART bool is_relative(const ResidualModel<d>& model, const Values<d>& at,
                                        Feigned feigned, Buffer<RigidRow<d>>& rows) {
-  if (model.residual->relative_similarity() != nullptr && std::min(model.nodes[0], model.nodes[2]) >= 0) {
+  if (model.residual->relative_similarity() != nullptr &&
+      std::min(model.nodes[0], model.nodes[2]) >= 0) {
     return true;
   }
   rows.shrink_to(0);

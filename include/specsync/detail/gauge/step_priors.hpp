@@ -24,7 +24,8 @@ class NodeInformation {
 
   /// For a scale, whose roundoff is like that of a turn.
   void add_turns(const PoseMatrix<d>& of_pose) {
-    all_(0, 0) += slight.kappa / slight.tau * of_pose.template part<size - d, size - d>(d, d).trace();
+    all_(0, 0) +=
+        slight.kappa / slight.tau * of_pose.template part<size - d, size - d>(d, d).trace();
   }
 
   void add_holds(const PoseMatrix<d>& hessian) { from_older_ += hessian; }

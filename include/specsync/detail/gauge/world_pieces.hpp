@@ -32,7 +32,8 @@ class WorldPieces {
       if (graph.touches_world(edge) && piece != absent) {
         next_link_[e] = std::exchange(pieces_[piece].first_link, e);
       }
-      if (edge.is_proxy() && graph.residuals && piece != absent && !graph.residuals->is_free_similarity(edge)) {
+      if (edge.is_proxy() && graph.residuals && piece != absent &&
+          !graph.residuals->is_free_similarity(edge)) {
         next_residual_[e] = std::exchange(pieces_[piece].first_residual, e);
       }
     }

@@ -7,7 +7,8 @@
 
 // The group Sim(3). A similarity takes x to s R x + t. Its logarithm is (u, w, sigma), with
 //
-//     s = exp(sigma),   R = exp(w),   t = V u,   V = the mean of exp(x (sigma + hat(w))) over [0, 1]
+//     s = exp(sigma),   R = exp(w),   t = V u,   V = the mean of exp(x (sigma + hat(w))) over [0,
+//     1]
 
 namespace specsync::detail {
 
@@ -53,9 +54,9 @@ inline Small<3> applied(const TurnPolynomial<double>& p, const Small<3>& w, cons
   return p.a * x + p.b * across + p.c * cross(w, across);
 }
 
-/// V^-1, which is f(z) = z / (exp(z) - 1) at z = sigma + W. The closed form cancels wherever sigma or
-/// the angle is small. So this sums Bernoulli's series for a small part of z, and doubles that by
-/// f(2 z) = 2 f^2 / (2 f + z). `squared_size` is that of z.
+/// V^-1, which is f(z) = z / (exp(z) - 1) at z = sigma + W. The closed form cancels wherever sigma
+/// or the angle is small. So this sums Bernoulli's series for a small part of z, and doubles that
+/// by f(2 z) = 2 f^2 / (2 f + z). `squared_size` is that of z.
 template <class Number>
 TurnPolynomial<Number> inverse_mean_motion(Number sigma, const Number& squared_angle,
                                            double squared_size) {
@@ -128,6 +129,22 @@ inline SimilarityVector logarithm(const ScaledFrame& value, SimilarityMatrix& de
   derivative.set_part(0, 6, slope(0));
   derivative.set_part(3, 3, of_turn);
   return similarity_vector(f.a.value * t + f.b.value * once + f.c.value * twice, w, sigma.value);
+}
+
+/// exp(x + y) = exp(x) exp(right_jacobian(x) y), to first order in y.
+SPECSYNC_DETAIL_COLD inline SimilarityMatrix right_jacobian(const SimilarityVector& x) {
+  const ScaledFrame value = similarity_exponential(x);
+  SimilarityMatrix of_log;
+  logarithm(value, of_log);
+  const Small<3, 3> of_shift =
+      inverse(of_log.part<3, 3>(0, 0) * (std::exp(x[6]) * value.frame.rotation));
+  const Small<3, 3> of_turn = inverse(of_log.part<3, 3>(3, 3));
+  auto jacobian = SimilarityMatrix::identity();
+  jacobian.set_part(0, 0, of_shift);
+  jacobian.set_part(0, 3, -1 * (of_shift * of_log.part<3, 3>(0, 3) * of_turn));
+  jacobian.set_part(0, 6, -1 * (of_shift * of_log.part<3>(0, 6)));
+  jacobian.set_part(3, 3, value.frame.rotation.transposed() * of_turn);
+  return jacobian;
 }
 
 }  // namespace specsync::detail

@@ -75,12 +75,15 @@ inline Small<1> logarithm(const Small<2, 2>& r) { return {{std::atan2(r(1, 0), r
 
 SPECSYNC_DETAIL_APART inline Small<3> logarithm(const Small<3, 3>& r) {
   const Small<3> sines = 0.5 * skew_part(r);
-  const double sine = sines.norm();
   const double cosine = (r.trace() - 1) / 2;
+  constexpr double series_limit = 1e-3;  // most errors are below it, and the next term is 2e-17
+  if (const double s = sines.squared_norm(); s < series_limit && cosine > 0) {
+    return (1 + s * (1.0 / 6 + s * (3.0 / 40 + s * (5.0 / 112 + s * (35.0 / 1152))))) * sines;
+  }
+  const double sine = sines.norm();
   const double angle = std::atan2(sine, cosine);
   constexpr double near_half_turn = -0.9;  // a cosine beyond which the sines lose the axis
-  constexpr double linear_sine = 1e-8;     // below it, the angle equals its sine in doubles
-  if (cosine > near_half_turn) return (sine > linear_sine ? angle / sine : 1) * sines;
+  if (cosine > near_half_turn) return angle / sine * sines;
   // Near half a turn the axis a comes from r + r^T = 2 cos I + 2 (1 - cos) a a^T.
   int k = 0;
   for (int other = 1; other < 3; ++other) k = r(other, other) > r(k, k) ? other : k;

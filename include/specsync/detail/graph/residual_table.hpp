@@ -31,7 +31,7 @@ struct ResidualTable {
   Buffer<Frame<d>> initial_values;
   Buffer<unsigned> unknowns;
 
-  int scales = 0;  ///< how many of those are, at the very end
+  int scales = 0;                       ///< how many of those are, at the very end
   const Scaling<d>* scaling = nullptr;  ///< if there are any
   GivenScales given_scales;
 

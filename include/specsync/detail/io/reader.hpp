@@ -35,7 +35,8 @@ inline std::optional<int> dimension_of(const std::string& text, const std::strin
   for_each_tag(text, name, [&](std::string_view word) {
     const Tag* tag = find_tag(word);
     const bool is_edge = tag != nullptr && tag->role == Role::edge;
-    if (is_edge || (tag != nullptr && tag->role == Role::observation && !dimension)) dimension = tag->dimension();
+    if (is_edge || (tag != nullptr && tag->role == Role::observation && !dimension))
+      dimension = tag->dimension();
     return !is_edge;
   });
   return dimension;
@@ -43,7 +44,9 @@ inline std::optional<int> dimension_of(const std::string& text, const std::strin
 
 inline bool has_similarity_edges(const std::string& text, const std::string& name) {
   bool found = false;
-  for_each_tag(text, name, [&](std::string_view word) { return !(found = is_spelled(similarity_edge_tag, word)); });
+  for_each_tag(text, name, [&](std::string_view word) {
+    return !(found = is_spelled(similarity_edge_tag, word));
+  });
   return found;
 }
 
@@ -325,7 +328,8 @@ class GraphReader {
                       "with tags like EDGE_SE2");
     }
     if (has_similarity_edges(file_.text, file_.name)) {
-      throw FileError(file_.name + ": is a graph of similarities, which read_similarity_graph() reads");
+      throw FileError(file_.name +
+                      ": is a graph of similarities, which read_similarity_graph() reads");
     }
     std::string message = file_.name + ": has no usable pose edge";
     for (const Warning& warning : warnings_.list()) message += "; " + warning.message;

@@ -14,7 +14,8 @@ namespace specsync::detail {
 
 inline PoseGraph<3> rigid_graph_of(const PoseGraph<3>& graph) {
   PoseGraph<3> rigid;
-  for (const SimilarityMeasurement& edge : similarities_in(graph)) rigid.add(edge.from, edge.to, edge.from_S_to.pose);
+  for (const SimilarityMeasurement& edge : similarities_in(graph))
+    rigid.add(edge.from, edge.to, edge.from_S_to.pose);
   for (const Observation<3>& observation : graph.observations()) rigid.add_observation(observation);
   for (const auto& [id, pose] : graph.fixed_poses()) rigid.fix_pose(id, pose);
   return rigid;
@@ -24,20 +25,25 @@ inline PoseGraph<3> rigid_graph_of(const PoseGraph<3>& graph) {
 /// else, by its own rules.
 class SimilarityReader {
  public:
-  SimilarityReader(std::string text, const std::string& name) : name_(name) { file_.text = std::move(text); }
+  SimilarityReader(std::string text, const std::string& name) : name_(name) {
+    file_.text = std::move(text);
+  }
 
   SPECSYNC_DETAIL_COLD SimilarityFile read(const ReadOptions& options) {
     if (options.noise != Noise::information) {
-      throw FileError(name_ + ": the records of similarities hold information, and no other kind of noise");
+      throw FileError(name_ +
+                      ": the records of similarities hold information, and no other kind of noise");
     }
-    for (RecordScanner scanner(file_.text, name_, Vocabulary::whole); scanner.next();) take(scanner.record());
+    for (RecordScanner scanner(file_.text, name_, Vocabulary::whole); scanner.next();)
+      take(scanner.record());
     if (file_.graph.empty()) throw FileError(text(name_, ": has no usable ", similarity_edge_tag));
     file_.rigid = read_records<3>(std::move(rigid_text_), name_, options, Source::poses);
     for (const Warning& warning : warnings_.list()) file_.rigid.warnings.push_back(warning);
     const PoseGraph<3>& rigid = file_.rigid.graph;
     for (std::size_t k = 0; k < rigid.observations().size(); ++k) {
       const Observation<3>& prior = rigid.observations()[k];
-      if (!is_prior(prior.kind) || is_of_landmark(prior.kind)) refuse_mixture(file_.rigid.observation_lines[k]);
+      if (!is_prior(prior.kind) || is_of_landmark(prior.kind))
+        refuse_mixture(file_.rigid.observation_lines[k]);
       file_.graph.add_observation(prior);
     }
     for (const auto& [id, pose] : rigid.fixed_poses()) file_.graph.fix_pose(id, pose);
@@ -49,7 +55,8 @@ class SimilarityReader {
  private:
   /// Its lengths might be in metres, or in the camera's unit.
   [[noreturn]] void refuse_mixture(std::size_t line) const {
-    refuse_line(name_, line, "a rigid edge, pose or sighting cannot stand among similarities, since the file "
+    refuse_line(name_, line,
+                "a rigid edge, pose or sighting cannot stand among similarities, since the file "
                 "does not say in which unit it is; write it as a similarity, or as a prior");
   }
 
@@ -72,7 +79,8 @@ class SimilarityReader {
     rigid_text_ += " 0 0 0 0 0 0 1 1 0 0 0 0 0 1 0 0 0 0 1 0 0 0 1 0 0 1 0 1\n";
     if (edge.ids[0] == edge.ids[1]) return;  // the rigid reader warns of it
     if (!edge.information) warnings_.note(WarningKind::missing_information, line);
-    const SimilarityInformation information = edge.information.value_or(SimilarityInformation::Identity());
+    const SimilarityInformation information =
+        edge.information.value_or(SimilarityInformation::Identity());
     file_.graph.add_similarity(edge.ids[0], edge.ids[1], edge.value, information);
     stiffest_ = std::max(stiffest_, from_eigen(information).part<3, 3>(3, 3).trace());
   } catch (const InputError& cause) {
@@ -89,7 +97,9 @@ class SimilarityReader {
     const auto map_of = [&](Id id) { return maps.poses[id] == absent ? absent : maps.of_pose(id); };
     std::set<int> sized{absent};
     for (const Observation<3>& prior : rigid.graph.observations()) {
-      if (prior.kind == ObservationKind::position_prior || prior.kind == ObservationKind::pose_prior) sized.insert(map_of(prior.to));
+      if (prior.kind == ObservationKind::position_prior ||
+          prior.kind == ObservationKind::pose_prior)
+        sized.insert(map_of(prior.to));
     }
     for (const PoseMap<3>* fixed : {&rigid.graph.fixed_poses(), &rigid.frame_vertices}) {
       for (const auto& entry : *fixed) {
@@ -99,7 +109,9 @@ class SimilarityReader {
     }
     for (const Id id : maps.poses.ids()) {
       const auto given = file_.vertices.find(id);
-      if (sized.insert(map_of(id)).second && given != file_.vertices.end() && given->second.scale != 1) hold_scale(id);
+      if (sized.insert(map_of(id)).second && given != file_.vertices.end() &&
+          given->second.scale != 1)
+        hold_scale(id);
     }
   }
 

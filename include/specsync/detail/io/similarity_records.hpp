@@ -25,7 +25,7 @@ struct SimilarityRecord {
   std::vector<Id> ids;
   Similarity value;
   std::optional<SimilarityInformation> information;  ///< of an edge, if it has any
-  bool has_triangle = false;  ///< of that, as g2o needs it
+  bool has_triangle = false;                         ///< of that, as g2o needs it
   CameraNumbers camera = default_camera;
 
   bool is_edge() const { return ids.size() == 2; }
@@ -34,12 +34,14 @@ struct SimilarityRecord {
   static std::optional<SimilarityRecord> of(const Record& line, const std::string& name) try {
     const bool is_edge = is_spelled(similarity_edge_tag, line.word);
     if (!is_edge && !is_spelled(similarity_vertex_tag, line.word)) return std::nullopt;
-    const PlainLine plain = is_plain(line.source) ? PlainLine{std::string(line.source)} : make_plain(line.source);
+    const PlainLine plain =
+        is_plain(line.source) ? PlainLine{std::string(line.source)} : make_plain(line.source);
     if (plain.ambiguous_comma) throw InputError(ambiguous_comma_fault);
     FieldCursor fields(plain.text);
     fields.word();
     SimilarityRecord record;
-    while (record.ids.size() < (is_edge ? 2U : 1U) && !fields.done()) record.ids.push_back(id_from(fields.word()));
+    while (record.ids.size() < (is_edge ? 2U : 1U) && !fields.done())
+      record.ids.push_back(id_from(fields.word()));
     std::vector<double> numbers;
     while (!fields.done()) numbers.push_back(next_number(fields));
     record.take(numbers, is_edge);
@@ -52,7 +54,8 @@ struct SimilarityRecord {
   static Id id_from(std::string_view field) {
     const auto number = parse_whole(field.substr(field[0] == '+' ? 1 : 0));
     if (number) return number->value;
-    throw InputError(text("the id '", excerpt(field), "' is not a whole number from 0 to 2^64 - 1"));
+    throw InputError(
+        text("the id '", excerpt(field), "' is not a whole number from 0 to 2^64 - 1"));
   }
 
   void take(const std::vector<double>& numbers, bool is_edge) {
@@ -62,17 +65,20 @@ struct SimilarityRecord {
     const bool is_square = is_edge && numbers.size() == size + size * size;
     if (numbers.size() != size && numbers.size() != usual && !is_square) {
       const std::size_t id_fields = is_edge ? 2 : 1;
-      throw InputError(text(is_edge ? similarity_edge_tag : similarity_vertex_tag, " has ", ids.size() + numbers.size(),
-                            " fields, but takes ", id_fields + usual, ", or ", id_fields + size, " without its ",
+      throw InputError(text(is_edge ? similarity_edge_tag : similarity_vertex_tag, " has ",
+                            ids.size() + numbers.size(), " fields, but takes ", id_fields + usual,
+                            ", or ", id_fields + size, " without its ",
                             is_edge ? "information" : "camera"));
     }
     SimilarityVector log;
     for (std::size_t k = 0; k < size; ++k) log[g2o_order[k]] = numbers[k];
     if (std::abs(log[6]) > std::log(max_scale)) {
-      throw InputError(text("the logarithm of the scale is ", log[6], ", but the scale must be from ", 1 / max_scale, " to ", max_scale));
+      throw InputError(text("the logarithm of the scale is ", log[6],
+                            ", but the scale must be from ", 1 / max_scale, " to ", max_scale));
     }
     constexpr double most_angle = 100;  // radians; a logarithm has pi at most
-    if (log.part<3>(3).norm() > most_angle) throw InputError("the rotation vector is many turns long");
+    if (log.part<3>(3).norm() > most_angle)
+      throw InputError("the rotation vector is many turns long");
     SimilarityFields fields{similarity_exponential(log)};
     fields.check();
     value = similarity_from(fields.value);
@@ -98,7 +104,8 @@ inline void append_logarithm(std::string& out, const ScaledFrame& value) {
   for (const int k : g2o_order) append_field(out, log[k] + 0.0);
 }
 
-inline void append_similarity_vertex(std::string& out, Id id, const Similarity& value, const CameraNumbers& camera) {
+inline void append_similarity_vertex(std::string& out, Id id, const Similarity& value,
+                                     const CameraNumbers& camera) {
   append_field(out += similarity_vertex_tag, id);
   append_logarithm(out, scaled_frame_of(value));
   for (const double number : camera) append_field(out, number);
@@ -110,7 +117,8 @@ inline void append_similarity_edge(std::string& out, const RelativeSimilarity& e
   append_field(out, edge[2].id);
   append_logarithm(out, edge.value());
   const SimilarityMatrix information = edge.information();
-  append_triangle(out, [&](int row, int col) { return information(g2o_order[row], g2o_order[col]); }, 7);
+  append_triangle(
+      out, [&](int row, int col) { return information(g2o_order[row], g2o_order[col]); }, 7);
 }
 
 }  // namespace specsync::detail

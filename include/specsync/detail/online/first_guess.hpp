@@ -38,7 +38,8 @@ Frame<d> placed_by_similarity(const OnlineEdge<d>& edge, int end, const Values<d
   return value;
 }
 
-/// The same for any other residual. It begins at `anchor`, which is another of its ends or the world.
+/// The same for any other residual. It begins at `anchor`, which is another of its ends or the
+/// world.
 template <int d>
 Frame<d> placed_by_residual(const OnlineEdge<d>& edge, int end, int anchor, const Values<d>& at,
                             const Small<d, d>& newest) {
@@ -136,7 +137,8 @@ class FirstGuesses {
   SPECSYNC_DETAIL_COLD void place_scales(int e) {
     const OnlineEdge<d>& edge = graph_.edges[e];
     const auto offset_of = [&](int end) {
-      return edge.similarity != nullptr && end == edge.arguments[3] ? edge.similarity->log_scale : 0;
+      return edge.similarity != nullptr && end == edge.arguments[3] ? edge.similarity->log_scale
+                                                                    : 0;
     };
     double first = 0;
     for (const bool places : {false, true}) {

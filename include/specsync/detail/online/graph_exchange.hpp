@@ -23,6 +23,7 @@ struct GraphExchange {
       }
       to.store.variables = store.variables;
     }
+    if (store.scaling != nullptr) to.store.scaling = store.scaling;
     std::vector<Handle> handles;
     handles.reserve(store.size());
     for (int slot = 0; slot < store.slots(); ++slot) {
@@ -45,6 +46,7 @@ struct GraphExchange {
   SPECSYNC_DETAIL_COLD static PoseGraph<d> copy_of(const OnlineGraph<d>& graph, Version version) {
     PoseGraph<d> copy;
     copy.store_.variables = graph.store.variables;
+    copy.store_.scaling = graph.store.scaling;
     for (const int e : graph.edges_in(version)) {
       const OnlineEdge<d>& edge = graph.edges[e];
       copy.store_.add_copy(graph.store, e, edge.kernel);

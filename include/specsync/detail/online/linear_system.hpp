@@ -475,6 +475,14 @@ class LinearSystem {
     }
   }
 
+  /// The scale of the pose that gives a map its frame is to give it its size, and so must not yield
+  /// to roundoff, or to another that is undetermined.
+  double firmness_of_scale(int scale) const {
+    constexpr double firmer = 1e4;
+    const int pose = graph().find(NodeKind::pose, graph().nodes[scale].id, Version::next);
+    return pose != absent && (nodes_[pose].is_anchor || !is_free(pose)) ? firmer : 1;
+  }
+
   /// For a node that the older ones may not determine.
   SPECSYNC_DETAIL_COLD void add_priors(Clique<d>& clique, int place) {
     const int node = clique.nodes[place];
@@ -489,7 +497,8 @@ class LinearSystem {
       const bool is_younger = graph().younger_end(e) == node;
       information.add(models_.hessian_at(e, node), is_younger);
       if (graph().nodes[node].kind == NodeKind::scale && graph().edges[e].similarity != nullptr) {
-        information.add_turns(models_.hessian_at(e, graph().younger_end(e)));
+        information.add_turns(firmness_of_scale(node) *
+                              models_.hessian_at(e, graph().younger_end(e)));
       }
       if (is_younger) holds_.add_along(e, held);
       if (++count == sample) break;

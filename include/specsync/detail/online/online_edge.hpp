@@ -34,7 +34,10 @@ struct OnlineEdge : Edge<d> {
   OnlineEdge() = default;
 
   OnlineEdge(const Residual<d>& own, int slot)
-      : Edge<d>{absent, absent, {0, 0}, nullptr, slot}, axes(own.axes()), residual(&own), similarity(own.relative_similarity()) {
+      : Edge<d>{absent, absent, {0, 0}, nullptr, slot},
+        axes(own.axes()),
+        residual(&own),
+        similarity(own.relative_similarity()) {
     this->origin = Origin::proxy;
   }
 

@@ -129,7 +129,8 @@ class OnlineGraph {
   /// Of a pose, in either version; else `absent`.
   int scale_of(int node) const {
     const std::map<Id, int>& index = index_of(NodeKind::scale);
-    const auto found = nodes[node].kind == NodeKind::pose ? index.find(nodes[node].id) : index.end();
+    const auto found =
+        nodes[node].kind == NodeKind::pose ? index.find(nodes[node].id) : index.end();
     return found != index.end() ? found->second : absent;
   }
 
@@ -139,7 +140,8 @@ class OnlineGraph {
   int require_node(NodeKind kind, Id id, Version version) const {
     const int node = find(kind, id, version);
     if (node != absent) return node;
-    throw InputError(text("no ", kind == NodeKind::landmark ? "landmark" : "pose", kind == NodeKind::scale ? " with a scale" : "", " has id ", id,
+    throw InputError(text("no ", kind == NodeKind::landmark ? "landmark" : "pose",
+                          kind == NodeKind::scale ? " with a scale" : "", " has id ", id,
                           find(kind, id, Version::next) != absent ? " until the next update" : ""));
   }
 

@@ -80,17 +80,20 @@ class OnlineMarginals {
     if (!system_.has_edges(scale) || system_.is_singular()) return {};
     const WeakPriors weak = system_.root_of(scale).weak;
     const bool is_plain = is_determined(pose) && is_determined(scale);
-    if (!is_plain && (weak.are_several || weak.node == absent || !is_first_scale(weak.node))) return {};
+    if (!is_plain && (weak.are_several || weak.node == absent || !is_first_scale(weak.node)))
+      return {};
     Small<d, d> axes = system_.points.rotation(pose);
-    if (frame == CovarianceFrame::world) axes = times_transposed(axes, graph_.answer[pose].rotation);
+    if (frame == CovarianceFrame::world)
+      axes = times_transposed(axes, graph_.answer[pose].rotation);
     const SimilarityRows<d> own(system_.is_free(pose) ? pose : absent, scale, axes);
     // One more row, for the scale that has the weak prior.
     const std::array<int, 3> nodes{own.nodes[0], scale, is_plain ? absent : weak.node};
     std::array<Twist<d>, 3 * (count + 1)> gradients{};
     for (int k = 0; k < 2 * count; ++k) gradients[k / 2 * 3 + k % 2] = own.gradients[k];
     gradients.back()[0] = 1;
-    const Dense all = Rows<d>{count + 1, {nodes.data(), nodes.data() + 3}, gradients.data()}.covariance(
-        [&](const SparseColumns& map) { return system_.inverse_form(map); });
+    const Dense all =
+        Rows<d>{count + 1, {nodes.data(), nodes.data() + 3}, gradients.data()}.covariance(
+            [&](const SparseColumns& map) { return system_.inverse_form(map); });
     Dense matrix = all.part(0, 0, count, count);
     if (!is_plain) {
       const double share = all(count, count) * weak.strongest.tau;
@@ -107,8 +110,8 @@ class OnlineMarginals {
   static constexpr double nearly_all = 0.99;
   static constexpr double little = 0.5;
 
-  /// Whether it is the scale of its map's lowest pose, or of a fixed one. If that is free, it is the
-  /// gauge.
+  /// Whether it is the scale of its map's lowest pose, or of a fixed one. If that is free, it is
+  /// the gauge.
   bool is_first_scale(int node) const {
     if (graph_.nodes[node].kind != NodeKind::scale) return false;
     const Anchoring& anchoring = system_.root_of(node).anchoring;

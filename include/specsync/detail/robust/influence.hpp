@@ -39,10 +39,14 @@ class Influence {
     }
     gather_gradient(kept.edges, used, step_);
     factor_.solve(step_.data());
+    for (int node = graph_.first_scale(); node < graph_.nodes(); ++node) {
+      log_scales_ += at.value(node).translation[0];
+    }
   }
   SPECSYNC_DETAIL_COLD ~Influence() = default;
 
-  double log_det() const { return factor_.standard()->log_determinant(); }
+  /// With each pose's steps in its own unit. Else a larger map would seem the likelier.
+  double log_det() const { return factor_.standard()->log_determinant() + 2 * d * log_scales_; }
 
   /// The arguments are those that it was made with.
   SPECSYNC_DETAIL_COLD BiasFit fit_bias(WeightedFit<d>& fit, const Vector& switches,
@@ -153,6 +157,7 @@ class Influence {
   Linearization<d> linearized_;
   Vector costs_;
   Vector step_;
+  double log_scales_ = 0;  ///< their sum
   std::unique_ptr<InverseForms<size>> forms_;
   SparseColumns load_;
   Buffer<Added> known_;  ///< of single edges, where their axes are not `absent`

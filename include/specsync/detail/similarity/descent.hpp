@@ -9,7 +9,8 @@
 #include "specsync/detail/solve/trust_region.hpp"
 
 // The general solver has a pose and its scale in two blocks of six, and so takes several times the
-// work that their seven unknowns need. This is the model for a graph of relative similarities alone.
+// work that their seven unknowns need. This is the model for a graph of relative similarities
+// alone.
 
 namespace specsync::detail {
 
@@ -23,24 +24,25 @@ class SimilarityModel final : public LocalModel {
   static constexpr int stride = padded<size>;
 
   /// The edges join all the nodes. All three must outlive it.
-  SimilarityModel(const Pattern& pattern, const Buffer<SimilarityLink>& edges, Buffer<ScaledFrame>& point)
-      : edges_(edges), point_(point), trial_(point.size(), pattern.arena()), shrinks_(point.size(), pattern.arena()),
-        linear_(edges.size(), pattern.arena()), gradient_(stride * point.size(), pattern.arena()),
-        factor_(pattern), laplacian_(pattern), costs(edges.size(), pattern.arena()) {}
+  SimilarityModel(const Pattern& pattern, const Buffer<SimilarityLink>& edges,
+                  Buffer<ScaledFrame>& point)
+      : edges_(edges),
+        point_(point),
+        trial_(point.size(), pattern.arena()),
+        shrinks_(point.size(), pattern.arena()),
+        linear_(edges.size(), pattern.arena()),
+        gradient_(stride * point.size(), pattern.arena()),
+        factor_(pattern),
+        laplacian_(pattern),
+        fit_(fit_at(point)) {}
 
-  /// It sets `costs`.
-  SPECSYNC_DETAIL_APART double cost_at(const Buffer<ScaledFrame>& at) {
-    set_shrinks(at);
-    double sum = 0;
-    vectorized([&] {
-      for (Index e = 0; e < edges_.size(); ++e) {
-        const SimilarityLink& edge = edges_[e];
-        const SimilarityVector error = edge.factor->error(at[edge.from], at[edge.to], shrinks_[edge.from]);
-        sum += costs[e] = (edge.factor->whitening * error).squared_norm();
-      }
-    });
-    return sum;
-  }
+  struct Fit {
+    double chi2 = 0;
+    double worst = 0;  ///< of one edge
+  };
+
+  /// Of the point in hand.
+  const Fit& fit() const { return fit_; }
 
   /// Throws NumericalError if anything is undetermined.
   SPECSYNC_DETAIL_APART const Vector& expand(bool near_minimum) override {
@@ -68,8 +70,8 @@ class SimilarityModel final : public LocalModel {
     factor_.solve(out);
   }
 
-  /// Turns and growth carry far points along curves. So, as in the rigid model, the translations are
-  /// fitted to what the step meant each edge to have.
+  /// Turns and growth carry far points along curves. So, as in the rigid model, the translations
+  /// are fitted to what the step meant each edge to have.
   SPECSYNC_DETAIL_APART double try_step(const Vector& step) override {
     Buffer<Small<3, 3>> turns(point_.size(), gradient_.arena());  // with their growth
     auto loads = Vector::zeros(3 * point_.size(), gradient_.arena());
@@ -81,17 +83,22 @@ class SimilarityModel final : public LocalModel {
         trial_[node] = {{turn * point_[node].frame.rotation, {}}, point_[node].log_scale + own[6]};
       }
       for (Index e = 0; e < edges_.size(); ++e) {
-        const Small<3> meant = turns[edges_[e].from] * (linear_[e].arm + relative_step(e, step.data()).part<3>(0));
+        const Small<3> meant =
+            turns[edges_[e].from] * (linear_[e].arm + relative_step(e, step.data()).part<3>(0));
         (linear_[e].tau * meant).add_to(&loads[3 * edges_[e].to]);
         (linear_[e].tau * meant).subtract_from(&loads[3 * edges_[e].from]);
       }
     });
     laplacian_.solve(SplitRows<3, 1, 0>{nullptr, loads.data()});
-    for (Index node = 0; node < point_.size(); ++node) trial_[node].frame.translation = Small<3>::at(&loads[3 * node]);
-    return cost_at(trial_);
+    for (Index node = 0; node < point_.size(); ++node)
+      trial_[node].frame.translation = Small<3>::at(&loads[3 * node]);
+    return (trial_fit_ = fit_at(trial_)).chi2;
   }
 
-  void accept() override { std::swap(point_, trial_); }
+  void accept() override {
+    std::swap(point_, trial_);
+    fit_ = trial_fit_;
+  }
 
  private:
   using Column = Small<stride>;
@@ -101,11 +108,25 @@ class SimilarityModel final : public LocalModel {
   struct Linear {
     Block hessian;
     Small<3> arm;
-    double tau;  ///< in the Laplacian
+    double tau;  ///< in the Laplacian, as it was last factored
   };
 
   void set_shrinks(const Buffer<ScaledFrame>& at) {
     for (Index node = 0; node < at.size(); ++node) shrinks_[node] = std::exp(-at[node].log_scale);
+  }
+
+  SPECSYNC_DETAIL_APART Fit fit_at(const Buffer<ScaledFrame>& at) {
+    set_shrinks(at);
+    Fit fit;
+    vectorized([&] {
+      for (const SimilarityLink& edge : edges_) {
+        const SimilarityVector error =
+            edge.factor->error(at[edge.from], at[edge.to], shrinks_[edge.from]);
+        const double chi2 = (edge.factor->whitening * error).squared_norm();
+        fit = {fit.chi2 + chi2, std::max(fit.worst, chi2)};
+      }
+    });
+    return fit;
   }
 
   /// That of `to` less that of `from`, at the place of `to`.
@@ -148,11 +169,13 @@ class SimilarityModel final : public LocalModel {
       for (Index e = 0; e < edges_.size(); ++e) {
         const SimilarityLink& edge = edges_[e];
         SimilarityMatrix derivative;
-        const SimilarityVector error = edge.factor->error(point_[edge.from], point_[edge.to], shrinks_[edge.from], derivative);
+        const SimilarityVector error =
+            edge.factor->error(point_[edge.from], point_[edge.to], shrinks_[edge.from], derivative);
         auto back = Block::zero();
         back.set_part(0, 0, derivative.transposed());
         const Block rows = times_transposed(back, edge.factor->whitening);
-        multiply<stride, size, size, Store::assign, Right::transposed, stride>(linear_[e].hessian.values, rows.values, rows.values);
+        multiply<stride, size, size, Store::assign, Right::transposed, stride>(
+            linear_[e].hessian.values, rows.values, rows.values);
         linear_[e].arm = point_[edge.to].frame.translation - point_[edge.from].frame.translation;
         add_pull(e, rows * (edge.factor->whitening * error), gradient_.data());
       }
@@ -163,14 +186,15 @@ class SimilarityModel final : public LocalModel {
     factor_.set_zero();
     laplacian_.set_zero();
     vectorized([&] {
-      factor_.assemble(edges_, nullptr, [&](Index e, const BlockCholesky<size>::LinkBlocks& blocks) {
-        const Linear& linear = linear_[e];
-        const Block to_from = transported(linear.hessian, linear.arm);
-        const Block from_to = transposed(to_from);
-        linear.hessian.add_to(blocks.to.values);
-        transported(from_to, linear.arm).add_to(blocks.from.values);
-        (blocks.between.row_step == 1 ? from_to : to_from).subtract_from(blocks.between.values);
-      });
+      factor_.assemble(
+          edges_, nullptr, [&](Index e, const BlockCholesky<size>::LinkBlocks& blocks) {
+            const Linear& linear = linear_[e];
+            const Block to_from = transported(linear.hessian, linear.arm);
+            const Block from_to = transposed(to_from);
+            linear.hessian.add_to(blocks.to.values);
+            transported(from_to, linear.arm).add_to(blocks.from.values);
+            (blocks.between.row_step == 1 ? from_to : to_from).subtract_from(blocks.between.values);
+          });
     });
     laplacian_.assemble(edges_, nullptr, [&](Index e, const BlockCholesky<1>::LinkBlocks& blocks) {
       blocks.between(0, 0) -= linear_[e].tau = linear_[e].hessian.part<3, 3>(0, 0).trace();
@@ -182,7 +206,8 @@ class SimilarityModel final : public LocalModel {
     const bool is_joined = laplacian_.factorize(gauge);
     gauge.translation_invariant = shift_unknowns<3>;
     gauge.fix(last, unknowns_from(0, size));
-    if (!is_joined || !factor_.factorize(gauge)) throw NumericalError("the Gauss-Newton matrix is singular");
+    if (!is_joined || !factor_.factorize(gauge))
+      throw NumericalError("the Gauss-Newton matrix is singular");
   }
 
   const Buffer<SimilarityLink>& edges_;
@@ -193,9 +218,8 @@ class SimilarityModel final : public LocalModel {
   Vector gradient_;
   BlockCholesky<size> factor_;
   BlockCholesky<1> laplacian_;
-
- public:
-  Vector costs;  ///< by edge
+  Fit fit_;
+  Fit trial_fit_;
 };
 
 }  // namespace specsync::detail

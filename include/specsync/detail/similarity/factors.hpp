@@ -38,12 +38,14 @@ struct SimilarityFields {
     check_range("a coordinate of the lever", lever.values, 3);
     check_range("a root of the information", whitening.values, SimilarityMatrix::count);
     constexpr double roundoff = 1e-9;
-    if (is_finite(value.log_scale) && std::abs(value.log_scale) <= std::log(max_scale) + roundoff) return;
+    if (is_finite(value.log_scale) && std::abs(value.log_scale) <= std::log(max_scale) + roundoff)
+      return;
     refuse_scale(std::exp(value.log_scale));
   }
 
   [[noreturn]] static void refuse_scale(double scale) {
-    throw InputError(text("the scale is ", scale, ", but must be from ", 1 / max_scale, " to ", max_scale));
+    throw InputError(
+        text("the scale is ", scale, ", but must be from ", 1 / max_scale, " to ", max_scale));
   }
 };
 
@@ -55,7 +57,8 @@ class SimilarityFactor : public Residual<3> {
 
   /// Null for any other residual.
   static const SimilarityFactor* of(const Residual<3>& residual) {
-    return residual.similarity() != nullptr ? static_cast<const SimilarityFactor*>(&residual) : nullptr;
+    return residual.similarity() != nullptr ? static_cast<const SimilarityFactor*>(&residual)
+                                            : nullptr;
   }
 
   int axes() const override { return axes_; }
@@ -96,7 +99,8 @@ class SimilarityFactor : public Residual<3> {
     return own.squared_norm();
   }
 
-  /// Sets the gradients by a pose and its scale, from that by the step of a point at an arm from it.
+  /// Sets the gradients by a pose and its scale, from that by the step of a point at an arm from
+  /// it.
   static void set_gradients(const SimilarityVector& at_point, const Small<3>& arm, Twist<3>* two) {
     two[0] = adjoint_transport<3>(at_point.part<6>(0), arm);
     two[1] = {{at_point[6] + at_point.part<3>(0).dot(arm)}};
@@ -126,17 +130,21 @@ class RelativeSimilarity final : public SimilarityFactor {
 
   /// Null for any other residual.
   static const RelativeSimilarity* of(const Residual<3>& residual) {
-    return residual.relative_similarity() != nullptr ? static_cast<const RelativeSimilarity*>(&residual) : nullptr;
+    return residual.relative_similarity() != nullptr
+               ? static_cast<const RelativeSimilarity*>(&residual)
+               : nullptr;
   }
 
   /// The relative pose that it comes to, given the scale of its first pose.
   Measurement<3> rigid(double scale) const {
-    return {(*this)[0].id, (*this)[2].id, to_eigen(measured.frame.rotation),
+    return {(*this)[0].id,
+            (*this)[2].id,
+            to_eigen(measured.frame.rotation),
             to_eigen(scale * measured.frame.translation),
             {weights_.kappa, weights_.tau * square(shrink_ / scale)}};
   }
 
-  bool has_weights() const { return weights_.kappa > 0 && weights_.tau > 0; }
+  Weights weights() const { return weights_; }  ///< in the unit of `to`
   double scale_information() const { return information_on(6, whitening); }
 
   /// `shrink` is 1 over the scale of `from`.
@@ -180,18 +188,19 @@ class RelativeSimilarity final : public SimilarityFactor {
     const SimilarityVector own = error(from, to, std::exp(-from.log_scale), derivative);
     const SimilarityMatrix rows = (whitening * derivative).transposed();
     for (int row = 0; row < size; ++row, gradients += 4) {
-      set_gradients(-1 * rows.part<size>(0, row), to.frame.translation - from.frame.translation, gradients);
+      set_gradients(-1 * rows.part<size>(0, row), to.frame.translation - from.frame.translation,
+                    gradients);
       set_gradients(rows.part<size>(0, row), {}, gradients + 2);
     }
     return whiten(own, errors);
   }
 
-  double shrink_;    ///< 1 over the ratio of the scales
-  Weights weights_;  ///< in the unit of `to`
+  double shrink_;  ///< 1 over the ratio of the scales
+  Weights weights_;
 };
 
-/// Its errors are of the point at the lever, in the world's axes; of the rotation, in its own; and of
-/// the log scale.
+/// Its errors are of the point at the lever, in the world's axes; of the rotation, in its own; and
+/// of the log scale.
 class SimilarityPrior final : public SimilarityFactor {
  public:
   static constexpr Type own_type{"specsync::SimilarityPrior", size, 2, &similarity_scaling};
@@ -214,10 +223,12 @@ class SimilarityPrior final : public SimilarityFactor {
     const ScaledFrame pose = end_at(at, 0);
     const SimilarityVector own = error(pose);
     auto derivative = SimilarityMatrix::identity();
-    derivative.set_part(3, 3, times_transposed(inverse_left_jacobian(own.part<3>(3)), measured.frame.rotation));
+    derivative.set_part(
+        3, 3, times_transposed(inverse_left_jacobian(own.part<3>(3)), measured.frame.rotation));
     const SimilarityMatrix rows = (whitening * derivative).transposed();
     const Small<3> arm = std::exp(pose.log_scale) * (pose.frame.rotation * measured.lever);
-    for (int row = 0; row < size; ++row) set_gradients(rows.part<size>(0, row), arm, gradients + 2 * row);
+    for (int row = 0; row < size; ++row)
+      set_gradients(rows.part<size>(0, row), arm, gradients + 2 * row);
     return whiten(own, errors);
   }
 };

@@ -61,7 +61,9 @@ struct Reckoning {
     for (const bool of_odometry : {true, false}) {
       for (Index k = 0; k < scales.links.size(); ++k) {
         const Link link = scales.links[k];
-        if (scales.graph.edges[scales.edges[k]].odometry != of_odometry || !sets.join(link.from, link.to)) continue;
+        if (scales.graph.edges[scales.edges[k]].odometry != of_odometry ||
+            !sets.join(link.from, link.to))
+          continue;
         tree.push_back(link);
         sources.push_back(scales.edges[k]);
       }
@@ -76,7 +78,8 @@ struct Reckoning {
           const int next = tree[k].from == known ? tree[k].to : tree[k].from;
           if (std::exchange(roots[next], root) != absent) continue;
           const ScaledFrame step = scales.relative(sources[k])->value();
-          frames[next] = {(frames[known] * (next == tree[k].to ? step : step.inverse())).frame, log_scales[next]};
+          frames[next] = {(frames[known] * (next == tree[k].to ? step : step.inverse())).frame,
+                          log_scales[next]};
           open.push_back(next);
         }
       }
@@ -96,11 +99,14 @@ class KnownLengths {
     constexpr Index reach = 2;
     for (Index k = 0; k < ratios_.size(); ++k) {
       Vector around;
-      for (Index other = std::max<Index>(k - reach, 0); other <= k + reach && other < ratios_.size(); ++other) {
-        if (reckoning.roots[ratios_[other].to] == reckoning.roots[ratios_[k].to]) around.push_back(ratios_[other].value);
+      for (Index other = std::max<Index>(k - reach, 0);
+           other <= k + reach && other < ratios_.size(); ++other) {
+        if (reckoning.roots[ratios_[other].to] == reckoning.roots[ratios_[k].to])
+          around.push_back(ratios_[other].value);
       }
       const int scale = ratios_[k].to;
-      found.push_back({ground(), scale, reckoning.frames[scale].log_scale + median(around), ratios_[k].weight});
+      found.push_back(
+          {ground(), scale, reckoning.frames[scale].log_scale + median(around), ratios_[k].weight});
     }
   }
 
@@ -125,7 +131,9 @@ class KnownLengths {
     if (edge.shape == Shape::direction || !edge.has_rotation()) return;
     const PoseMatrix<3> information = graph.information(edge);
     const double precision = mean_of_informed(information, 0, 3);
-    const auto scale_of = [&](int node) { return graph.is_world(node) ? absent : scales_.scale_of(graph.ids()[node]); };
+    const auto scale_of = [&](int node) {
+      return graph.is_world(node) ? absent : scales_.scale_of(graph.ids()[node]);
+    };
     const int from = scale_of(edge.from);
     const int to = scale_of(edge.to);
     if (precision == 0 || to == absent) return;
@@ -145,13 +153,15 @@ class KnownLengths {
     const int* nodes = table.nodes_of(edge).first;
     for (int k = 0; k < factor->type.arguments; k += 2) {
       if (nodes[k] >= 0) continue;
-      places_.push_back({nodes[k + 1] - scales_.graph.first_scale(), table.constants[~nodes[k]].translation - scales_.graph.origin, 0, 1});
+      places_.push_back({nodes[k + 1] - scales_.graph.first_scale(),
+                         table.constants[~nodes[k]].translation - scales_.graph.origin, 0, 1});
     }
     if (!factor->measured.is_prior) return;
     const int scale = nodes[1] - scales_.graph.first_scale();
     const SimilarityMatrix information = factor->information();
     if (const double precision = mean_of_informed(information, 0, 3); precision > 0) {
-      places_.push_back({scale, factor->measured.frame.translation - scales_.graph.origin, 1 / precision, share});
+      places_.push_back(
+          {scale, factor->measured.frame.translation - scales_.graph.origin, 1 / precision, share});
     }
     if (information(6, 6) > 0) {
       found.push_back({ground(), scale, factor->measured.log_scale, share * information(6, 6)});
@@ -167,7 +177,8 @@ class KnownLengths {
       const Place& a = places_[order[first]];
       const Place& b = places_[order[next]];
       if (reckoning_.roots[a.scale] != reckoning_.roots[b.scale] ||
-          add_length({a.scale, b.scale}, (b.point - a.point).norm(), a.variance + b.variance, std::min(a.share, b.share))) {
+          add_length({a.scale, b.scale}, (b.point - a.point).norm(), a.variance + b.variance,
+                     std::min(a.share, b.share))) {
         first = next;
       }
     }
@@ -175,14 +186,17 @@ class KnownLengths {
 
   /// False if it is too short.
   bool add_length(Link ends, double length, double variance, double share) {
-    const double reckoned = (reckoning_.frames[ends.to].frame.translation - reckoning_.frames[ends.from].frame.translation).norm();
-    if (square(length) <= square(least_deviations) * variance || !(reckoned > tiny) || !is_finite(reckoned) ||
-        reckoning_.roots[ends.from] != reckoning_.roots[ends.to]) {
+    const double reckoned = (reckoning_.frames[ends.to].frame.translation -
+                             reckoning_.frames[ends.from].frame.translation)
+                                .norm();
+    if (square(length) <= square(least_deviations) * variance || !(reckoned > tiny) ||
+        !is_finite(reckoned) || reckoning_.roots[ends.from] != reckoning_.roots[ends.to]) {
       return false;
     }
     // That allows for the reckoning's drift and for lever arms too.
     const int middle = (ends.from + ends.to) / 2;
-    ratios_.push_back({ground(), reckoning_.roots[middle] == reckoning_.roots[ends.to] ? middle : ends.to,
+    ratios_.push_back({ground(),
+                       reckoning_.roots[middle] == reckoning_.roots[ends.to] ? middle : ends.to,
                        std::log(length / reckoned), share * square(least_deviations)});
     return true;
   }

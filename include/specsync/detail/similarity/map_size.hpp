@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <cmath>
+#include <vector>
 
 #include "specsync/detail/similarity/factors.hpp"
 
@@ -14,7 +15,7 @@ class MapSizes {
   struct Part {
     int lowest_scale;
     Small<3> centre;
-    Small<7, 7> hessian{};  ///< by the step at that point
+    Small<7, 7> hessian{};    ///< by the step at that point
     bool is_unknown = false;  ///< a residual has failed, since the values may be made up
     bool has_fixes = false;
 
@@ -23,14 +24,18 @@ class MapSizes {
       constexpr double damping = 1e-13;  // for the rigid motions that are free
       constexpr double roundoff = 1e-9;  // which that leaves
       const Twist<3> coupling = hessian.part<6>(0, 6);
-      const double rest = hessian(6, 6) - coupling.dot(damped_solution<3>(hessian.part<6, 6>(0, 0), coupling, damping));
+      const double rest = hessian(6, 6) - coupling.dot(damped_solution<3>(hessian.part<6, 6>(0, 0),
+                                                                          coupling, damping));
       return is_unknown ? huge : (rest > roundoff * hessian(6, 6) ? rest : 0);
     }
   };
 
   SPECSYNC_DETAIL_COLD MapSizes(const IndexedGraph<3>& graph, const Values<3>& at)
-      : graph_(graph), at_(at), sets_(connected_sets(graph, JoinedBy::relative)),
-        part_of_(Buffer<int>::filled(graph.nodes(), absent)), uses_(Buffer<int>::zeros(graph.nodes())) {
+      : graph_(graph),
+        at_(at),
+        sets_(connected_sets(graph, JoinedBy::relative)),
+        part_of_(Buffer<int>::filled(graph.nodes(), absent)),
+        uses_(Buffer<int>::zeros(graph.nodes())) {
     join_by_residuals(graph, sets_);
     for (int node = graph.first_scale(); node < graph.nodes(); ++node) {
       const int root = sets_.find(node);
@@ -57,8 +62,9 @@ class MapSizes {
 
     void add(const Twist<3>& by_node, const Small<3>& arm) {
       const Twist<3> rigid = adjoint_transport<3>(by_node, arm);
-      gradient += similarity_vector(linear_part<3>(rigid), angular_part<3>(rigid), linear_part<3>(by_node).dot(arm));
-      magnitude += linear_part<3>(by_node).norm() * arm.norm();
+      gradient += similarity_vector(linear_part<3>(rigid), angular_part<3>(rigid),
+                                    linear_part<3>(by_node).dot(arm));
+      magnitude += linear_part<3>(by_node).norm() * arm.norm() + angular_part<3>(by_node).norm();
     }
 
     void add_to(Part& part) const {
@@ -98,8 +104,10 @@ class MapSizes {
       part->is_unknown = true;
       return;
     }
+    std::vector<Row> rows(model.rows());
+    double magnitude = 0;  // of all, since one row may be nothing but roundoff
     for (int k = 0; k < model.rows(); ++k) {
-      Row row;
+      Row& row = rows[k];
       for (int a = 0; a < model.arguments(); ++a) {
         const int node = nodes.first[a];
         if (node >= graph_.first_scale()) {
@@ -109,8 +117,9 @@ class MapSizes {
           row.add(model.gradient(k, a), at_.translation(node) - part->centre);
         }
       }
-      row.add_to(*part);
+      magnitude += row.magnitude;
     }
+    for (const Row& row : rows) Row{row.gradient, magnitude}.add_to(*part);
   }
 
   const IndexedGraph<3>& graph_;

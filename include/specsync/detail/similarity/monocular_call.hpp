@@ -12,14 +12,19 @@
 
 namespace specsync::detail {
 
-/// The batch call for the usual monocular graph: one map of relative similarities. It gives the start,
-/// and the final poses if those fit. All else goes on in the general solver, which has the tests of
-/// a map, the covariances, and all that doubts a measurement.
+/// The batch call for the usual monocular graph: one map of relative similarities. It gives the
+/// start, and the final poses if those fit. All else goes on in the general solver, which has the
+/// tests of a map, the covariances, and all that doubts a measurement.
 class MonocularCall {
  public:
-  SPECSYNC_DETAIL_COLD MonocularCall(FactorList<3> input, const Options<3>& options, const PoseMap<3>* before)
-      : input_(std::move(input)), options_(options), before_(before), monitor_(&options.progress),
-        poses_(index_poses(input_, arena())), edges_(Buffer<SimilarityLink>::with_room(input_.size(), arena())) {
+  SPECSYNC_DETAIL_COLD MonocularCall(FactorList<3> input, const Options<3>& options,
+                                     const PoseMap<3>* before)
+      : input_(std::move(input)),
+        options_(options),
+        before_(before),
+        monitor_(&options.progress),
+        poses_(index_poses(input_, arena())),
+        edges_(Buffer<SimilarityLink>::with_room(input_.size(), arena())) {
     input_.solver = nullptr;
     if (poses_.size() > 0) gauge_.log_scale = input_.scales[poses_.ids()[0]];
   }
@@ -49,7 +54,8 @@ class MonocularCall {
 
   bool wants_minimum() const { return descends(options_) || asks_for_more(); }
   bool asks_for_more() const {
-    return options_.covariances || options_.goal == Goal::certified_optimum || wants_bounds(options_.bounds);
+    return options_.covariances || options_.goal == Goal::certified_optimum ||
+           wants_bounds(options_.bounds);
   }
 
   /// False unless it is such a graph.
@@ -62,7 +68,8 @@ class MonocularCall {
     for (int source = 0; source < input_.size(); ++source) {
       const RelativeSimilarity* factor = RelativeSimilarity::of(input_.residual(source));
       if (factor == nullptr && take_as_gauge(input_.residual(source))) continue;
-      if (factor == nullptr || !factor->has_weights()) return false;
+      if (factor == nullptr || !(std::min(factor->weights().kappa, factor->weights().tau) > 0))
+        return false;
       edges_.push_back({{poses_[(*factor)[0].id], poses_[(*factor)[2].id]}, factor});
       if (factor->scale_information() > 0) scaled.join(edges_.back().from, edges_.back().to);
     }
@@ -72,7 +79,9 @@ class MonocularCall {
   /// One prior on a scale only sets the map's size.
   SPECSYNC_DETAIL_COLD bool take_as_gauge(const Residual<3>& residual) {
     const MeasuredSimilarity<3>* prior = residual.similarity();
-    if (prior == nullptr || prior->informed != 1U << pose_freedom<3> || std::exchange(has_size_, true)) return false;
+    if (prior == nullptr || prior->informed != 1U << pose_freedom<3> ||
+        std::exchange(has_size_, true))
+      return false;
     gauge_ = {poses_[residual[0].id], prior->log_scale};
     return true;
   }
@@ -81,7 +90,8 @@ class MonocularCall {
   SPECSYNC_DETAIL_APART Result<3> start(const Pattern& pattern) {
     auto differences = Buffer<Difference>::with_room(edges_.size(), arena());
     for (const SimilarityLink& edge : edges_) {
-      differences.push_back({edge.from, edge.to, edge.factor->measured.log_scale, edge.factor->scale_information()});
+      differences.push_back(
+          {edge.from, edge.to, edge.factor->measured.log_scale, edge.factor->scale_information()});
     }
     const Vector logs = fit_differences(pattern, differences);
     const double first = gauge_.log_scale - logs[gauge_.pose];
@@ -89,13 +99,15 @@ class MonocularCall {
     Vector scales(poses_.size(), arena());
     for (int i = 0; i < poses_.size(); ++i) {
       const Id id = poses_.ids()[i];
-      values_[i].log_scale = input_.scales.are_start && input_.scales.has(id) ? input_.scales[id] : first + logs[i];
+      values_[i].log_scale =
+          input_.scales.are_start && input_.scales.has(id) ? input_.scales[id] : first + logs[i];
       scales[i] = std::exp(values_[i].log_scale);
     }
     check_drift(scales);
     FactorStore<3> rigid;
     rigid.reserve(edges_.size());
-    for (const SimilarityLink& edge : edges_) rigid.add(edge.factor->rigid(scales[edge.from]), nullptr, {});
+    for (const SimilarityLink& edge : edges_)
+      rigid.add(edge.factor->rigid(scales[edge.from]), nullptr, {});
     Options<3> options;
     options.method = options_.method;
     options.start = options_.start;
@@ -105,7 +117,8 @@ class MonocularCall {
     options.safeguard = options_.safeguard;
     Result<3> result = solve(FactorList<3>(rigid, rigid.slots_by_index(), {}), options);
     for (int i = 0; i < poses_.size(); ++i) {
-      values_[i].frame = {Small<3, 3>::at(result.rotations.data() + 9 * i), Small<3>::at(result.translations.data() + 3 * i)};
+      values_[i].frame = {Small<3, 3>::at(result.rotations.data() + 9 * i),
+                          Small<3>::at(result.translations.data() + 3 * i)};
     }
     // These were of the rigid graph.
     Component& summary = result.components[0];
@@ -119,35 +132,35 @@ class MonocularCall {
   SPECSYNC_DETAIL_COLD void check_drift(const Vector& scales) const {
     for (int i = 0; i < poses_.size(); ++i) {
       if (scales[i] <= square(max_scale) && scales[i] >= 1 / square(max_scale)) continue;
-      throw InputError(text("the edges' scales multiply to ", scales[i], " at pose ", poses_.ids()[i],
-                            ", which no camera drifts by; are they those of the poses, and not of the steps?"));
+      throw InputError(
+          text("the edges' scales multiply to ", scales[i], " at pose ", poses_.ids()[i],
+               ", which no camera drifts by; are they those of the poses, and not of the steps?"));
     }
   }
 
   /// False if the map is in any doubt.
   SPECSYNC_DETAIL_APART bool descend(const Pattern& pattern, Result<3>& result) {
     SimilarityModel model(pattern, edges_, values_);
-    Descent descent{model.cost_at(values_)};
+    Descent descent;
     try {
-      descent = trust_region(model, descent.cost, {options_.refine.max_iterations, options_.refine.tolerance, roundoff()},
-                             monitor_, Stage::full_information);
+      descent =
+          trust_region(model, model.fit().chi2,
+                       {options_.refine.max_iterations, options_.refine.tolerance, roundoff()},
+                       monitor_, Stage::full_information);
     } catch (const NumericalError&) {
       return false;
     }
-    result.chi2 = model.cost_at(values_);
+    result.chi2 = model.fit().chi2;
     monitor_.record_time(&Timings::full_information);
     Index freedoms = -Index{SimilarityModel::size} * (poses_.size() - 1);
-    bool fits = true;
-    const double plausible = plausible_edge_chi2(SimilarityModel::size - 1);
-    for (Index e = 0; e < edges_.size(); ++e) {
-      freedoms += edges_[e].factor->axes();
-      fits = fits && model.costs[e] <= plausible;
-    }
+    for (const SimilarityLink& edge : edges_) freedoms += edge.factor->axes();
+    const bool fits = model.fit().worst <= plausible_edge_chi2(pose_freedom<3>) &&
+                      *result.chi2 <= plausible_chi2(freedoms);
     result.degrees_of_freedom = std::max<Index>(freedoms, 0);
     result.iterations = result.components[0].iterations = descent.iterations;
     result.convergence = result.components[0].convergence = descent.convergence;
     result.warnings.clear();  // of the start
-    if (!monitor_.cancelled()) return descent.converged() && fits && *result.chi2 <= plausible_chi2(freedoms);
+    if (!monitor_.cancelled()) return descent.converged() && fits;
     result.status = Status::cancelled;
     result.message = cancelled_message;
     return true;
@@ -159,8 +172,9 @@ class MonocularCall {
     double sum = 0;
     for (const SimilarityLink& edge : edges_) {
       const ScaledFrame& to = values_[edge.to];
-      const Weights weights = edge.factor->rigid(std::exp(values_[edge.from].log_scale)).weights;
-      sum += weights.kappa + weights.tau * to.frame.translation.squared_norm() + edge.factor->scale_information();
+      const Weights weights = edge.factor->weights();
+      sum += weights.kappa + edge.factor->scale_information() +
+             weights.tau * std::exp(-2 * to.log_scale) * to.frame.translation.squared_norm();
     }
     return square(share) * sum;
   }
@@ -184,8 +198,10 @@ class MonocularCall {
     result.scales.resize(poses_.size());
     for (int i = 0; i < poses_.size(); ++i) {
       const Frame<3>& frame = values_[i].frame;
-      (i == anchor ? place.rotation : reorthogonalized(turn * frame.rotation)).store(result.rotations.data() + 9 * i);
-      (place.translation + stretch * (frame.translation - own.translation)).store(result.translations.data() + 3 * i);
+      (i == anchor ? place.rotation : reorthogonalized(turn * frame.rotation))
+          .store(result.rotations.data() + 9 * i);
+      (place.translation + stretch * (frame.translation - own.translation))
+          .store(result.translations.data() + 3 * i);
       result.scales[i] = std::exp(values_[i].log_scale + growth);
     }
     result.components[0].in_world_frame = !input_.fixed.poses.empty();
@@ -193,7 +209,8 @@ class MonocularCall {
 
   SPECSYNC_DETAIL_COLD Result<3> go_on_from(const Result<3>& so_far) {
     std::map<Id, double> logs;
-    for (int i = 0; i < poses_.size(); ++i) logs.emplace_hint(logs.end(), so_far.ids[i], std::log(so_far.scales[i]));
+    for (int i = 0; i < poses_.size(); ++i)
+      logs.emplace_hint(logs.end(), so_far.ids[i], std::log(so_far.scales[i]));
     input_.scales = {&logs, true};
     Options<3> options = options_;
     options.start = so_far.poses();
@@ -206,7 +223,8 @@ class MonocularCall {
     summary.start = first.start;
     summary.eigensolver = first.eigensolver;
     summary.safeguarded = first.safeguarded;
-    for (double Timings::*stage : {&Timings::total, &Timings::analysis, &Timings::initialization, &Timings::full_information}) {
+    for (double Timings::*stage : {&Timings::total, &Timings::analysis, &Timings::initialization,
+                                   &Timings::full_information}) {
       result.seconds.*stage += monitor_.seconds().*stage;
     }
     return result;

@@ -32,7 +32,9 @@ class Rescaling {
     const GivenScales& given = scales_.table.given_scales;
     for (int k = 0; k < scales_.count(); ++k) logs_[k] = given[scales_.id_of(k)];
     if (!given.are_start) fit({});
-    const auto is_relative = [&](const Edge<3>& edge) { return edge.is_proxy() && scales_.table.is_free_similarity(edge); };
+    const auto is_relative = [&](const Edge<3>& edge) {
+      return edge.is_proxy() && scales_.table.is_free_similarity(edge);
+    };
     Values<3> reckoned = Values<3>::identity(graph);
     if (!std::all_of(graph.edges.begin(), graph.edges.end(), is_relative)) {
       const Reckoning reckoning(scales_, logs_);
@@ -54,7 +56,8 @@ class Rescaling {
     for (Edge<3>& edge : graph.edges) {
       if (!edge.is_proxy() || (*table)[edge].residual->similarity() == nullptr) continue;
       const int scale = table->nodes_of(edge).first[1] - graph.first_scale();
-      const double factor = std::exp(logs_[scale] - table->initial_values[first + scale].translation[0]);
+      const double factor =
+          std::exp(logs_[scale] - table->initial_values[first + scale].translation[0]);
       Observation<3>& proxy = copies.add(edge.observation());
       if (table->is_free_similarity(edge)) {
         lengthen(proxy, factor);
@@ -83,6 +86,7 @@ class Rescaling {
       differences.push_back({scales_.links[k].from, scales_.links[k].to, own.measured.log_scale,
                              (switches_ != nullptr ? switches_[e] : 1) * own.scale_information()});
     }
+    add_those_of_summaries(differences);
     DisjointSets sets(ground + 1);
     Buffer<Link> links;
     for (const Difference& each : differences) sets.join(each.from, each.to);
@@ -90,10 +94,29 @@ class Rescaling {
       if (sets.join(ground, k)) differences.push_back({ground, k, logs_[k], 1});
     }
     for (const Difference& each : differences) links.push_back({each.from, each.to});
-    const Vector logs = fit_differences(Pattern(ground + 1, links, Buffer<int>::filled(1, ground)), differences);
+    const Vector logs =
+        fit_differences(Pattern(ground + 1, links, Buffer<int>::filled(1, ground)), differences);
     // Beyond that a descent would only overflow.
     const double most = 4 * std::log(max_scale);
     for (int k = 0; k < ground; ++k) logs_[k] = std::clamp(logs[k], -most, most);
+  }
+
+  /// A joint summary is about met at its references.
+  SPECSYNC_DETAIL_COLD void add_those_of_summaries(Buffer<Difference>& differences) const {
+    for (const auto& entry : scales_.table.entries) {
+      const Frame<3>* references = entry.residual->references();
+      const int* nodes = &scales_.table.nodes[entry.first_node];
+      for (int k = 0, before = absent; references != nullptr && k < entry.residual->type.arguments;
+           ++k) {
+        if (nodes[k] < graph_.first_scale()) continue;
+        if (before != absent) {
+          differences.push_back(
+              {nodes[before] - graph_.first_scale(), nodes[k] - graph_.first_scale(),
+               references[k].translation[0] - references[before].translation[0], 0});
+        }
+        before = k;
+      }
+    }
   }
 
   SPECSYNC_DETAIL_COLD void place(const Reckoning& reckoning, Values<3>& values) const {
@@ -115,28 +138,35 @@ class Rescaling {
 };
 
 /// Of the groups of poses between which no edge measures the ratio of the scales.
-SPECSYNC_DETAIL_COLD inline void warn_of_unmeasured_ratios(WarningLog& warnings, std::size_t groups, Id first) {
+SPECSYNC_DETAIL_COLD inline void warn_of_unmeasured_ratios(WarningLog& warnings, std::size_t groups,
+                                                           Id first) {
   warnings.add(WarningKind::undetermined_scale, groups, "no edge measures the scale of ",
                {counted(groups, "group"), " of poses (first: id ", first,
                 ") against the rest; unless loops or fixes tell it, it is as the edges give it"});
 }
 
-SPECSYNC_DETAIL_COLD inline void warn_of_scales(const IndexedGraph<3>& graph, const Values<3>& at, WarningLog& warnings) {
+SPECSYNC_DETAIL_COLD inline void warn_of_scales(const IndexedGraph<3>& graph, const Values<3>& at,
+                                                WarningLog& warnings) {
   const ScaleGraph scales(graph);
   for (const MapSizes::Part& part : MapSizes(graph, at).parts) {
     constexpr double least = 16;  // a standard deviation of a quarter
     const double information = part.information();
     if (!part.has_fixes || information >= least) continue;
     warnings.add(WarningKind::undetermined_scale, 1, "the fixes ",
-                 {information > 0 ? "hardly determine the size of the map of pose " : "leave free the size of the map of pose ",
-                  scales.id_of(part.lowest_scale), information > 0 ? ", so their noise may have decided it" : ", whose scale stays as it was"});
+                 {information > 0 ? "hardly determine the size of the map of pose "
+                                  : "leave free the size of the map of pose ",
+                  scales.id_of(part.lowest_scale),
+                  information > 0 ? ", so their noise may have decided it"
+                                  : ", whose scale stays as it was"});
   }
   DisjointSets sets(scales.count());
   for (Index k = 0; k < scales.links.size(); ++k) {
-    if (scales.relative(scales.edges[k])->scale_information() > 0) sets.join(scales.links[k].from, scales.links[k].to);
+    if (scales.relative(scales.edges[k])->scale_information() > 0)
+      sets.join(scales.links[k].from, scales.links[k].to);
   }
   for (const Link& link : scales.links) {
-    if (sets.join(link.from, link.to)) warn_of_unmeasured_ratios(warnings, 1, scales.id_of(std::max(link.from, link.to)));
+    if (sets.join(link.from, link.to))
+      warn_of_unmeasured_ratios(warnings, 1, scales.id_of(std::max(link.from, link.to)));
   }
 }
 

@@ -142,7 +142,8 @@ class Marginals final : public Covariances<d> {
     if (place == absent) return unconstrained_entries(count);
     Buffer<int> nodes(blocks);
     for (int k = 0; k < blocks; ++k) nodes[k] = first_variable_ + place + k;
-    return entries_of(VariableRows<d>(std::move(nodes), unknowns, components_[world_.component]->at).rows());
+    return entries_of(
+        VariableRows<d>(std::move(nodes), unknowns, components_[world_.component]->at).rows());
   }
 
   SPECSYNC_DETAIL_COLD std::vector<double> of_similarity(Id id) const override {
@@ -150,8 +151,10 @@ class Marginals final : public Covariances<d> {
     const int scale = first_variable_ + static_cast<int>(variable_ids_.size()) +
                       required_place(id, scale_ids_, "pose with a scale");
     const bool in_body = frame_ == CovarianceFrame::body;
-    std::vector<double> entries = entries_of(
-        SimilarityRows<d>(poses_[i].node, scale, in_body ? frames_[i].rotation : Small<d, d>::identity()).rows());
+    std::vector<double> entries =
+        entries_of(SimilarityRows<d>(poses_[i].node, scale,
+                                     in_body ? frames_[i].rotation : Small<d, d>::identity())
+                       .rows());
     const Covariance<size> of_pose = pose(id);  // which knows the map's free motions
     for (int a = 0; a < size; ++a) {
       if (of_pose.unconstrained[a]) leave_open(a, size + 1, entries);
@@ -208,7 +211,7 @@ class Marginals final : public Covariances<d> {
   CovarianceFrame frame_;
   VariableTable<d> variables_;
   std::vector<Id> variable_ids_;  ///< of the blocks that are nodes, from this one on
-  std::vector<Id> scale_ids_;  ///< of the nodes after those
+  std::vector<Id> scale_ids_;     ///< of the nodes after those
   int first_variable_ = 0;
 };
 

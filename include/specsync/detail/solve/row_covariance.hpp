@@ -113,7 +113,8 @@ struct SimilarityRows {
   std::array<int, 2> nodes;
   std::array<Twist<d>, 2 * similarity_freedom<d>> gradients{};
 
-  SPECSYNC_DETAIL_COLD SimilarityRows(int pose, int scale, const Small<d, d>& axes) : nodes{pose, scale} {
+  SPECSYNC_DETAIL_COLD SimilarityRows(int pose, int scale, const Small<d, d>& axes)
+      : nodes{pose, scale} {
     for (int k = 0; k < pose_freedom<d>; ++k) {
       gradients[2 * k][k] = 1;
       gradients[2 * k] = in_world_axes<d>({axes, {}}, gradients[2 * k]);

@@ -115,10 +115,21 @@ class StateReader {
     table.skip_to(record_.next_variable);
   }
 
+  SPECSYNC_DETAIL_COLD void take_scaling() {
+    for (const ResidualMaker<d>& maker : makers_) {
+      if (maker.type.scaling != nullptr) graph().store.scaling = &maker.type.scaling();
+    }
+    if (graph().store.scaling != nullptr) return;
+    throw InputError("it has similarities, so load() needs the argument with_similarities");
+  }
+
   SPECSYNC_DETAIL_COLD Argument argument_of(NodeName name) {
     if (name.kind == NodeKind::pose) return {name.kind, name.id, pose_unknowns<d>};
     if (name.kind == NodeKind::landmark) return {name.kind, name.id, shift_unknowns<d>};
-    if (name.kind == NodeKind::scale) return {name.kind, name.id, scale_unknowns};
+    if (name.kind == NodeKind::scale) {
+      if (graph().store.scaling == nullptr) take_scaling();
+      return {name.kind, name.id, scale_unknowns};
+    }
     const auto& blocks = graph().store.variables.blocks;
     expect(name.kind == NodeKind::variable && blocks.count(name.id) > 0, "the name of a vertex");
     return {name.kind, name.id, blocks.at(name.id).unknowns};
@@ -224,7 +235,7 @@ class StateReader {
     for (const NodeName name : record.arguments) arguments.push_back(argument_of(name));
     const std::shared_ptr<const Residual<d>> residual =
         is_joint ? summary_of(record, std::move(arguments))
-                                      : callers_residual_of(record, arguments);
+                 : callers_residual_of(record, arguments);
     residual->require_distinct();
     return graph().add(*residual, [&] { return graph().store.add(residual, head.kernel); }).slot;
   }
@@ -253,9 +264,6 @@ class StateReader {
     };
     const auto maker = std::find_if(makers_.begin(), makers_.end(), is_named);
     if (maker == makers_.end()) {
-      if (record.name.rfind("specsync::Similarity", 0) == 0) {
-        throw InputError("it has similarities, so load() needs the argument with_similarities");
-      }
       throw InputError(text("it has a residual ", record.name,
                             " of the caller's, and load() was given none of that name"));
     }

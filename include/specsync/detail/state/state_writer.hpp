@@ -86,7 +86,8 @@ class StateWriter {
     head.set(FactorHead::has_appealed, edge.has_appealed);
     head.set(FactorHead::leaving, edge.is_leaving);
     head.set(FactorHead::exchanged, edge.is_exchanged);
-    head.set(FactorHead::named, store.is_summary(e) && edge.residual != nullptr && edge.residual->references() == nullptr);
+    head.set(FactorHead::named, store.is_summary(e) && edge.residual != nullptr &&
+                                    edge.residual->references() == nullptr);
     archive_(head);
     if (edge.residual != nullptr) return write_residual(e);
     Observation<d> own = store.observation(e);

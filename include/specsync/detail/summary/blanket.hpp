@@ -36,11 +36,11 @@ class Blanket {
   /// The world, the node that goes with its scale, its neighbours, and the anchor after its scale.
   std::vector<Member> members;
   int first_neighbour = 0;
-  Values<d> values;             ///< by member
-  int anchor = absent;          ///< a member, unless there is no pose
-  int first_motion = 0;         ///< its column
-  int first_row = 0;            ///< after those that only determine the node
-  Echelon system;               ///< the last column is the constant
+  Values<d> values;      ///< by member
+  int anchor = absent;   ///< a member, unless there is no pose
+  int first_motion = 0;  ///< its column
+  int first_row = 0;     ///< after those that only determine the node
+  Echelon system;        ///< the last column is the constant
   /// The body's axes that no relative pose among the terms measures.
   unsigned open = 0;
 
@@ -106,9 +106,12 @@ class Blanket {
 
   /// Whether it has a scale, and measures against the world.
   bool has_scaled_priors() const {
-    const auto is_scale = [&](const Member& member) { return graph_.nodes[member.node].kind == NodeKind::scale; };
+    const auto is_scale = [&](const Member& member) {
+      return graph_.nodes[member.node].kind == NodeKind::scale;
+    };
     return std::any_of(members.begin(), members.end(), is_scale) &&
-           std::any_of(parts.begin(), parts.end(), [](const Part& part) { return part.is_grounded; });
+           std::any_of(parts.begin(), parts.end(),
+                       [](const Part& part) { return part.is_grounded; });
   }
 
   /// Of a residual on the graph's nodes, to first order.
@@ -229,8 +232,10 @@ class Blanket {
       if ((members[member].unknowns >> axis & 1U) == 0) continue;
       matrix(row, col++) += (unseen >> axis & 1U) != 0 ? 0 : own[axis];
     }
-    if (anchor_scale_ != absent && members[member].is_moving && !is_variable(node_of(member).kind)) {
-      matrix(row, members[anchor_scale_].first_column) += linear_part<d>(gradient).dot(arm_to(member));
+    if (anchor_scale_ != absent && members[member].is_moving &&
+        !is_variable(node_of(member).kind)) {
+      matrix(row, members[anchor_scale_].first_column) +=
+          linear_part<d>(gradient).dot(arm_to(member));
     }
   }
 
@@ -271,8 +276,9 @@ class Blanket {
     const OwnResidualModel<d> model = model_of(term, ends);
     const auto is_moving = [&](int member) { return members[member].is_moving; };
     const bool has_constants = !std::all_of(ends.begin(), ends.end(), is_moving);
-    const auto* earlier =
-        term.residual->references() != nullptr ? static_cast<const Conditional<d>*>(term.residual.get()) : nullptr;
+    const auto* earlier = term.residual->references() != nullptr
+                              ? static_cast<const Conditional<d>*>(term.residual.get())
+                              : nullptr;
     const bool is_exact = earlier != nullptr && earlier->numbers.has_anchor && !has_constants;
     Buffer<RigidRow<d>> scratch;
     const bool turns_with_map =
@@ -329,7 +335,8 @@ class Blanket {
       if (anchor_scale_ == absent || member.unknowns == 0) continue;
       double& floor = floors[members[anchor_scale_].first_column];
       const bool is_scale = graph_.nodes[member.node].kind == NodeKind::scale;
-      floor = std::max(floor, floors[member.first_column] * (is_scale ? 1 : arm_to(member_of(member.node)).norm()));
+      floor = std::max(floor, floors[member.first_column] *
+                                  (is_scale ? 1 : arm_to(member_of(member.node)).norm()));
     }
     set_floors(first_motion, d);
     set_floors(first_motion + d, d * d);

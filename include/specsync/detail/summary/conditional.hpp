@@ -13,8 +13,9 @@ namespace specsync::detail {
 /// One piece of a joint summary: what is known of its first argument, given the others. Its errors
 /// are linear in the *offset* of each argument from its reference, and in the motion of the last,
 /// which is the *anchor*. An offset is a twist in the argument's own axes. That of a pose or a
-/// landmark is as the anchor sees it, so no motion of the whole map changes it. If the anchor's scale is
-/// the argument before it, that is in the anchor's unit, so that no change of size does either.
+/// landmark is as the anchor sees it, so no motion of the whole map changes it. If the anchor's
+/// scale is the argument before it, that is in the anchor's unit, so that no change of size does
+/// either.
 template <int d>
 class Conditional final : public Residual<d> {
  public:
@@ -59,10 +60,13 @@ class Conditional final : public Residual<d> {
     const Frame<d> origin = numbers.has_anchor ? numbers.references.back() : Frame<d>{};
     const Small<d, d> turn = times_transposed(anchor.rotation, origin.rotation);
     const Small<d, d> own_turn = origin.rotation.transposed() * anchor.rotation;
-    const bool is_scaled = numbers.has_anchor && last > 0 && (*this)[last - 1].kind == NodeKind::scale &&
+    const bool is_scaled = numbers.has_anchor && last > 0 &&
+                           (*this)[last - 1].kind == NodeKind::scale &&
                            (*this)[last - 1].id == (*this)[last].id;
     const double shrink =
-        is_scaled ? std::exp(numbers.references[last - 1].translation[0] - at(last - 1).translation[0]) : 1;
+        is_scaled
+            ? std::exp(numbers.references[last - 1].translation[0] - at(last - 1).translation[0])
+            : 1;
     if (gradients != nullptr) std::fill_n(gradients, type_.rows * type_.arguments, Twist<d>{});
     for (int row = 0; row < type_.rows; ++row) {
       errors[row] = numbers.rows(row, numbers.rows.cols() - 1);
@@ -87,9 +91,9 @@ class Conditional final : public Residual<d> {
                                    : reference;
       const Small<d, d> back = carried.rotation.transposed();
       const bool turns = ((*this)[k].unknowns & turn_unknowns<d>) != 0;
-      const Twist<d> offset =
-          twist_of<d>(back * ((is_carried ? shrink * arm : value.translation) - carried.translation),
-                      turns ? logarithm(back * value.rotation) : RotationVector<d>{});
+      const Twist<d> offset = twist_of<d>(
+          back * ((is_carried ? shrink * arm : value.translation) - carried.translation),
+          turns ? logarithm(back * value.rotation) : RotationVector<d>{});
       for (int row = 0; row < type_.rows; ++row) {
         Twist<d> slope = coefficients_of(row, col, (*this)[k].unknowns);
         errors[row] += slope.dot(offset);

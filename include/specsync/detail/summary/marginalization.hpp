@@ -131,7 +131,8 @@ class Marginalization {
     for (const int end : ends_of(number)) {
       const NodeKind kind = graph_.nodes[end].kind;
       if (kind == NodeKind::scale && end != pose) continue;
-      if (kind != NodeKind::pose || (end != pose && std::exchange(other, end) != absent)) return absent;
+      if (kind != NodeKind::pose || (end != pose && std::exchange(other, end) != absent))
+        return absent;
     }
     return other;
   }

@@ -153,10 +153,12 @@ class SparseSummary {
     Term<d> term;
     for (const int pose : {own.from, own.to}) {
       if (pose == world) continue;
-      for (const int end : {pose, blanket_.scale_of(pose)}) term.nodes.push_back(blanket_.members[end].node);
+      for (const int end : {pose, blanket_.scale_of(pose)})
+        term.nodes.push_back(blanket_.members[end].node);
     }
-    term.residual = blanket_.scaling()->summary_like(blanket_.node_of(own.from).id, blanket_.node_of(own.to).id,
-                                                     *own.similarity, information, pull);
+    term.residual =
+        blanket_.scaling()->summary_like(blanket_.node_of(own.from).id, blanket_.node_of(own.to).id,
+                                         *own.similarity, information, pull);
     return term;
   }
 
@@ -168,8 +170,12 @@ class SparseSummary {
   /// A prior on a pose that has a scale, at that point of the world.
   SPECSYNC_DETAIL_COLD void offer_scaled_prior(int pose, const Small<d>& point, unsigned informed) {
     const Small<d> arm = at_.rotation(pose).transposed() * (point - at_.translation(pose));
-    offer(world, pose, {{at_.rotation(pose), point}, log_scale_of(pose), true,
-                        std::exp(-log_scale_of(pose)) * arm, informed});
+    offer(world, pose,
+          {{at_.rotation(pose), point},
+           log_scale_of(pose),
+           true,
+           std::exp(-log_scale_of(pose)) * arm,
+           informed});
   }
 
   /// They are of use where anything measures a length.
@@ -215,12 +221,12 @@ class SparseSummary {
   /// Returns the number of the last, or `absent`.
   SPECSYNC_DETAIL_COLD int offer_priors_like(const Term<d>& term) {
     const auto is_placed = [&](int member) {
-      return blanket_.members[member].is_moving &&
-             !is_variable(blanket_.node_of(member).kind);
+      return blanket_.members[member].is_moving && !is_variable(blanket_.node_of(member).kind);
     };
     const int end = *std::find_if(term.nodes.begin(), term.nodes.end(), is_placed);
     const Observation<d>& own = term.observation;
-    if (end >= blanket_.first_neighbour && !is_pose(end) && !term.residual) {  // as a fixed pose has seen it
+    if (end >= blanket_.first_neighbour && !is_pose(end) &&
+        !term.residual) {  // as a fixed pose has seen it
       Observation<d> prior;
       prior.kind = ObservationKind::landmark_prior;
       at_.translation(end).store(prior.translation.data());
@@ -233,7 +239,8 @@ class SparseSummary {
     unsigned informed = scaled != nullptr && scaled->is_prior ? scaled->informed : ~0U;
     Small<d> arm{};
     if (!term.residual) {
-      const bool has_turn = !is_of_landmark(own.kind) && information.template part<size, size - d>(0, d).norm() > 0;
+      const bool has_turn =
+          !is_of_landmark(own.kind) && information.template part<size, size - d>(0, d).norm() > 0;
       informed = (information.template part<d, d>(0, 0).trace() > 0 ? shift_unknowns<d> : 0) |
                  (has_turn ? turn_unknowns<d> : 0);
       arm = from_eigen(end == term.nodes[1] ? own.lever : own.translation);
