@@ -162,6 +162,18 @@ TEST(Similarities, AnUnmeasuredScaleIsFoundByTheLoopOrWarnedOf) {
   EXPECT_EQ(closed.degrees_of_freedom, 5U);
 }
 
+// An unmeasured scale once grew until the error of its edge's translation had vanished.
+TEST(Similarities, AnUnmeasuredScaleCannotExcuseAnError) {
+  PoseGraph<3> graph;
+  SimilarityInformation information = SimilarityInformation::Identity();
+  information(6, 6) = 0;
+  for (const double x : {1, 3})
+    graph.add_similarity(0, 1, Similarity{Pose<3>(Eigen::Translation3d(x, 0, 0))}, information);
+  const Result<3> result = final_similarities(graph, covariance_options<3>());
+  EXPECT_NEAR(*result.chi2, 2, 1e-9);
+  EXPECT_NEAR(result.scale(1), 1, 1e-9);
+}
+
 TEST(Similarities, FixesGiveTheMapItsSizeWhereverItDrifts) {
   for (std::uint64_t seed = 1; seed <= 3; ++seed) {
     MonocularDrive drive(150, 0.06, seed, 10);
@@ -302,12 +314,12 @@ TEST(Similarities, BadInputIsRefusedAndChangesNothing) {
   EXPECT_REFUSED(InputError, graph.add_similarity(1, 2, Similarity{}, information), "negative");
   EXPECT_TRUE(graph.empty());
   for (Id id = 0; id < 100; ++id) {
-    graph.add_similarity(id, id + 1, Similarity{Pose<3>::Identity(), 10},
+    graph.add_similarity(id, id + 1, Similarity{Pose<3>(Eigen::Translation3d(1, 0, 0)), 10},
                          SimilarityInformation::Identity());
   }
-  EXPECT_REFUSED(InputError, spectral_init<3>(graph), "scales multiply to");
-  EXPECT_REFUSED(InputError, spectral_init<3>(graph, covariance_options<3>()),
-                 "scales multiply to");
+  const Result<3> absurd = spectral_init<3>(graph, covariance_options<3>());
+  EXPECT_EQ(absurd.status, Status::numerical_failure);
+  EXPECT_THAT(absurd.message, ::testing::HasSubstr("the scale of pose 24 is absurd"));
 }
 
 TEST(Similarities, ACancelledCallGivesTheBestSoFar) {

@@ -23,6 +23,11 @@ SPECSYNC_DETAIL_SIMILARITY_INLINE const Scaling<3>& similarity_scaling();
 /// Far beyond any camera's drift, and yet a square of a product of several stays finite.
 inline constexpr double max_scale = 1e12;
 
+/// Of a pose, to which many edges may multiply: twice that of max_scale.
+inline constexpr double most_log_scale = 55;
+
+inline bool is_sane(double log_scale) { return std::abs(log_scale) <= most_log_scale; }
+
 /// What a factor is made from, and all that is saved of it.
 struct SimilarityFields {
   ScaledFrame value;
@@ -118,7 +123,9 @@ class SimilarityFactor : public Residual<3> {
   int axes_ = 0;
 };
 
-/// Its error is the logarithm of inverse(Z) inverse(S_from) S_to, as in g2o.
+/// Its error is the logarithm of inverse(Z) inverse(S_from) S_to, as in g2o. A scale that it does
+/// not measure counts as met. Else the logarithm's translation would vanish as that grew without
+/// end.
 class RelativeSimilarity final : public SimilarityFactor {
  public:
   static constexpr Type own_type{"specsync::Similarity", size, 4, &similarity_scaling};
@@ -145,6 +152,7 @@ class RelativeSimilarity final : public SimilarityFactor {
   }
 
   Weights weights() const { return weights_; }  ///< in the unit of `to`
+  bool measures_scale() const { return (measured.informed >> 6U) != 0; }
   double scale_information() const { return information_on(6, whitening); }
 
   /// `shrink` is 1 over the scale of `from`.
@@ -159,6 +167,7 @@ class RelativeSimilarity final : public SimilarityFactor {
     const SimilarityVector own = logarithm(mismatch(back, from, to, shrink), derivative);
     derivative.set_part(0, 0, derivative.part<3, 3>(0, 0) * (shrink * shrink_ * back));
     derivative.set_part(0, 3, derivative.part<6, 3>(0, 3) * back);
+    if (!measures_scale()) derivative.set_part(0, 6, SimilarityVector{});
     return own;
   }
 
@@ -173,7 +182,7 @@ class RelativeSimilarity final : public SimilarityFactor {
     const Small<3> miss = shrink * (to.frame.translation - from.frame.translation) -
                           from.frame.rotation * measured.frame.translation;
     return {{back * to.frame.rotation, shrink_ * (back * miss)},
-            to.log_scale - from.log_scale - measured.log_scale};
+            measures_scale() ? to.log_scale - from.log_scale - measured.log_scale : 0};
   }
 
   double compute(ArgumentValues<3> at, double* errors) const override {

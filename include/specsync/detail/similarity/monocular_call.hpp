@@ -35,7 +35,9 @@ class MonocularCall {
     for (const Link& link : edges_) links.push_back(link);
     const Pattern pattern(poses_.size(), links);
     monitor_.record_time(&Timings::analysis);
-    Result<3> result = start(pattern);
+    std::optional<Result<3>> started = start(pattern);
+    if (!started) return solve(input_, options_, before_);
+    Result<3> result = std::move(*started);
     monitor_.record_time(&Timings::initialization);
     bool is_final = true;
     if (result.ok() && wants_minimum()) is_final = descend(pattern, result);
@@ -71,7 +73,7 @@ class MonocularCall {
       if (factor == nullptr || !(std::min(factor->weights().kappa, factor->weights().tau) > 0))
         return false;
       edges_.push_back({{poses_[(*factor)[0].id], poses_[(*factor)[2].id]}, factor});
-      if (factor->scale_information() > 0) scaled.join(edges_.back().from, edges_.back().to);
+      if (factor->measures_scale()) scaled.join(edges_.back().from, edges_.back().to);
     }
     return scaled.count() == 1 && !edges_.empty();
   }
@@ -86,8 +88,9 @@ class MonocularCall {
     return true;
   }
 
-  /// The scales from the Laplacian, and then the rigid graph's estimate.
-  SPECSYNC_DETAIL_APART Result<3> start(const Pattern& pattern) {
+  /// The scales from the Laplacian, and then the rigid graph's estimate. Nothing if they are
+  /// absurd.
+  SPECSYNC_DETAIL_APART std::optional<Result<3>> start(const Pattern& pattern) {
     auto differences = Buffer<Difference>::with_room(edges_.size(), arena());
     for (const SimilarityLink& edge : edges_) {
       differences.push_back(
@@ -96,14 +99,15 @@ class MonocularCall {
     const Vector logs = fit_differences(pattern, differences);
     const double first = gauge_.log_scale - logs[gauge_.pose];
     values_ = Buffer<ScaledFrame>(poses_.size(), arena());
+    for (int i = 0; i < poses_.size(); ++i) values_[i].log_scale = first + logs[i];
+    if (!are_scales_sane()) return std::nullopt;
     Vector scales(poses_.size(), arena());
     for (int i = 0; i < poses_.size(); ++i) {
       const Id id = poses_.ids()[i];
-      values_[i].log_scale =
-          input_.scales.are_start && input_.scales.has(id) ? input_.scales[id] : first + logs[i];
+      if (input_.scales.are_start && input_.scales.has(id) && is_sane(input_.scales[id]))
+        values_[i].log_scale = input_.scales[id];
       scales[i] = std::exp(values_[i].log_scale);
     }
-    check_drift(scales);
     FactorStore<3> rigid;
     rigid.reserve(edges_.size());
     for (const SimilarityLink& edge : edges_)
@@ -129,18 +133,15 @@ class MonocularCall {
     return result;
   }
 
-  SPECSYNC_DETAIL_COLD void check_drift(const Vector& scales) const {
-    for (int i = 0; i < poses_.size(); ++i) {
-      if (scales[i] <= square(max_scale) && scales[i] >= 1 / square(max_scale)) continue;
-      throw InputError(
-          text("the edges' scales multiply to ", scales[i], " at pose ", poses_.ids()[i],
-               ", which no camera drifts by; are they those of the poses, and not of the steps?"));
-    }
+  bool are_scales_sane() const {
+    return std::all_of(values_.begin(), values_.end(),
+                       [](const ScaledFrame& each) { return is_sane(each.log_scale); });
   }
 
   /// False if the map is in any doubt.
   SPECSYNC_DETAIL_APART bool descend(const Pattern& pattern, Result<3>& result) {
-    SimilarityModel model(pattern, edges_, values_);
+    Buffer<ScaledFrame> point = values_;
+    SimilarityModel model(pattern, edges_, point);
     Descent descent;
     try {
       descent =
@@ -148,6 +149,11 @@ class MonocularCall {
                        {options_.refine.max_iterations, options_.refine.tolerance, roundoff()},
                        monitor_, Stage::full_information);
     } catch (const NumericalError&) {
+      return false;
+    }
+    std::swap(point, values_);
+    if (!are_scales_sane() || !is_finite(model.fit().chi2)) {
+      std::swap(point, values_);
       return false;
     }
     result.chi2 = model.fit().chi2;

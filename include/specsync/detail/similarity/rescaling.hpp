@@ -96,8 +96,7 @@ class Rescaling {
     for (const Difference& each : differences) links.push_back({each.from, each.to});
     const Vector logs =
         fit_differences(Pattern(ground + 1, links, Buffer<int>::filled(1, ground)), differences);
-    // Beyond that a descent would only overflow.
-    const double most = 4 * std::log(max_scale);
+    const double most = 2 * most_log_scale;  // which is absurd still, but does not overflow
     for (int k = 0; k < ground; ++k) logs_[k] = std::clamp(logs[k], -most, most);
   }
 
@@ -137,17 +136,16 @@ class Rescaling {
   Buffer<int> gauges_;  ///< the scales that are fixed
 };
 
-/// Of the groups of poses between which no edge measures the ratio of the scales.
-SPECSYNC_DETAIL_COLD inline void warn_of_unmeasured_ratios(WarningLog& warnings, std::size_t groups,
-                                                           Id first) {
-  warnings.add(WarningKind::undetermined_scale, groups, "no edge measures the scale of ",
-               {counted(groups, "group"), " of poses (first: id ", first,
-                ") against the rest; unless loops or fixes tell it, it is as the edges give it"});
-}
-
+/// Throws NumericalError if one is absurd.
 SPECSYNC_DETAIL_COLD inline void warn_of_scales(const IndexedGraph<3>& graph, const Values<3>& at,
                                                 WarningLog& warnings) {
   const ScaleGraph scales(graph);
+  for (int k = 0; k < scales.count(); ++k) {
+    if (is_sane(at.value(graph.first_scale() + k).translation[0])) continue;
+    throw NumericalError(text("the scale of pose ", scales.id_of(k),
+                              " is absurd: those of the edges, which must be ratios, multiply to "
+                              "it or have too little information"));
+  }
   for (const MapSizes::Part& part : MapSizes(graph, at).parts) {
     constexpr double least = 16;  // a standard deviation of a quarter
     const double information = part.information();
@@ -161,12 +159,14 @@ SPECSYNC_DETAIL_COLD inline void warn_of_scales(const IndexedGraph<3>& graph, co
   }
   DisjointSets sets(scales.count());
   for (Index k = 0; k < scales.links.size(); ++k) {
-    if (scales.relative(scales.edges[k])->scale_information() > 0)
+    if (scales.relative(scales.edges[k])->measures_scale())
       sets.join(scales.links[k].from, scales.links[k].to);
   }
   for (const Link& link : scales.links) {
-    if (sets.join(link.from, link.to))
-      warn_of_unmeasured_ratios(warnings, 1, scales.id_of(std::max(link.from, link.to)));
+    warnings.add(WarningKind::undetermined_scale, sets.join(link.from, link.to) ? 1 : 0,
+                 "no edge measures the scale of some poses against the rest",
+                 {" (first: id ", scales.id_of(std::max(link.from, link.to)),
+                  "); unless loops or fixes tell it, it is as the edges give it"});
   }
 }
 
