@@ -47,12 +47,12 @@ class SimilarityError {
   template <class T>
   static Eigen::Vector3<T> untwisted(const Eigen::Vector3<T>& t, const Eigen::Vector3<T>& w,
                                      const T& sigma) {
-    constexpr double small = 1e-8;  // a square, below which the closed forms cancel
+    constexpr double tiny = 1e-8;  // a square, below which the closed forms cancel
     const T squared_angle = w.squaredNorm();
-    const bool is_rigid = sigma * sigma < small;
+    const bool is_rigid = sigma * sigma < tiny;
     const T along = is_rigid ? 1.0 - sigma / 2.0 : sigma / (exp(sigma) - 1.0);
     const Eigen::Vector3<T> across = w.cross(t);
-    if (squared_angle < small) {
+    if (squared_angle < tiny) {
       const T slope = is_rigid ? sigma / 6.0 - 0.5 : along * ((1.0 - along) / sigma - 1.0);
       return along * t + slope * across;
     }

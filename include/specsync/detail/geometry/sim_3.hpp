@@ -61,11 +61,14 @@ template <class Number>
 TurnPolynomial<Number> inverse_mean_motion(Number sigma, const Number& squared_angle,
                                            double squared_size) {
   using Polynomial = TurnPolynomial<Number>;
-  constexpr double small = 0.01;     // the first term that is left out is then 2e-18
-  constexpr int most_halvings = 16;  // exp(z) has overflowed by then
+  constexpr double most_in_series = 0.01;  // the first term that is left out is then 2e-18
+  constexpr int most_halvings = 16;        // exp(z) has overflowed by then
   double part = 1;
   int halvings = 0;
-  for (; squared_size * part * part > small && halvings < most_halvings; ++halvings) part /= 2;
+  while (squared_size * part * part > most_in_series && halvings < most_halvings) {
+    part /= 2;
+    ++halvings;
+  }
   sigma = part * sigma;
   const Polynomial z_squared{sigma * sigma, 2 * part * sigma, Number(part * part)};
   constexpr double eighth = -1.0 / 1209600;
