@@ -264,6 +264,7 @@ TEST_F(Program, SolvesReplaysThinsAndDrawsSimilarities) {
   EXPECT_EQ(robust["rejected_lines"], nlohmann::json::array({150 + drive.edges.size()}));
   EXPECT_GT(start["cost"], 100 * robust["chi2"].get<double>());
   EXPECT_THAT(scratch.read("map.svg"), HasSubstr("rejected (1)"));
+  EXPECT_THAT(scratch.read("map.svg"), HasSubstr(" units<"));
   EXPECT_THAT(scratch.read("sigma"), HasSubstr("SIMILARITY 149 "));
   EXPECT_THAT(scratch.read("tum"), HasSubstr("\n149 "));
   const double least = report("spectral_init kept.g2o --full-information")["chi2"];

@@ -25,9 +25,10 @@ inline constexpr double panel_size = 480;
 /// One scene's place on the page.
 class Panel {
  public:
-  /// `span` is the width of the panel's square, in metres.
-  Panel(const Scene& scene, double left, double span)
+  /// `span` is the width of the panel's square. `unit` follows a length.
+  Panel(const Scene& scene, double left, double span, const char* unit)
       : scene_(scene),
+        unit_(unit),
         left_(left),
         span_(span),
         scale_((panel_size - 40) / span),
@@ -50,7 +51,7 @@ class Panel {
     }
     const Point bar(left_ + 20, panel_size + 55);
     svg.line(bar, bar + Point(length * scale_, 0), {"#222", 2});
-    svg.label(bar + Point(length * scale_ + 8, 4), text(length, " m"));
+    svg.label(bar + Point(length * scale_ + 8, 4), text(length, unit_));
   }
 
  private:
@@ -123,6 +124,7 @@ class Panel {
   }
 
   const Scene& scene_;
+  const char* unit_;
   double left_;
   double span_;
   double scale_;
@@ -146,7 +148,8 @@ inline void draw_legend(Svg& svg, const Scene& scene) {
   add(ellipse_stroke, "3-sigma ellipses", scene.ellipses.size());
 }
 
-/// The file's vertices (odometry, if it has no useful ones) beside the result, at one scale.
+/// The file's vertices (odometry, if it has no useful ones) beside the result, at one scale. But a
+/// monocular map's size is arbitrary until it has fixes, so each of those fills its panel.
 template <int d>
 std::string plot_svg(const Report<d>& report) {
   const auto& [arguments, file, result, read_seconds, replay] = report;
@@ -170,13 +173,18 @@ std::string plot_svg(const Report<d>& report) {
     before.fixes.clear();
   }
 
-  const double span =
-      std::max({before.extent().sizes().maxCoeff(), after.extent().sizes().maxCoeff(), 1e-9});
+  const bool is_monocular = !result.scales.empty();
+  if (is_monocular) before.fixes.clear();
+  const auto panel = [&](const Scene& scene, const Scene& other, double left) {
+    const double span = std::max({scene.extent().sizes().maxCoeff(),
+                                  is_monocular ? 0 : other.extent().sizes().maxCoeff(), 1e-9});
+    return Panel(scene, left, span, is_monocular && scene.fixes.empty() ? " units" : " m");
+  };
   Svg svg(2 * panel_size, panel_size + 120);
   svg.label({panel_size, 24}, std::filesystem::path(file.name).filename().string(), Align::middle,
             17);
-  Panel(before, 0, span).draw(svg, useful ? "before: the file's vertices" : "before: odometry");
-  Panel(after, panel_size, span)
+  panel(before, after, 0).draw(svg, useful ? "before: the file's vertices" : "before: odometry");
+  panel(after, before, panel_size)
       .draw(svg,
             result.chi2 ? text("after: chi2 ", *result.chi2) : text("after: cost ", result.cost));
   draw_legend(svg, after);
