@@ -9,15 +9,15 @@
 
 namespace {
 
-constexpr specsync::Id lap = 400;
+constexpr specsync::Id lap_length = 400;
 
 /// No two laps are quite alike.
 Eigen::Isometry3d true_pose(specsync::Id id) {
   constexpr double full_turn = 2 * EIGEN_PI;
   const auto along = static_cast<double>(id);
-  const double radius = lap / full_turn;
+  const double radius = lap_length / full_turn;
   return Eigen::Translation3d(0, radius, 0) *
-         Eigen::AngleAxisd(full_turn * along / lap, Eigen::Vector3d::UnitZ()) *
+         Eigen::AngleAxisd(full_turn * along / lap_length, Eigen::Vector3d::UnitZ()) *
          Eigen::Translation3d(0, std::sin(along / 37) - radius, 0);
 }
 
@@ -34,8 +34,8 @@ void drive(specsync::Id keyframes, bool thins) {
   examples::StepMeter meter(keyframes);
   for (specsync::Id id = 1; id <= keyframes; ++id) {
     measure(id - 1, id, odometry);
-    if (id >= lap && random.uniform() < 0.5) measure(id % lap, id, closure);
-    if (thins && id >= lap + delay) solver.marginalize_pose(id - delay);
+    if (id >= lap_length && random.uniform() < 0.5) measure(id % lap_length, id, closure);
+    if (thins && id >= lap_length + delay) solver.marginalize_pose(id - delay);
     meter.update(solver, id, true_pose(id).translation());
   }
 }

@@ -22,8 +22,9 @@ void slide(specsync::Id steps) {
   for (specsync::Id id = 1; id <= steps; ++id) {
     truth = truth * step;
     solver.add(id - 1, id, examples::with_noise(step, weights, random), weights);
-    if (id >= 3)
+    if (id >= 3) {
       solver.add(id - 3, id, examples::with_noise(step * step * step, weights, random), weights);
+    }
     const bool is_in_tunnel = id % 1000 >= 800;  // for four times the window's length
     if (id % 5 == 1 && !is_in_tunnel) {
       solver.add_position_prior(id, truth.translation() + random.normal_vector<3>(),

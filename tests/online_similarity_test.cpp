@@ -151,8 +151,9 @@ OnlineSolver<3> monocular_day(const std::function<void(OnlineSolver<3>&)>& pause
     if (id == 1) solver.add_scale_prior(0, 7, 10);
     if (id >= 12 && id % 3 == 0) add_town_fix(solver, drive, id, random);
     if (id == 20) solver.add_similarity(0, 20, Similarity{}, drive.edges[0].information);
-    if (id >= 6 && id % 2 == 0)
+    if (id >= 6 && id % 2 == 0) {
       solver.marginalize_pose(id - 3, id < 12 ? Summary::joint : Summary::sparse);
+    }
     pause(solver);
   });
   return solver;

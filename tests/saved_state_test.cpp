@@ -63,8 +63,9 @@ class Day {
       return point + 0.1 * random_.normal_vector<d>();
     };
     const PointInformation<d> information = 100 * PointInformation<d>::Identity();
-    if (id % 2 == 0)
+    if (id % 2 == 0) {
       relate(id - 2, id, id % 10 == 0 ? 3 : 0, id % 4 == 0 ? Kernel::huber(3) : Kernel{});
+    }
     if (id % 5 == 0) solver.add_position_prior(id, noisy(truth_[id].translation()), information);
     if (id % 3 == 0) {
       solver.add_sighting(id, 5, noisy(truth_[id].inverse() * truth_[0].translation()),

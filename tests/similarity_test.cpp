@@ -4,7 +4,7 @@ namespace specsync::testing {
 namespace {
 
 Result<3> final_similarities(const PoseGraph<3>& graph,
-                             Options<3> options = with_full_information<3>()) {
+                             const Options<3>& options = with_full_information<3>()) {
   Result<3> result = spectral_init<3>(graph, options);
   EXPECT_TRUE(result.ok()) << result.message;
   return result;
@@ -51,8 +51,9 @@ TEST(Similarities, TheExponentialIsThatOfTheMatrixAndTheLogarithmUndoesIt) {
       generator << sigma, -x[5], x[4], x[0], x[5], sigma, -x[3], x[1], -x[4], x[3], sigma, x[2], 0,
           0, 0, 0;
       Eigen::Matrix4d wanted = Eigen::Matrix4d::Identity();
-      for (int k = 16; k > 0; --k)
+      for (int k = 16; k > 0; --k) {
         wanted = Eigen::Matrix4d::Identity() + generator / (64.0 * k) * wanted;
+      }
       for (int k = 0; k < 6; ++k) wanted *= wanted;
       const Similarity value = similarity_of_log(x);
       EXPECT_LT((matrix_of(value) - wanted).norm(), 1e-12 * wanted.norm()) << angle << ' ' << sigma;
@@ -167,8 +168,9 @@ TEST(Similarities, AnUnmeasuredScaleCannotExcuseAnError) {
   PoseGraph<3> graph;
   SimilarityInformation information = SimilarityInformation::Identity();
   information(6, 6) = 0;
-  for (const double x : {1, 3})
+  for (const double x : {1, 3}) {
     graph.add_similarity(0, 1, Similarity{Pose<3>(Eigen::Translation3d(x, 0, 0))}, information);
+  }
   const Result<3> result = final_similarities(graph, covariance_options<3>());
   EXPECT_NEAR(*result.chi2, 2, 1e-9);
   EXPECT_NEAR(result.scale(1), 1, 1e-9);
@@ -223,8 +225,9 @@ TEST(Similarities, AFixedPoseAPriorOnAScaleOrARigidEdgeSetsWhatItKnows) {
 TEST(Similarities, EachMapHasAGaugeOfItsOwn) {
   const MonocularDrive drive = town_drive(2, 40);
   PoseGraph<3> graph = drive.graph();
-  for (const SimilarityMeasurement& edge : drive.edges)
+  for (const SimilarityMeasurement& edge : drive.edges) {
     graph.add_similarity(edge.from + 100, edge.to + 100, edge.from_S_to, edge.information);
+  }
   const Result<3> result = final_similarities(graph, covariance_options<3>());
   EXPECT_LT((matrix_of(similarity_of(result, 139)) - matrix_of(similarity_of(result, 39))).norm(),
             1e-4);
@@ -288,8 +291,9 @@ TEST(Similarities, ACallersResidualNamesAPoseWithItsScale) {
   PoseGraph<3> graph = drive.graph();
   for (Id mark = 0; mark < 3; ++mark) {
     const Eigen::Vector3d point(5, 3, static_cast<double>(mark * mark));
-    for (const Id id : {0, 11})
+    for (const Id id : {0, 11}) {
       graph.add_residual(MapPoint{drive.truth[id].inverse() * point}, {id, mark});
+    }
   }
   const Result<3> result = final_similarities(graph, covariance_options<3>());
   EXPECT_EQ(result.scale(0), 1);

@@ -37,14 +37,16 @@ void print_row(const std::string& name, const specsync::PoseGraph<3>& graph, int
     their_chi2 = 2 * peer.final_cost;
     constexpr double near_ratio = 1.01;
     for (const ceres::IterationSummary& step : peer.iterations) {
-      if (2 * step.cost <= near_ratio * chi2)
+      if (2 * step.cost <= near_ratio * chi2) {
         to_near = std::min(to_near, step.cumulative_time_in_seconds);
+      }
     }
   }
   constexpr double ms = 1000;
   std::cout << std::fixed << std::setprecision(1) << "| " << name << " | " << ms * ours << " | "
             << ms * theirs << " | " << theirs / ours << " | " << ms * to_near << " | "
-            << std::setprecision(5) << their_chi2 / chi2 << " |" << std::endl;
+            << std::setprecision(5) << their_chi2 / chi2 << " |\n"
+            << std::flush;
 }
 
 }  // namespace
@@ -65,8 +67,9 @@ int main(int argc, char** argv) {
       [&] {
         std::cout << "| Graph | Our ms | Ceres's | Ratio | Its time to within 1% | Its chi2 over "
                      "ours |\n|---|---|---|---|---|---|\n";
-        for (const std::string& file : files)
+        for (const std::string& file : files) {
           examples::print_row(file, specsync::read_similarity_graph(file).graph, repeats);
+        }
         constexpr double drift = 0.003;
         examples::print_row("drive", examples::MonocularDrive(poses, drift, 1).graph(), repeats);
       });

@@ -57,8 +57,9 @@ struct MonocularDrive {
 
   specsync::PoseGraph<3> graph() const {
     specsync::PoseGraph<3> all;
-    for (const auto& edge : edges)
+    for (const auto& edge : edges) {
       all.add_similarity(edge.from, edge.to, edge.from_S_to, edge.information);
+    }
     return all;
   }
 

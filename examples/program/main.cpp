@@ -63,8 +63,9 @@ template <int d>
 std::string format_output(Records<d>& records, const Solved<d>& solved,
                           const Arguments& arguments) {
   if constexpr (has_extras) {
-    if (!solved.is_whole || arguments.keep_every)
+    if (!solved.is_whole || arguments.keep_every) {
       return records.format_remainder(solved.result, arguments);
+    }
   }
   return records.format_whole(solved.result, arguments);
 }

@@ -156,8 +156,9 @@ class Replay {
     options.defer_reviews = arguments.review_lag.has_value();
     specsync::OnlineSolver<d> solver(options);
     if (!arguments.load.empty()) records.load(solver, arguments.load);
-    for (const auto& [id, position] : records.file.graph.fixed_landmarks())
+    for (const auto& [id, position] : records.file.graph.fixed_landmarks()) {
       solver.fix_landmark(id, position);
+    }
     return solver;
   }
 
@@ -184,8 +185,9 @@ class Replay {
     }
     for (const std::size_t k : keyframe.observations) {
       const auto& other = graph_.observations()[k];
-      if (admit(other, other.kind))
+      if (admit(other, other.kind)) {
         vouch(graph_.observation_handle(k), solver_.add_observation(other));
+      }
     }
     if constexpr (has_extras) window_.slide();
     report_ = reviews_.update();  // if it fails, the next one tries again

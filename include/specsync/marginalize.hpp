@@ -50,8 +50,9 @@ PoseGraph<d> marginalized(const PoseGraph<d>& graph, const Result<d>& solved,
       own.edges[slot_of(index)].standing = Standing::held_back;
     }
     const std::vector<double>& given = *kernel_weight_lists(solved)[kind];
-    for (std::size_t index = 0; index < given.size(); ++index)
+    for (std::size_t index = 0; index < given.size(); ++index) {
       weights[slot_of(index)] = given[index];
+    }
   }
   own.commit();
   std::map<int, Summary> going;

@@ -148,8 +148,9 @@ struct Makers<3, WithSimilarities> {
                                        std::vector<ResidualMaker<3>>& list) {
     const auto read = [](const Argument* arguments, int count, Archive& archive) {
       for (int k = 0; k < count; ++k) {
-        if (arguments[k].kind != (k % 2 == 0 ? NodeKind::pose : NodeKind::scale))
+        if (arguments[k].kind != (k % 2 == 0 ? NodeKind::pose : NodeKind::scale)) {
           throw InputError("it is of a variable");
+        }
       }
       auto fields = archive.read<SimilarityFields>();
       fields.check();

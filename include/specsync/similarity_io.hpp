@@ -46,8 +46,9 @@ inline WriteOptions with_rejected(WriteOptions options, const SimilarityFile& fi
   for (const std::size_t k : result.rejected_residuals) {
     if (k < file.rigid.lines.size()) options.rejected.push_back(k);
   }
-  for (const std::size_t k : result.rejected_observations)
+  for (const std::size_t k : result.rejected_observations) {
     options.rejected_observations.push_back(k);
+  }
   return options;
 }
 
@@ -87,8 +88,9 @@ inline std::string format_similarity_graph(const PoseGraph<3>& graph,
 /// One line for each pose: SIMILARITY, its id, and the upper triangle of Covariances::similarity().
 /// In the world's axes, it is in those of the written graph.
 inline std::string format_covariances(const SimilarityFile& file, const Result<3>& result) {
-  if (!result.covariances)
+  if (!result.covariances) {
     throw InputError("the result has no covariances; set Options::covariances");
+  }
   const detail::IdIndex scaled = detail::index_scales(detail::factors_of(file.graph));
   std::string text;
   for (const auto& [id, written] : in_file_frame(file, result)) {

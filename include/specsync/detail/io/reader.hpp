@@ -35,8 +35,9 @@ inline std::optional<int> dimension_of(const std::string& text, const std::strin
   for_each_tag(text, name, [&](std::string_view word) {
     const Tag* tag = find_tag(word);
     const bool is_edge = tag != nullptr && tag->role == Role::edge;
-    if (is_edge || (tag != nullptr && tag->role == Role::observation && !dimension))
+    if (is_edge || (tag != nullptr && tag->role == Role::observation && !dimension)) {
       dimension = tag->dimension();
+    }
     return !is_edge;
   });
   return dimension;

@@ -14,8 +14,9 @@ namespace specsync::detail {
 
 inline PoseGraph<3> rigid_graph_of(const PoseGraph<3>& graph) {
   PoseGraph<3> rigid;
-  for (const SimilarityMeasurement& edge : similarities_in(graph))
+  for (const SimilarityMeasurement& edge : similarities_in(graph)) {
     rigid.add(edge.from, edge.to, edge.from_S_to.pose);
+  }
   for (const Observation<3>& observation : graph.observations()) rigid.add_observation(observation);
   for (const auto& [id, pose] : graph.fixed_poses()) rigid.fix_pose(id, pose);
   return rigid;
@@ -34,16 +35,18 @@ class SimilarityReader {
       throw FileError(name_ +
                       ": the records of similarities hold information, and no other kind of noise");
     }
-    for (RecordScanner scanner(file_.text, name_, Vocabulary::whole); scanner.next();)
+    for (RecordScanner scanner(file_.text, name_, Vocabulary::whole); scanner.next();) {
       take(scanner.record());
+    }
     if (file_.graph.empty()) throw FileError(text(name_, ": has no usable ", similarity_edge_tag));
     file_.rigid = read_records<3>(std::move(rigid_text_), name_, options, Source::poses);
     for (const Warning& warning : warnings_.list()) file_.rigid.warnings.push_back(warning);
     const PoseGraph<3>& rigid = file_.rigid.graph;
     for (std::size_t k = 0; k < rigid.observations().size(); ++k) {
       const Observation<3>& prior = rigid.observations()[k];
-      if (!is_prior(prior.kind) || is_of_landmark(prior.kind))
+      if (!is_prior(prior.kind) || is_of_landmark(prior.kind)) {
         refuse_mixture(file_.rigid.observation_lines[k]);
+      }
       file_.graph.add_observation(prior);
     }
     for (const auto& [id, pose] : rigid.fixed_poses()) file_.graph.fix_pose(id, pose);
@@ -98,8 +101,9 @@ class SimilarityReader {
     std::set<int> sized{absent};
     for (const Observation<3>& prior : rigid.graph.observations()) {
       if (prior.kind == ObservationKind::position_prior ||
-          prior.kind == ObservationKind::pose_prior)
+          prior.kind == ObservationKind::pose_prior) {
         sized.insert(map_of(prior.to));
+      }
     }
     for (const PoseMap<3>* fixed : {&rigid.graph.fixed_poses(), &rigid.frame_vertices}) {
       for (const auto& entry : *fixed) {
@@ -110,8 +114,9 @@ class SimilarityReader {
     for (const Id id : maps.poses.ids()) {
       const auto given = file_.vertices.find(id);
       if (sized.insert(map_of(id)).second && given != file_.vertices.end() &&
-          given->second.scale != 1)
+          given->second.scale != 1) {
         hold_scale(id);
+      }
     }
   }
 

@@ -40,8 +40,9 @@ struct SimilarityRecord {
     FieldCursor fields(plain.text);
     fields.word();
     SimilarityRecord record;
-    while (record.ids.size() < (is_edge ? 2U : 1U) && !fields.done())
+    while (record.ids.size() < (is_edge ? 2U : 1U) && !fields.done()) {
       record.ids.push_back(id_from(fields.word()));
+    }
     std::vector<double> numbers;
     while (!fields.done()) numbers.push_back(next_number(fields));
     record.take(numbers, is_edge);
@@ -77,8 +78,9 @@ struct SimilarityRecord {
                             ", but the scale must be from ", 1 / max_scale, " to ", max_scale));
     }
     constexpr double most_angle = 100;  // radians; a logarithm has pi at most
-    if (log.part<3>(3).norm() > most_angle)
+    if (log.part<3>(3).norm() > most_angle) {
       throw InputError("the rotation vector is many turns long");
+    }
     SimilarityFields fields{similarity_exponential(log)};
     fields.check();
     value = similarity_from(fields.value);

@@ -23,8 +23,9 @@ SPECSYNC_DETAIL_COLD inline std::string rewritten(const SimilarityFile& file,
     for (const std::size_t line : *lines) is_rejected[line] = false;
   }
   for (const std::size_t k : options.rejected) is_rejected[rigid.lines.at(k)] = true;
-  for (const std::size_t k : options.rejected_observations)
+  for (const std::size_t k : options.rejected_observations) {
     is_rejected[rigid.observation_lines.at(k)] = true;
+  }
   const FactorList<3> factors = factors_of(file.graph);
   int next_edge = factors.edges();
   std::map<Id, CameraNumbers> cameras;
@@ -95,8 +96,9 @@ SPECSYNC_DETAIL_COLD inline std::string similarity_text(const PoseGraph<3>& grap
     const SimilarityFactor* factor = SimilarityFactor::of(factors.residual(source));
     if (factor == nullptr) continue;
     const auto vertex = vertices.find((*factor)[0].id);
-    if (vertex == vertices.end())
+    if (vertex == vertices.end()) {
       throw InputError(text("the vertices to write lack id ", (*factor)[0].id));
+    }
     if (!factor->measured.is_prior) {
       append_similarity_edge(out, *RelativeSimilarity::of(*factor));
     } else if ((factor->measured.informed & pose_unknowns<3>) != 0) {
@@ -112,16 +114,18 @@ SPECSYNC_DETAIL_COLD inline Warning similarity_losses(const PoseGraph<3>& graph)
   std::size_t levers = 0;
   std::size_t scales = 0;
   std::size_t kernels = 0;
-  for (const Observation<3>& each : graph.observations())
+  for (const Observation<3>& each : graph.observations()) {
     others += is_prior(each.kind) && !is_of_landmark(each.kind) ? 0 : 1;
+  }
   const FactorList<3> factors = factors_of(graph);
   for (int source = 0; source < factors.size(); ++source) {
     kernels += factors.store.kernel(factors.slot(source)).loss != Loss::none ? 1 : 0;
     if (source < factors.edges()) continue;
     const MeasuredSimilarity<3>* own = factors.residual(source).similarity();
     if (own == nullptr) ++others;
-    if (own != nullptr && own->is_prior)
+    if (own != nullptr && own->is_prior) {
       ++((own->informed & pose_unknowns<3>) != 0 ? levers : scales);
+    }
   }
   Warning lost{WarningKind::lost_in_file, 0, 0, "the file cannot hold"};
   add_loss(lost, others, "", "other measurement");

@@ -58,8 +58,9 @@ std::size_t count_lone_fixes(const PoseGraph<d>& graph) {
 }
 
 inline void add_loss(Warning& lost, std::size_t count, const char* before, const char* noun) {
-  if (count > 0)
+  if (count > 0) {
     lost.message += text(lost.count > 0 ? ", nor " : " ", before, counted(count, noun));
+  }
   lost.count += count;
 }
 

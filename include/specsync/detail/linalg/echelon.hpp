@@ -54,8 +54,9 @@ class Echelon {
     double* v = &matrix(top, pivot);
     // The largest entry goes on top, or a stiff row would swamp the others.
     Index largest = 0;
-    for (Index k = 1; k < height; ++k)
+    for (Index k = 1; k < height; ++k) {
       largest = std::abs(v[k]) > std::abs(v[largest]) ? k : largest;
+    }
     for (Index col = first; col < matrix.cols(); ++col) {
       std::swap(matrix(top, col), matrix(top + largest, col));
     }

@@ -80,11 +80,13 @@ class OnlineMarginals {
     if (!system_.has_edges(scale) || system_.is_singular()) return {};
     const WeakPriors weak = system_.root_of(scale).weak;
     const bool is_plain = is_determined(pose) && is_determined(scale);
-    if (!is_plain && (weak.are_several || weak.node == absent || !is_first_scale(weak.node)))
+    if (!is_plain && (weak.are_several || weak.node == absent || !is_first_scale(weak.node))) {
       return {};
+    }
     Small<d, d> axes = system_.points.rotation(pose);
-    if (frame == CovarianceFrame::world)
+    if (frame == CovarianceFrame::world) {
       axes = times_transposed(axes, graph_.answer[pose].rotation);
+    }
     const SimilarityRows<d> own(system_.is_free(pose) ? pose : absent, scale, axes);
     // One more row, for the scale that has the weak prior.
     const std::array<int, 3> nodes{own.nodes[0], scale, is_plain ? absent : weak.node};

@@ -78,8 +78,9 @@ SPECSYNC_DETAIL_COLD PoseMap<d> start_with_other_maps(const OnlineGraph<d>& grap
     if (node != absent) maps.join(node, graph.world);
   }
   for (const auto& [id, pose] : graph.poses()) {
-    if (maps.find(graph.slot_of(NodeKind::pose, id)) != maps.find(graph.world))
+    if (maps.find(graph.slot_of(NodeKind::pose, id)) != maps.find(graph.world)) {
       start.emplace(id, pose);
+    }
   }
   return start;
 }

@@ -90,8 +90,9 @@ class SimilarityModel final : public LocalModel {
       }
     });
     laplacian_.solve(SplitRows<3, 1, 0>{nullptr, loads.data()});
-    for (Index node = 0; node < point_.size(); ++node)
+    for (Index node = 0; node < point_.size(); ++node) {
       trial_[node].frame.translation = Small<3>::at(&loads[3 * node]);
+    }
     return (trial_fit_ = fit_at(trial_)).chi2;
   }
 
@@ -206,8 +207,9 @@ class SimilarityModel final : public LocalModel {
     const bool is_joined = laplacian_.factorize(gauge);
     gauge.translation_invariant = shift_unknowns<3>;
     gauge.fix(last, unknowns_from(0, size));
-    if (!is_joined || !factor_.factorize(gauge))
+    if (!is_joined || !factor_.factorize(gauge)) {
       throw NumericalError("the Gauss-Newton matrix is singular");
+    }
   }
 
   const Buffer<SimilarityLink>& edges_;

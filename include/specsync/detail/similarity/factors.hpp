@@ -43,8 +43,9 @@ struct SimilarityFields {
     check_range("a coordinate of the lever", lever.values, 3);
     check_range("a root of the information", whitening.values, SimilarityMatrix::count);
     constexpr double roundoff = 1e-9;
-    if (is_finite(value.log_scale) && std::abs(value.log_scale) <= std::log(max_scale) + roundoff)
+    if (is_finite(value.log_scale) && std::abs(value.log_scale) <= std::log(max_scale) + roundoff) {
       return;
+    }
     refuse_scale(std::exp(value.log_scale));
   }
 
@@ -236,8 +237,9 @@ class SimilarityPrior final : public SimilarityFactor {
         3, 3, times_transposed(inverse_left_jacobian(own.part<3>(3)), measured.frame.rotation));
     const SimilarityMatrix rows = (whitening * derivative).transposed();
     const Small<3> arm = std::exp(pose.log_scale) * (pose.frame.rotation * measured.lever);
-    for (int row = 0; row < size; ++row)
+    for (int row = 0; row < size; ++row) {
       set_gradients(rows.part<size>(0, row), arm, gradients + 2 * row);
+    }
     return whiten(own, errors);
   }
 };

@@ -62,8 +62,9 @@ struct Reckoning {
       for (Index k = 0; k < scales.links.size(); ++k) {
         const Link link = scales.links[k];
         if (scales.graph.edges[scales.edges[k]].odometry != of_odometry ||
-            !sets.join(link.from, link.to))
+            !sets.join(link.from, link.to)) {
           continue;
+        }
         tree.push_back(link);
         sources.push_back(scales.edges[k]);
       }
@@ -101,8 +102,9 @@ class KnownLengths {
       Vector around;
       for (Index other = std::max<Index>(k - reach, 0);
            other <= k + reach && other < ratios_.size(); ++other) {
-        if (reckoning.roots[ratios_[other].to] == reckoning.roots[ratios_[k].to])
+        if (reckoning.roots[ratios_[other].to] == reckoning.roots[ratios_[k].to]) {
           around.push_back(ratios_[other].value);
+        }
       }
       const int scale = ratios_[k].to;
       found.push_back(

@@ -17,9 +17,9 @@ namespace specsync::detail {
 /// tests of a map, the covariances, and all that doubts a measurement.
 class MonocularCall {
  public:
-  SPECSYNC_DETAIL_COLD MonocularCall(FactorList<3> input, const Options<3>& options,
+  SPECSYNC_DETAIL_COLD MonocularCall(const FactorList<3>& input, const Options<3>& options,
                                      const PoseMap<3>* before)
-      : input_(std::move(input)),
+      : input_(input),
         options_(options),
         before_(before),
         monitor_(&options.progress),
@@ -70,8 +70,9 @@ class MonocularCall {
     for (int source = 0; source < input_.size(); ++source) {
       const RelativeSimilarity* factor = RelativeSimilarity::of(input_.residual(source));
       if (factor == nullptr && take_as_gauge(input_.residual(source))) continue;
-      if (factor == nullptr || !(std::min(factor->weights().kappa, factor->weights().tau) > 0))
+      if (factor == nullptr || !(std::min(factor->weights().kappa, factor->weights().tau) > 0)) {
         return false;
+      }
       edges_.push_back({{poses_[(*factor)[0].id], poses_[(*factor)[2].id]}, factor});
       if (factor->measures_scale()) scaled.join(edges_.back().from, edges_.back().to);
     }
@@ -82,8 +83,9 @@ class MonocularCall {
   SPECSYNC_DETAIL_COLD bool take_as_gauge(const Residual<3>& residual) {
     const MeasuredSimilarity<3>* prior = residual.similarity();
     if (prior == nullptr || prior->informed != 1U << pose_freedom<3> ||
-        std::exchange(has_size_, true))
+        std::exchange(has_size_, true)) {
       return false;
+    }
     gauge_ = {poses_[residual[0].id], prior->log_scale};
     return true;
   }
@@ -104,14 +106,16 @@ class MonocularCall {
     Vector scales(poses_.size(), arena());
     for (int i = 0; i < poses_.size(); ++i) {
       const Id id = poses_.ids()[i];
-      if (input_.scales.are_start && input_.scales.has(id) && is_sane(input_.scales[id]))
+      if (input_.scales.are_start && input_.scales.has(id) && is_sane(input_.scales[id])) {
         values_[i].log_scale = input_.scales[id];
+      }
       scales[i] = std::exp(values_[i].log_scale);
     }
     FactorStore<3> rigid;
     rigid.reserve(edges_.size());
-    for (const SimilarityLink& edge : edges_)
+    for (const SimilarityLink& edge : edges_) {
       rigid.add(edge.factor->rigid(scales[edge.from]), nullptr, {});
+    }
     Options<3> options;
     options.method = options_.method;
     options.start = options_.start;
@@ -215,8 +219,9 @@ class MonocularCall {
 
   SPECSYNC_DETAIL_COLD Result<3> go_on_from(const Result<3>& so_far) {
     std::map<Id, double> logs;
-    for (int i = 0; i < poses_.size(); ++i)
+    for (int i = 0; i < poses_.size(); ++i) {
       logs.emplace_hint(logs.end(), so_far.ids[i], std::log(so_far.scales[i]));
+    }
     input_.scales = {&logs, true};
     Options<3> options = options_;
     options.start = so_far.poses();

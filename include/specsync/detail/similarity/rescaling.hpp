@@ -159,8 +159,9 @@ SPECSYNC_DETAIL_COLD inline void warn_of_scales(const IndexedGraph<3>& graph, co
   }
   DisjointSets sets(scales.count());
   for (Index k = 0; k < scales.links.size(); ++k) {
-    if (scales.relative(scales.edges[k])->measures_scale())
+    if (scales.relative(scales.edges[k])->measures_scale()) {
       sets.join(scales.links[k].from, scales.links[k].to);
+    }
   }
   for (const Link& link : scales.links) {
     warnings.add(WarningKind::undetermined_scale, sets.join(link.from, link.to) ? 1 : 0,

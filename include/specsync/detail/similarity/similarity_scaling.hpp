@@ -76,8 +76,9 @@ class SimilarityScaling final : public Scaling<3> {
     for (double damping = least_damping; damping < 1 / least_damping; damping *= growth) {
       SimilarityMatrix damped = matrix;
       const double of_turns = matrix.part<4, 4>(3, 3).trace();
-      for (int k = 0; k < 7; ++k)
+      for (int k = 0; k < 7; ++k) {
         damped(k, k) += damping * (k < 3 ? matrix.part<3, 3>(0, 0).trace() : of_turns) + tiny;
+      }
       if (!factor_in_place(damped.values, 7)) continue;
       SimilarityVector error = pull;
       substitute_forward(damped.values, 7, error.values);

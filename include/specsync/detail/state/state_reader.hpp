@@ -192,8 +192,9 @@ class StateReader {
     const int e = head.kind == FactorKind::residual ? read_residual(head) : read_edge(head);
     if (head.has(FactorHead::trusted)) store.trust(e);
     if (head.has(FactorHead::summary)) store.mark_summary(e);
-    if (head.claim != OdometryClaim::by_ids)
+    if (head.claim != OdometryClaim::by_ids) {
       store.set_odometry(e, head.claim == OdometryClaim::yes);
+    }
     if (head.has(FactorHead::leaving)) leaving_.push_back(e);
     OnlineEdge<d>& edge = graph().edges[e];
     const auto is_solved = [&](int end) {

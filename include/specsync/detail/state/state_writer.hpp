@@ -62,8 +62,9 @@ class StateWriter {
             {name_of(slot), node.fixed_at.has_value(), false, node.fixed_at.value_or(Frame<d>{})});
       }
     }
-    for (const auto& [node, summary] : graph_.going)
+    for (const auto& [node, summary] : graph_.going) {
       record.going.push_back({name_of(node), summary});
+    }
     for (const auto& [id, pose] : graph_.start) record.start.push_back({id, Frame<d>::of(pose)});
     for (const auto& [first, last] : graph_.removed_poses.ranges()) {
       record.removed_poses.push_back({first, last});

@@ -132,8 +132,9 @@ class FactorDescent {
     }
     Dense information(rank_, rank_);
     for (const Candidate& candidate : candidates_) {
-      if (candidate.is_chosen())
+      if (candidate.is_chosen()) {
         add_outer(candidate.map * candidate.information, candidate.map, information);
+      }
     }
     covariance_ = inverse_of(std::move(information));
     return true;

@@ -131,8 +131,9 @@ class Marginalization {
     for (const int end : ends_of(number)) {
       const NodeKind kind = graph_.nodes[end].kind;
       if (kind == NodeKind::scale && end != pose) continue;
-      if (kind != NodeKind::pose || (end != pose && std::exchange(other, end) != absent))
+      if (kind != NodeKind::pose || (end != pose && std::exchange(other, end) != absent)) {
         return absent;
+      }
     }
     return other;
   }
@@ -185,8 +186,9 @@ class Marginalization {
     for (const int neighbour : neighbours) {
       for (const int number : Buffer<int>(terms_on(neighbour))) {
         const Adjacency::Neighbours ends = ends_of(number);
-        if (is_summary(number) && std::all_of(ends.begin(), ends.end(), is_within))
+        if (is_summary(number) && std::all_of(ends.begin(), ends.end(), is_within)) {
           take(number, taken);
+        }
       }
     }
     for (Term<d>& term : summarize(node, neighbours, taken, summary)) {

@@ -60,8 +60,9 @@ class Recovered {
     const double of_turns = information_.template part<size - d, size - d>(d, d).trace();
     for (int k = 0; k < size; ++k) {
       if (information_(k, k) > roundoff * (k < d ? of_shifts : of_turns)) continue;
-      for (int other = 0; other < size; ++other)
+      for (int other = 0; other < size; ++other) {
         information_(k, other) = information_(other, k) = 0;
+      }
       pull_[k] = 0;
     }
     information_ = 0.5 * (information_ + information_.transposed());
@@ -98,8 +99,9 @@ class Recovered {
     reorthogonalized(axes * turn).store(own_.rotation.data());
     auto back = PoseMatrix<d>::identity();
     back.set_part(0, 0, turn);
-    if constexpr (d == 3)
+    if constexpr (d == 3) {
       back.set_part(d, d, inverse(inverse_left_jacobian(-1 * angular_part<d>(error))));
+    }
     information_ = back.transposed() * information_ * back;
   }
 

@@ -145,7 +145,7 @@ class SparseSummary {
 
   /// Without information it has that of the identity, on the errors that it may have any on.
   SPECSYNC_DETAIL_COLD Term<d> similarity_term(const Candidate& own, Dense information = {},
-                                               Dense pull = Dense(size + 1, 1)) const {
+                                               const Dense& pull = Dense(size + 1, 1)) const {
     if (information.rows() == 0) {
       information = Dense(size + 1, size + 1);
       for (int k = 0; k <= size; ++k) information(k, k) = own.similarity->informed >> k & 1U;
@@ -153,8 +153,9 @@ class SparseSummary {
     Term<d> term;
     for (const int pose : {own.from, own.to}) {
       if (pose == world) continue;
-      for (const int end : {pose, blanket_.scale_of(pose)})
+      for (const int end : {pose, blanket_.scale_of(pose)}) {
         term.nodes.push_back(blanket_.members[end].node);
+      }
     }
     term.residual =
         blanket_.scaling()->summary_like(blanket_.node_of(own.from).id, blanket_.node_of(own.to).id,
@@ -213,8 +214,9 @@ class SparseSummary {
     for (int member = blanket_.first_neighbour; member < members(); ++member) {
       if (is_scale(member)) continue;
       for (const int pose : poses_around(member, most_partners)) offer_pair(pose, member);
-      if (blanket_.anchor != absent && blanket_.anchor != member)
+      if (blanket_.anchor != absent && blanket_.anchor != member) {
         offer_pair(blanket_.anchor, member);
+      }
     }
   }
 
@@ -291,8 +293,9 @@ class SparseSummary {
     Recovered<d> own{candidate.observation,
                      back * PoseMatrix<d>::at(choice.information.data()) * candidate.rows,
                      back * Twist<d>::at(choice.pull.data())};
-    if (joins_poses(choice.candidate) && choice.rank < size && blanket_.open == 0)
+    if (joins_poses(choice.candidate) && choice.rank < size && blanket_.open == 0) {
       own.move_to_lever();
+    }
     return {{blanket_.members[candidate.from].node, blanket_.members[candidate.to].node},
             own.measurement(blanket_.reach)};
   }
