@@ -41,8 +41,8 @@ class MeasurementCopies {
 /// A graph as the solvers see it: numbered nodes, and edges between the numbers. The data matrix Q
 /// has columns for the frames alone, so the nodes are in this order:
 ///
-///     [ the poses, by id | the world, if any | the landmarks | the caller's variables | the scales
-///     ] [ the frames, which have a rotation    ]
+///     [ the poses, by id | the world, if any | the landmarks | the variables | the scales ]
+///     [ the frames, which have a rotation    ]
 template <int d>
 class IndexedGraph {
  public:

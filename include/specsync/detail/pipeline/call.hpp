@@ -81,8 +81,8 @@ class Call {
     builder_.warnings.add(WarningKind::measurements_left_out,
                           seeks_claims ? input_.size() - input_.edges() : 0,
                           "there is no certificate and no bound where the graph has similarities "
-                          "or residuals of the caller's, "
-                          "since those are for the isotropic cost, which leaves them out");
+                          "or residuals of the caller's, since those are for the isotropic cost, "
+                          "which leaves them out");
     monitor_.record_time(&Timings::total);
     if (options_.covariances && result.ok()) add_covariances(result);
     if (monitor_.cancelled() && result.ok()) {
