@@ -1,6 +1,9 @@
 #pragma once
 
+#include <cstdio>
+#include <filesystem>
 #include <specsync/diagnostics.hpp>
+#include <string>
 #include <vector>
 
 #ifdef EXAMPLES_BUILD_SCRIPT
@@ -15,6 +18,19 @@ namespace examples {
 #ifdef EXAMPLES_BUILD_SCRIPT
 
 inline constexpr bool has_extras = false;
+
+/// A pipe cannot be read again, so the next program gets its text as standard input.
+inline void give_back(const std::string& path, const std::string& text, char** argv) {
+  std::error_code missing;
+  if (path != "-" && !std::filesystem::is_other(path, missing)) return;
+  std::FILE* copy = std::tmpfile();
+  if (copy == nullptr || std::fwrite(text.data(), 1, text.size(), copy) != text.size() ||
+      std::fseek(copy, 0, SEEK_SET) != 0 || dup2(fileno(copy), STDIN_FILENO) < 0) {
+    throw specsync::FileError(path + ": there is no room for a temporary copy");
+  }
+  while (*argv != nullptr && *argv != path) ++argv;
+  if (*argv != nullptr) *argv = const_cast<char*>("-");
+}
 
 /// It does not return: the whole program runs in this one's place.
 inline void require_extras(char** argv) {

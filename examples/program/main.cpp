@@ -177,18 +177,16 @@ void require_distinct_files(const Arguments& arguments) {
 }
 
 void run(const Arguments& arguments, char** argv) {
-  // A pipe could not be read again.
-  std::error_code missing;
-  const bool is_pipe =
-      arguments.graph == "-" || std::filesystem::is_other(arguments.graph, missing);
-  if (arguments.may_leave_poses_out() || arguments.keep_every || is_pipe) require_extras(argv);
+  if (arguments.may_leave_poses_out() || arguments.keep_every) require_extras(argv);
   require_distinct_files(arguments);
   std::optional<StatusLine> status(std::in_place);
   const Stopwatch reading;
   specsync::GraphBytes bytes(arguments.graph);
   if (bytes.has_similarities()) {
+#ifdef EXAMPLES_BUILD_SCRIPT
+    give_back(arguments.graph, bytes.text, argv);
     require_extras(argv);
-#ifndef EXAMPLES_BUILD_SCRIPT
+#else
     auto file =
         specsync::parse_similarity_graph(std::move(bytes.text), bytes.name, arguments.reading);
     process(SimilarityRecords(file, arguments), arguments, reading.seconds(), status);
