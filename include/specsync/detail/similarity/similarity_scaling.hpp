@@ -89,6 +89,7 @@ class SimilarityScaling final : public Scaling<3> {
   }
 };
 
+// NOLINTNEXTLINE(misc-definitions-in-headers): where it is not inline, one unit includes this
 SPECSYNC_DETAIL_SIMILARITY_INLINE const Scaling<3>& similarity_scaling() {
   static const SimilarityScaling scaling;
   return scaling;

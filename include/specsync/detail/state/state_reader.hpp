@@ -233,6 +233,7 @@ class StateReader {
     const bool is_joint = head.has(FactorHead::summary) && !head.has(FactorHead::named);
     record.transfer(archive_, is_joint);
     std::vector<Argument> arguments;
+    arguments.reserve(record.arguments.size());
     for (const NodeName name : record.arguments) arguments.push_back(argument_of(name));
     const std::shared_ptr<const Residual<d>> residual =
         is_joint ? summary_of(record, std::move(arguments))
