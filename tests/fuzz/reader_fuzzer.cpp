@@ -3,7 +3,7 @@
 
 #include <cstdint>
 #include <cstdlib>
-#include <specsync/io.hpp>
+#include <specsync/similarity_io.hpp>
 
 namespace {
 
@@ -34,10 +34,26 @@ void check_round_trip(const specsync::GraphFile<d>& file) {
   if (specsync::information_matrices(file).size() != before.size()) std::abort();
 }
 
+void check_similarities(const std::string& bytes) {
+  specsync::SimilarityFile file;
+  try {
+    file = specsync::parse_similarity_graph(bytes, "fuzz");
+  } catch (const specsync::FileError&) {
+    return;
+  }
+  const auto again = specsync::parse_similarity_graph(
+      specsync::detail::rewritten(file, {}, {{}, false, {}, bytes.size() % 2 == 0}), "written");
+  if (similarities_in(again.graph).size() != similarities_in(file.graph).size() ||
+      again.graph.observations().size() != file.graph.observations().size()) {
+    std::abort();
+  }
+}
+
 }  // namespace
 
 // NOLINTNEXTLINE(readability-identifier-naming): libFuzzer's entry point
 extern "C" int LLVMFuzzerTestOneInput(const std::uint8_t* data, std::size_t size) {
+  check_similarities({reinterpret_cast<const char*>(data), size});
   specsync::AnyGraphFile file;
   try {
     file = specsync::parse_graph(
