@@ -210,9 +210,7 @@ class OnlineSolver : public detail::MeasurementCalls<d, OnlineSolver<d>, Handle>
   template <class Measured, class Matrix>
   double added_chi2_of_similarity(Id from, Id to, const Measured& from_S_to,
                                   const Matrix& information) {
-    const auto residual = detail::SimilarityCalls<d>::relative(from, to, from_S_to, information);
-    residual->require_distinct();
-    return added_by(*residual);
+    return added_by(*detail::SimilarityCalls<d>::relative(from, to, from_S_to, information));
   }
 
   /// All measurements in the order they were added, with their kernels and trust, and the fixed

@@ -7,8 +7,8 @@
 
 // The group Sim(3). A similarity takes x to s R x + t. Its logarithm is (u, w, sigma), with
 //
-//     s = exp(sigma),   R = exp(w),   t = V u,   V = the mean of exp(x (sigma + hat(w))) over [0,
-//     1]
+//     s = exp(sigma),   R = exp(w),   t = V u,
+//     V = the mean of exp(x (sigma + hat(w))) over [0, 1]
 
 namespace specsync::detail {
 

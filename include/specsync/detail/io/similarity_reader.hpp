@@ -44,9 +44,7 @@ class SimilarityReader {
     const PoseGraph<3>& rigid = file_.rigid.graph;
     for (std::size_t k = 0; k < rigid.observations().size(); ++k) {
       const Observation<3>& prior = rigid.observations()[k];
-      if (!is_prior(prior.kind) || is_of_landmark(prior.kind)) {
-        refuse_mixture(file_.rigid.observation_lines[k]);
-      }
+      if (!is_prior_on_pose(prior)) refuse_mixture(file_.rigid.observation_lines[k]);
       file_.graph.add_observation(prior);
     }
     for (const auto& [id, pose] : rigid.fixed_poses()) file_.graph.fix_pose(id, pose);

@@ -21,6 +21,11 @@ inline constexpr std::array<int, 7> g2o_order{3, 4, 5, 0, 1, 2, 6};
 using CameraNumbers = std::array<double, 4>;
 inline constexpr CameraNumbers default_camera{1, 1, 0, 0};
 
+/// The only observations that such a file can hold.
+inline bool is_prior_on_pose(const Observation<3>& observation) {
+  return is_prior(observation.kind) && !is_of_landmark(observation.kind);
+}
+
 struct SimilarityRecord {
   std::vector<Id> ids;
   Similarity value;

@@ -89,7 +89,7 @@ SPECSYNC_DETAIL_COLD inline std::string similarity_text(const PoseGraph<3>& grap
   PoseGraph<3> priors;
   for (const auto& [id, pose] : graph.fixed_poses()) priors.fix_pose(id, pose);
   for (const Observation<3>& each : graph.observations()) {
-    if (is_prior(each.kind) && !is_of_landmark(each.kind)) priors.add_observation(each);
+    if (is_prior_on_pose(each)) priors.add_observation(each);
   }
   const FactorList<3> factors = factors_of(graph);
   for (int source = factors.edges(); source < factors.size(); ++source) {
@@ -115,7 +115,7 @@ SPECSYNC_DETAIL_COLD inline Warning similarity_losses(const PoseGraph<3>& graph)
   std::size_t scales = 0;
   std::size_t kernels = 0;
   for (const Observation<3>& each : graph.observations()) {
-    others += is_prior(each.kind) && !is_of_landmark(each.kind) ? 0 : 1;
+    others += is_prior_on_pose(each) ? 0 : 1;
   }
   const FactorList<3> factors = factors_of(graph);
   for (int source = 0; source < factors.size(); ++source) {

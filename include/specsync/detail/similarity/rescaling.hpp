@@ -15,14 +15,19 @@
 
 namespace specsync::detail {
 
-/// Those of a measurement whose unit has grown by that factor.
+/// The information of a measurement whose unit has grown by that factor.
+inline void lengthen(Information<3>& information, double factor) {
+  for (int k = 0; k < 3 * 6; ++k) {
+    information(k % 3, k / 3) /= factor;
+    information(k / 3, k % 3) /= factor;
+  }
+}
+
+/// The same for the whole measurement.
 inline void lengthen(Observation<3>& proxy, double factor) {
   (factor * from_eigen(proxy.translation)).store(proxy.translation.data());
   proxy.weights.tau /= square(factor);
-  for (int k = 0; k < 3 * 6; ++k) {
-    proxy.information(k % 3, k / 3) /= factor;
-    proxy.information(k / 3, k % 3) /= factor;
-  }
+  lengthen(proxy.information, factor);
 }
 
 class Rescaling {

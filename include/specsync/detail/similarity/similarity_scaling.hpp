@@ -18,10 +18,7 @@ class SimilarityScaling final : public Scaling<3> {
     Observation<3> proxy{factor.rigid(1), ObservationKind::relative_pose, to_eigen(Small<3>{}),
                          to_eigen(factor.information().part<6, 6>(0, 0))};
     // The information is in the unit of the second pose.
-    const Observation<3> measured = proxy;
-    lengthen(proxy, std::exp(factor.measured.log_scale));
-    proxy.translation = measured.translation;
-    proxy.weights = measured.weights;
+    lengthen(proxy.information, std::exp(factor.measured.log_scale));
     lengthen(proxy, std::exp(log_scale));
     return proxy;
   }

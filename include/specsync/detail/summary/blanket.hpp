@@ -262,7 +262,8 @@ class Blanket {
       if (edge.from != world) reach += edge.from_arm().norm();
     }
     // One such as gravity says nothing of the others if their tilts are not tied to the node's.
-    if (open != 0 && informed_axes(term) != 0 && (informed_axes(term) & ~open) == 0) {
+    const unsigned informed = open != 0 ? informed_axes(term) : 0;
+    if (informed != 0 && (informed & ~open) == 0) {
       matrix.add(matrix.part(top, first_motion, rows, size), -1, top, first_motion);
     }
     parts.push_back({term, matrix.part(top, 0, rows, columns()),

@@ -56,10 +56,10 @@ class Marginalization {
   bool is_summary(int number) const { return !is_edge(number) || graph_.store.is_summary(number); }
 
   /// The terms that are left of it.
-  SPECSYNC_DETAIL_COLD const Buffer<int>& terms_on(int node) {
+  SPECSYNC_DETAIL_COLD Buffer<int>& terms_on(int node) {
     const auto [place, is_new] = terms_by_node_.try_emplace(node);
-    for (const int e : graph_.nodes[node].edges) {
-      if (is_new) place->second.push_back(e);
+    if (is_new) {
+      for (const int e : graph_.nodes[node].edges) place->second.push_back(e);
     }
     return place->second;
   }
@@ -75,8 +75,7 @@ class Marginalization {
     const Adjacency::Neighbours ends = ends_of(number);
     for (const int end : ends) {
       if (end == graph_.world) continue;
-      terms_on(end);
-      Buffer<int>& list = terms_by_node_[end];
+      Buffer<int>& list = terms_on(end);
       list.shrink_to(std::remove(list.begin(), list.end(), number) - list.begin());
     }
     if (!is_edge(number)) return taken.push_back(std::move(terms_.extract(number).mapped()));
@@ -194,9 +193,7 @@ class Marginalization {
     for (Term<d>& term : summarize(node, neighbours, taken, summary)) {
       const int number = graph_.edge_slots() + summaries_++;
       for (const int end : term.nodes) {
-        if (end == graph_.world) continue;
-        terms_on(end);
-        terms_by_node_[end].push_back(number);
+        if (end != graph_.world) terms_on(end).push_back(number);
       }
       terms_.emplace(number, std::move(term));
     }
