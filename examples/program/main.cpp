@@ -111,7 +111,21 @@ std::vector<specsync::Id> pose_ids_of(const specsync::PoseGraph<d>& graph) {
     if (!is_prior(other.kind)) ids.insert(other.from);
     if (!is_of_landmark(other.kind)) ids.insert(other.to);
   }
+  for (const auto& other : ranges_and_bearings_of(graph)) {
+    ids.insert(
+        {other.second.from, other.second.ends_at_landmark() ? other.second.from : other.second.to});
+  }
   return {ids.begin(), ids.end()};
+}
+
+/// Those of --times, or else the file's own if each pose has one.
+template <int d>
+specsync::TimeMap times_of(const specsync::GraphFile<d>& file, const Arguments& arguments) {
+  if (arguments.times.empty() && file.times.empty()) return {};
+  const std::vector<specsync::Id> ids = pose_ids_of(file.graph);
+  if (!arguments.times.empty()) return specsync::read_times(arguments.times, ids);
+  const auto has_time = [&](specsync::Id id) { return file.times.count(id) > 0; };
+  return std::all_of(ids.begin(), ids.end(), has_time) ? file.times : specsync::TimeMap();
 }
 
 template <int d>
@@ -126,8 +140,7 @@ void process(Records<d>&& records, const Arguments& arguments, double read_secon
       for (auto* graph : {&file.graph, &records.graph()}) graph->fix_pose(id, pose);
     }
   }
-  const std::vector<specsync::Id> ids =
-      arguments.times.empty() ? std::vector<specsync::Id>() : pose_ids_of(file.graph);
+  const specsync::TimeMap times = times_of(file, arguments);
   Solved<d> solved = arguments.replay ? Replay<d>(records, arguments).run(*status)
                                       : Solved<d>{solve(records.graph(), arguments, *status)};
   if (!arguments.replay) records.restate(solved.result);
@@ -138,9 +151,7 @@ void process(Records<d>&& records, const Arguments& arguments, double read_secon
   const Report<d> report{arguments, file, result, read_seconds, solved.replay};
   for (const auto& warning : report.warnings()) std::cerr << "warning: " << warning.message << '\n';
   if (!result.ok()) throw specsync::NumericalError(result.message);
-  write_files(
-      records, report, solved, graph,
-      arguments.times.empty() ? specsync::TimeMap() : specsync::read_times(arguments.times, ids));
+  write_files(records, report, solved, graph, times);
   std::ostream& out = arguments.output == "-" ? std::cerr : std::cout;
   if (arguments.json) {
     print_json(out, report);

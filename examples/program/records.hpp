@@ -9,6 +9,7 @@
 #include "arguments.hpp"
 #include "common/text.hpp"
 #include "extras.hpp"
+#include "report.hpp"
 
 namespace examples {
 
@@ -28,7 +29,7 @@ class Records {
   virtual specsync::PoseGraph<d>& graph() { return file.graph; }
 
   virtual void load(specsync::OnlineSolver<d>& solver, const std::string& path) const {
-    if constexpr (has_extras) specsync::load(solver, path);
+    if constexpr (has_extras) specsync::load(solver, path, specsync::with_ranges_and_bearings);
   }
 
   /// Of the file's relative poses.
@@ -56,17 +57,18 @@ class Records {
 
   /// For -o. What it loses goes to the file's warnings.
   virtual std::string format_whole(const specsync::Result<d>& result, const Arguments& arguments) {
-    const specsync::GraphFormat format = specsync::format_for(arguments.output);
+    const specsync::GraphFormat format = specsync::format_for(arguments.output, file);
     warn(specsync::output_warnings(file, format));
     const specsync::WriteOptions writing{{}, arguments.rotation_averaging, {}, arguments.bare};
+    if (format == specsync::GraphFormat::pyfg) return specsync::format_pyfg(file, result, writing);
     return format == specsync::GraphFormat::open3d ? specsync::format_open3d(file, result, writing)
                                                    : specsync::format_graph(file, result, writing);
   }
 
   /// The same where the input's text cannot serve: after --keep-every, or a replay of a part.
   std::string format_remainder(const specsync::Result<d>& result, const Arguments& arguments) {
-    specsync::PoseMap<d> poses = specsync::in_file_frame(
-        file, result.poses(), {result.rejected, false, result.rejected_observations});
+    specsync::PoseMap<d> poses =
+        specsync::in_file_frame(file, result.poses(), write_options(result, arguments));
     std::vector<specsync::Id> going;
     for (std::size_t k = 0; k < result.ids.size(); ++k) {
       if (k % arguments.keep_every.value_or(1) == 0) continue;
@@ -104,7 +106,7 @@ class Records {
              "the output's information refers to the rotation vector, and not to the quaternion as "
              "the input's does"}});
     }
-    return specsync::format_graph(left, poses);
+    return specsync::format_graph(left, poses, specsync::landmarks_in_file_frame(file, result));
   }
 };
 

@@ -22,6 +22,7 @@ namespace examples {
 struct Keyframe {
   std::vector<std::size_t> measurements;
   std::vector<std::size_t> observations;
+  std::vector<std::size_t> residuals;
 };
 
 template <int d>
@@ -40,6 +41,9 @@ std::map<specsync::Id, Keyframe> keyframes_of(const specsync::PoseGraph<d>& grap
     (other.kind == specsync::ObservationKind::landmark_prior ? without_pose
                                                              : keyframes[newest].observations)
         .push_back(k);
+  }
+  for (const auto& [k, other] : ranges_and_bearings_of(graph)) {
+    keyframes[std::max(other.from, other.ends_at_landmark() ? 0 : other.to)].residuals.push_back(k);
   }
   for (const std::size_t k : without_pose) {
     keyframes[keyframes.empty() ? 0 : keyframes.begin()->first].observations.push_back(k);
@@ -169,8 +173,9 @@ class Replay {
     }
   }
 
-  bool admit(const specsync::Measurement<d>& given, specsync::ObservationKind kind) {
-    const bool is_in_time = window_.admit(given, kind);
+  template <class... Ends>
+  bool admit(const Ends&... ends) {
+    const bool is_in_time = window_.admit(ends...);
     late_ += is_in_time ? 0 : 1;
     return is_in_time;
   }
@@ -188,6 +193,10 @@ class Replay {
       if (admit(other, other.kind)) {
         vouch(graph_.observation_handle(k), solver_.add_observation(other));
       }
+    }
+    for (const std::size_t k : keyframe.residuals) {
+      const auto other = specsync::range_or_bearing(graph_, k);
+      if (other && admit(*other)) vouch(graph_.residual_handle(k), other->add_to(solver_));
     }
     if constexpr (has_extras) window_.slide();
     report_ = reviews_.update();  // if it fails, the next one tries again

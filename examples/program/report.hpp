@@ -1,18 +1,39 @@
 #pragma once
 
 #include <algorithm>
+#include <cmath>
 #include <cstddef>
 #include <map>
 #include <optional>
+#include <specsync/evaluation.hpp>
 #include <specsync/odometry.hpp>
 #include <specsync/online_types.hpp>
 #include <specsync/result.hpp>
 #include <string>
+#include <utility>
 #include <vector>
 
 #include "arguments.hpp"
 
 namespace examples {
+
+/// By their indices among the graph's residuals.
+template <int d>
+std::vector<std::pair<std::size_t, specsync::RangeOrBearing<d>>> ranges_and_bearings_of(
+    const specsync::PoseGraph<d>& graph) {
+  std::vector<std::pair<std::size_t, specsync::RangeOrBearing<d>>> all;
+  for (std::size_t k = 0; k < graph.residual_count(); ++k) {
+    if (const auto own = specsync::range_or_bearing(graph, k)) all.emplace_back(k, *own);
+  }
+  return all;
+}
+
+template <int d>
+specsync::WriteOptions write_options(const specsync::Result<d>& result,
+                                     const Arguments& arguments) {
+  return {result.rejected, arguments.rotation_averaging, result.rejected_observations,
+          arguments.bare, result.rejected_residuals};
+}
 
 struct Rejected {
   std::size_t line;
@@ -38,6 +59,8 @@ struct Census {
   std::size_t sightings = 0;
   std::size_t priors = 0;
   std::size_t fixed = 0;
+  std::size_t ranges = 0;
+  std::size_t bearings = 0;
 };
 
 /// The seconds of a replay's updates, each with the reading of the newest pose.
@@ -76,8 +99,7 @@ struct Report {
   }
 
   specsync::WriteOptions write_options() const {
-    return {result.rejected, arguments.rotation_averaging, result.rejected_observations,
-            arguments.bare};
+    return examples::write_options(result, arguments);
   }
 
   /// Of every kind of measurement, by line.
@@ -90,6 +112,16 @@ struct Report {
     for (const std::size_t index : result.rejected_observations) {
       all.push_back({file.observation_lines[index], result.rejected_errors[all.size()]});
     }
+    for (const std::size_t index : result.rejected_residuals) {
+      const auto own = specsync::range_or_bearing(file.graph, index);
+      if (!own) continue;
+      const double chi2 = evaluate(file.graph, result, file.graph.residual_handle(index)).chi2;
+      const double error = std::sqrt(chi2 / own->information());
+      constexpr double degrees_per_radian = 180 / EIGEN_PI;
+      all.push_back(
+          {file.residual_lines[index],
+           {own->is_bearing() ? 0 : error, own->is_bearing() ? degrees_per_radian * error : 0}});
+    }
     std::sort(all.begin(), all.end(),
               [](const Rejected& a, const Rejected& b) { return a.line < b.line; });
     return all;
@@ -99,12 +131,13 @@ struct Report {
   std::vector<Weighted> downweighted() const {
     std::vector<Weighted> all;
     const auto add = [&](const std::vector<double>& weights, const auto& lines) {
-      for (std::size_t k = 0; k < weights.size(); ++k) {
+      for (std::size_t k = 0; k < std::min(weights.size(), lines.size()); ++k) {
         if (weights[k] < 1) all.push_back({lines[k], weights[k]});
       }
     };
     add(result.kernel_weights, file.lines);
     add(result.observation_kernel_weights, file.observation_lines);
+    add(result.residual_kernel_weights, file.residual_lines);
     std::sort(all.begin(), all.end(),
               [](const Weighted& a, const Weighted& b) { return a.line < b.line; });
     return all;
@@ -138,6 +171,13 @@ struct Report {
     for (const std::size_t k : result.rejected_observations) {
       ++count_of(others[k], others[k].kind).rejected;
     }
+    KindCount ranges{"ranges", "ranges", census().ranges};
+    KindCount bearings{"bearings", "bearings", census().bearings};
+    for (const std::size_t k : result.rejected_residuals) {
+      const auto own = specsync::range_or_bearing(file.graph, k);
+      if (own) ++(own->is_bearing() ? bearings : ranges).rejected;
+    }
+    counts.insert(counts.end(), {ranges, bearings});
     counts.erase(std::remove_if(counts.begin(), counts.end(),
                                 [](const KindCount& count) { return count.total == 0; }),
                  counts.end());
@@ -162,6 +202,9 @@ struct Report {
       ++(is_prior(kind)
              ? counts.priors
              : (kind == ObservationKind::sighting ? counts.sightings : counts.other_edges));
+    }
+    for (const auto& other : ranges_and_bearings_of(file.graph)) {
+      if (placed) ++(other.second.is_bearing() ? counts.bearings : counts.ranges);
     }
     return counts;
   }

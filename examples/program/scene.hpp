@@ -126,6 +126,14 @@ Scene scene_of(const Report<d>& report, const Camera<d>& camera, const specsync:
       }
     }
   }
+  for (const std::size_t k : result.rejected_residuals) {
+    const auto own = specsync::range_or_bearing(file.graph, k);
+    if (!own || (own->ends_at_landmark() && landmarks.count(own->to) == 0)) continue;
+    scene.rejected.push_back(
+        {at(own->from), own->ends_at_landmark() ? camera * landmarks.at(own->to) : at(own->to)});
+  }
+  // One that is undetermined may lie anywhere, and would set the picture's extent.
+  for (const specsync::Id id : result.undetermined_landmarks) landmarks.erase(id);
   for (const auto& [id, position] : landmarks) scene.landmarks.push_back(camera * position);
   for (const auto* fixed : {&file.graph.fixed_poses(), &file.frame_vertices}) {
     for (const auto& [id, pose] : *fixed) scene.fixed.push_back(at(id));

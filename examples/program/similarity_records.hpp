@@ -86,6 +86,7 @@ class SimilarityRecords final : public Records<3> {
       errors.push_back({miss.translation().norm(),
                         degrees_per_radian * specsync::rotation_vector(miss.linear()).norm()});
     }
+    result.rejected_residuals.clear();
     result.rejected_errors.insert(result.rejected_errors.begin(), errors.begin(), errors.end());
     // There is no isotropic cost, so chi2 takes its place.
     result.cost = result.initial_cost = result.chi2.value_or(chi2);

@@ -67,6 +67,8 @@ void print_heading(std::ostream& out, const Report<d>& report) {
   mention(report.file.graph.size() + census.other_edges, "measurement", "measurements");
   mention(report.result.landmark_ids.size(), "landmark", "landmarks");
   mention(census.sightings, "sighting", "sightings");
+  mention(census.ranges, "range", "ranges");
+  mention(census.bearings, "bearing", "bearings");
   mention(census.priors, "prior", "priors");
   mention(census.fixed, "fixed vertex", "fixed vertices");
   if (report.result.components.size() > 1) {

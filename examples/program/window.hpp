@@ -7,6 +7,7 @@
 #include <optional>
 #include <set>
 #include <specsync/online.hpp>
+#include "report.hpp"
 
 namespace examples {
 
@@ -22,6 +23,7 @@ class Window {
     for (const auto& entry : solver.poses()) poses_.insert(entry.first);
     for (const auto& entry : graph.fixed_landmarks()) surveyed_.insert(entry.first);
     for (const auto& observation : graph.observations()) admit(observation, observation.kind);
+    for (const auto& other : ranges_and_bearings_of(graph)) admit(other.second);
   }
 
   /// False for a measurement of a pose that is gone.
@@ -35,6 +37,14 @@ class Window {
     if (!has_to && !has_from) surveyed_.insert(given.to);
     if (!has_to && has_from) last_seen_[given.to] = std::max(last_seen_[given.to], given.from);
     return true;
+  }
+
+  bool admit(const specsync::RangeOrBearing<d>& given) {
+    using Kind = specsync::ObservationKind;
+    specsync::Measurement<d> ends;
+    ends.from = given.from;
+    ends.to = given.to;
+    return admit(ends, given.ends_at_landmark() ? Kind::sighting : Kind::relative_pose);
   }
 
   /// Before an update, which has those poses once it is done.

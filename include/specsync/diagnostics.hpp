@@ -101,6 +101,8 @@ enum class WarningKind {
   marginalization_waits,  ///< it has failed, and the next update tries again
   // From the solver.
   undetermined_scale,  ///< of similarities
+  undetermined_landmark,
+  undetermined_trajectory,  ///< ranges or bearings allow it another place
 };
 
 /// Everything of one kind that the caller should know of. The message gives each of its causes, the

@@ -28,9 +28,13 @@ enum class RotationError {
 struct ReadOptions {
   Noise noise = Noise::information;
   RotationError rotation_error = RotationError::angle;
-  /// Skips landmarks, priors and edges without a scalar weight. FIX then only sets the frame.
+  /// Skips landmarks, priors, ranges and edges without a scalar weight. FIX then only sets the
+  /// frame.
   bool poses_only = false;
 };
+
+/// Each pose's time, in seconds.
+using TimeMap = std::map<Id, double>;
 
 /// A file's usable measurements, and all that it takes to write the file back whole.
 template <int d>
@@ -40,12 +44,15 @@ struct GraphFile {
   std::vector<std::size_t> lines;
   std::vector<Warning> warnings;
   std::string name;
-  std::string text;  ///< as UTF-8; that of 1DSfM and Open3D is turned into g2o's
+  std::string text;  ///< as UTF-8; that of other formats is turned into g2o's
   ReadOptions options;
   std::vector<std::size_t> observation_lines = {};
   /// Each is the only FIX vertex of a component without priors. It merely sets the frame in which
   /// the poses are written, and so is not among the graph's fixed poses.
   PoseMap<d> frame_vertices = {};
+  std::vector<std::size_t> residual_lines = {};  ///< of the ranges and bearings
+  TimeMap times = {};                            ///< of the poses whose vertices have one
+  std::string pyfg_text = {};                    ///< as it was read, if it is PyFactorGraph's
 };
 
 using AnyGraphFile = std::variant<GraphFile<2>, GraphFile<3>>;
@@ -59,20 +66,19 @@ struct WriteOptions {
   /// Writes only vertices and measurements, for readers that refuse comments and unknown tags. FIX
   /// stays where it does more than set the frame.
   bool bare = false;
+  std::vector<std::size_t> rejected_residuals = {};
 };
 
 enum class GraphFormat {
   g2o,
   open3d,  ///< the JSON of its PoseGraph
+  pyfg,    ///< PyFactorGraph's text, for a file that was read as that
 };
 
 enum class TrajectoryFormat {
   tum,    ///< time x y z qx qy qz qw
   kitti,  ///< the top three rows of the pose's matrix
 };
-
-/// Each pose's time, in seconds.
-using TimeMap = std::map<Id, double>;
 
 }  // namespace specsync
 

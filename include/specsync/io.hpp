@@ -13,6 +13,7 @@
 #include "specsync/detail/io/graph_text.hpp"
 #include "specsync/detail/io/open3d_writer.hpp"
 #include "specsync/detail/io/other_formats.hpp"
+#include "specsync/detail/io/pyfg_writer.hpp"
 #include "specsync/detail/io/reader.hpp"
 #include "specsync/detail/io/text_file.hpp"
 #include "specsync/detail/io/times.hpp"
@@ -22,10 +23,35 @@
 #include "specsync/result.hpp"
 #include "specsync/staged_file.hpp"
 
-// g2o, TORO, iSAM, Vertigo, 1DSfM and Open3D files; docs/formats.md has the rules. All faults throw
-// FileError.
+// g2o, TORO, iSAM, Vertigo, 1DSfM, Open3D and PyFactorGraph files; docs/formats.md has the rules.
+// All faults throw FileError.
 
 namespace specsync {
+namespace detail {
+
+inline AnyGraphFile read_tagged(std::string text, const std::string& name,
+                                const ReadOptions& options) {
+  if (dimension_of(text, name) != 3) {
+    return read_records<2>(std::move(text), name, options, Source::poses);
+  }
+  return read_records<3>(std::move(text), name, options, Source::poses);
+}
+
+inline AnyGraphFile read_pyfg(std::string text, const std::string& name, bool poses_only) {
+  AnyGraphFile file = read_tagged(PyfgConverter(text, name).records, name,
+                                  {Noise::covariance, RotationError::angle, poses_only});
+  std::visit([&](auto& own) { own.pyfg_text = std::move(text); }, file);
+  return file;
+}
+
+/// In lower case.
+inline std::string extension_of(const std::filesystem::path& path) {
+  std::string extension = path.extension().string();
+  for (char& c : extension) c = c >= 'A' && c <= 'Z' ? static_cast<char>(c - 'A' + 'a') : c;
+  return extension;
+}
+
+}  // namespace detail
 
 /// Reads a graph from the bytes of a file. `name` appears in messages.
 inline AnyGraphFile parse_graph(std::string bytes, const std::string& name,
@@ -33,15 +59,14 @@ inline AnyGraphFile parse_graph(std::string bytes, const std::string& name,
   try {
     std::string text = detail::decode(std::move(bytes), name);
     if (detail::is_json(text, name)) return detail::read_open3d(text, name, options.poses_only);
-    detail::refuse_other_formats(text, name);
+    if (detail::is_pyfg(text, name)) {
+      return detail::read_pyfg(std::move(text), name, options.poses_only);
+    }
     if (detail::is_epipolar_list(text)) {
       return detail::read_records<3>(detail::epipolar_list_as_g2o(text, name), name, {},
                                      detail::Source::rotations);
     }
-    if (detail::dimension_of(text, name) != 3) {
-      return detail::read_records<2>(std::move(text), name, options, detail::Source::poses);
-    }
-    return detail::read_records<3>(std::move(text), name, options, detail::Source::poses);
+    return detail::read_tagged(std::move(text), name, options);
   } catch (const std::bad_alloc&) {
     throw FileError(name + ": there is not enough memory to read it");
   }
@@ -88,6 +113,7 @@ PoseMap<d> read_poses(const std::filesystem::path& path) {
   const std::string name = detail::display_name(path);
   std::string text = detail::decode(detail::read_bytes(path), name);
   if (detail::is_json(text, name)) text = detail::Open3dParser(text, name).records;
+  if (detail::is_pyfg(text, name)) text = detail::PyfgConverter(text, name).records;
   PoseMap<d> poses = detail::scan_vertices<d>(text, name).poses;
   if (poses.empty()) throw FileError(detail::text(name, ": holds no usable ", d, "D vertex"));
   return poses;
@@ -137,13 +163,16 @@ std::string format_graph(const GraphFile<d>& file, const Result<d>& result,
 
 /// A graph built in memory as g2o text. In 2D, g2o has no record for a direction prior, so that
 /// throws InputError. output_warnings() tells what else is lost, and so does a comment in the text.
+/// A landmark that is not given is put where its first measurement allows.
 template <int d>
-std::string format_graph(const PoseGraph<d>& graph, const PoseMap<d>& poses) {
-  const std::string records = detail::GraphText<d>(graph, poses).run();
+std::string format_graph(const PoseGraph<d>& graph, const PoseMap<d>& poses,
+                         const LandmarkMap<d>& landmarks = {}) {
+  const std::string records = detail::GraphText<d>(graph, poses, landmarks).run();
   const Warning lost = detail::losses_of(graph, GraphFormat::g2o);
   const std::string comment = lost.count > 0 ? detail::text("# Warning: ", lost.message, '\n') : "";
   // Some readers stop at a comment, so it comes first only if measurements are missing.
-  return graph.residual_count() > 0 ? comment + records : records + comment;
+  return graph.residual_count() > detail::count_ranges_and_bearings(graph) ? comment + records
+                                                                           : records + comment;
 }
 
 /// The same three as Open3D's JSON, which has only poses and relative poses. What is rejected is
@@ -161,15 +190,35 @@ std::string format_open3d(const GraphFile<d>& file, const Result<d>& result,
 }
 
 template <int d>
-std::string format_open3d(const PoseGraph<d>& graph, const PoseMap<d>& poses) {
+std::string format_open3d(const PoseGraph<d>& graph, const PoseMap<d>& poses,
+                          const LandmarkMap<d>& /*landmarks*/ = {}) {
   return detail::Open3dText<d>(graph, poses, {}).run();
+}
+
+/// A file that was read as PyFactorGraph's in that format again, with its names and its times. Any
+/// other throws InputError.
+template <int d>
+std::string format_pyfg(const GraphFile<d>& file, PoseMap<d> poses,
+                        const WriteOptions& options = {}) {
+  return detail::pyfg_text(file, detail::FileFrame<d>(file, options, std::move(poses), {}));
+}
+
+template <int d>
+std::string format_pyfg(const GraphFile<d>& file, const Result<d>& result,
+                        const WriteOptions& options = {}) {
+  return detail::pyfg_text(file, detail::frame_of(file, result, options));
 }
 
 /// Open3D's for a name that ends in .json, in any letter case, and else g2o.
 inline GraphFormat format_for(const std::filesystem::path& path) {
-  std::string extension = path.extension().string();
-  for (char& c : extension) c = c >= 'A' && c <= 'Z' ? static_cast<char>(c - 'A' + 'a') : c;
-  return extension == ".json" ? GraphFormat::open3d : GraphFormat::g2o;
+  return detail::extension_of(path) == ".json" ? GraphFormat::open3d : GraphFormat::g2o;
+}
+
+/// The same for writing that file. One of PyFactorGraph's stays so, if the name ends in .pyfg.
+template <int d>
+GraphFormat format_for(const std::filesystem::path& path, const GraphFile<d>& file) {
+  const bool stays = !file.pyfg_text.empty() && detail::extension_of(path) == ".pyfg";
+  return stays ? GraphFormat::pyfg : format_for(path);
 }
 
 /// What a file cannot hold of a graph built in memory, such as the caller's residuals and kernels.
@@ -185,6 +234,7 @@ std::vector<Warning> output_warnings(const PoseGraph<d>& graph,
 template <int d>
 std::vector<Warning> output_warnings(const GraphFile<d>& file,
                                      GraphFormat format = GraphFormat::g2o) {
+  if (format == GraphFormat::pyfg) return {};
   return format == GraphFormat::open3d ? detail::warnings_on_writing_open3d(file)
                                        : detail::warnings_on_writing(file);
 }
@@ -250,10 +300,15 @@ std::string format_trajectory(const PoseMap<d>& poses,
   return text;
 }
 
-/// Writes format_graph(graph, arguments...), or format_open3d() as format_for() says. It replaces
+/// Writes format_graph(graph, arguments...), or another format as format_for() says. It replaces
 /// the file atomically. For a PoseGraph it returns output_warnings(): what the file has lost.
 template <class Graph, class... Arguments>
 auto write_graph(const std::filesystem::path& path, const Graph& graph, Arguments&&... arguments) {
+  if constexpr (std::is_base_of_v<GraphFile<2>, Graph> || std::is_base_of_v<GraphFile<3>, Graph>) {
+    if (format_for(path, graph) == GraphFormat::pyfg) {
+      return StagedFile(path, format_pyfg(graph, std::forward<Arguments>(arguments)...)).commit();
+    }
+  }
   StagedFile(path, format_for(path) == GraphFormat::open3d
                        ? format_open3d(graph, std::forward<Arguments>(arguments)...)
                        : format_graph(graph, std::forward<Arguments>(arguments)...))
@@ -266,24 +321,26 @@ auto write_graph(const std::filesystem::path& path, const Graph& graph, Argument
 // The tests and examples share one compiled copy.
 #ifdef SPECSYNC_DETAIL_EXTERN_FILES
 // NOLINTBEGIN(bugprone-macro-parentheses): `declare` is a keyword or two
-#define SPECSYNC_DETAIL_FILE_TEMPLATES(declare, d)                                               \
-  declare GraphFile<d> detail::read_records(std::string, const std::string&, const ReadOptions&, \
-                                            detail::Source);                                     \
-  declare PoseMap<d> vertices(const GraphFile<d>&);                                              \
-  declare PoseMap<d> read_poses<d>(const std::filesystem::path&);                                \
-  declare PoseMap<d> in_file_frame(const GraphFile<d>&, PoseMap<d>, const WriteOptions&);        \
-  declare LandmarkMap<d> landmarks_in_file_frame(const GraphFile<d>&, const Result<d>&,          \
-                                                 const WriteOptions&);                           \
-  declare std::string format_graph(const GraphFile<d>&, PoseMap<d>, const WriteOptions&);        \
-  declare std::string format_graph(const GraphFile<d>&, const Result<d>&, const WriteOptions&);  \
-  declare std::string format_graph(const PoseGraph<d>&, const PoseMap<d>&);                      \
-  declare std::string format_open3d(const GraphFile<d>&, PoseMap<d>, const WriteOptions&);       \
-  declare std::string format_open3d(const GraphFile<d>&, const Result<d>&, const WriteOptions&); \
-  declare std::string format_open3d(const PoseGraph<d>&, const PoseMap<d>&);                     \
-  declare std::vector<Warning> output_warnings(const GraphFile<d>&, GraphFormat);                \
-  declare std::vector<Warning> output_warnings(const PoseGraph<d>&, GraphFormat);                \
-  declare std::string format_covariances(const GraphFile<d>&, const Result<d>&,                  \
-                                         const WriteOptions&);                                   \
+#define SPECSYNC_DETAIL_FILE_TEMPLATES(declare, d)                                                 \
+  declare GraphFile<d> detail::read_records(std::string, const std::string&, const ReadOptions&,   \
+                                            detail::Source);                                       \
+  declare PoseMap<d> vertices(const GraphFile<d>&);                                                \
+  declare PoseMap<d> read_poses<d>(const std::filesystem::path&);                                  \
+  declare PoseMap<d> in_file_frame(const GraphFile<d>&, PoseMap<d>, const WriteOptions&);          \
+  declare LandmarkMap<d> landmarks_in_file_frame(const GraphFile<d>&, const Result<d>&,            \
+                                                 const WriteOptions&);                             \
+  declare std::string format_graph(const GraphFile<d>&, PoseMap<d>, const WriteOptions&);          \
+  declare std::string format_graph(const GraphFile<d>&, const Result<d>&, const WriteOptions&);    \
+  declare std::string format_graph(const PoseGraph<d>&, const PoseMap<d>&, const LandmarkMap<d>&); \
+  declare std::string format_pyfg(const GraphFile<d>&, const Result<d>&, const WriteOptions&);     \
+  declare std::string format_open3d(const GraphFile<d>&, PoseMap<d>, const WriteOptions&);         \
+  declare std::string format_open3d(const GraphFile<d>&, const Result<d>&, const WriteOptions&);   \
+  declare std::string format_open3d(const PoseGraph<d>&, const PoseMap<d>&,                        \
+                                    const LandmarkMap<d>&);                                        \
+  declare std::vector<Warning> output_warnings(const GraphFile<d>&, GraphFormat);                  \
+  declare std::vector<Warning> output_warnings(const PoseGraph<d>&, GraphFormat);                  \
+  declare std::string format_covariances(const GraphFile<d>&, const Result<d>&,                    \
+                                         const WriteOptions&);                                     \
   declare std::string format_trajectory<d>(const PoseMap<d>&, TrajectoryFormat, const TimeMap&)
 // NOLINTEND(bugprone-macro-parentheses)
 SPECSYNC_DETAIL_FILE_TEMPLATES(extern template, 2);

@@ -2,6 +2,7 @@
 
 #include "specsync/detail/base/push_macros.hpp"
 
+#include <algorithm>
 #include <map>
 #include <vector>
 
@@ -16,7 +17,8 @@ namespace specsync {
 /// The graph without those poses and landmarks, but with what their measurements said of the rest.
 /// `solved` is spectral_init()'s result for the graph. Its poses are where the measurements are
 /// linearized, and its verdicts become final: what it rejected is left out, and a measurement that
-/// goes counts with its kernel's weight. The summaries come last, and are trusted.
+/// goes counts with its kernel's weight. The ranges and bearings of a landmark that it has not
+/// determined are forgotten with their poses. The summaries come last, and are trusted.
 ///
 /// Throws InputError for an unknown id or another graph's result, and NumericalError on overflow.
 template <int d>
@@ -60,7 +62,13 @@ PoseGraph<d> marginalized(const PoseGraph<d>& graph, const Result<d>& solved,
   for (const Id id : landmarks) {
     going[own.require_node(NodeKind::landmark, id, Version::last)] = summary;
   }
-  const auto weight_of = [&](int e) { return weights[e]; };
+  const auto weight_of = [&](int e) {
+    const int landmark = own.sighted_landmark(e);
+    const std::vector<Id>& open = solved.undetermined_landmarks;
+    const bool is_open =
+        landmark != absent && std::binary_search(open.begin(), open.end(), own.nodes[landmark].id);
+    return is_open ? 0 : weights[e];
+  };
   Marginalization<d>(own, weight_of).run(going);
   for (int e = 0; e < weights.size(); ++e) {
     if (own.edges[e].standing == Standing::held_back) own.remove_edge(e);

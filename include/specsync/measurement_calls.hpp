@@ -7,6 +7,7 @@
 #include <string>
 #include <type_traits>
 
+#include "specsync/bearing.hpp"
 #include "specsync/detail/base/callback.hpp"
 #include "specsync/detail/factors/measurement_checks.hpp"
 #include "specsync/detail/factors/mounting.hpp"
@@ -14,6 +15,7 @@
 #include "specsync/detail/graph/factor_store.hpp"
 #include "specsync/diagnostics.hpp"
 #include "specsync/measurement.hpp"
+#include "specsync/range.hpp"
 
 namespace specsync {
 
@@ -197,6 +199,42 @@ class MeasurementCalls {
     return keeper().keep(observation, kernel);
   }
 
+  /// Adds the distance from the point `antenna` of a pose's frame to a landmark. The information is
+  /// in 1 / m^2. This and the next two add residuals, and results number them so.
+  Handle add_range(Id pose, Id landmark, double range, double information,
+                   const Translation<d>& antenna = Translation<d>::Zero(), Kernel kernel = {}) {
+    return add_residual(Range<d>{range, information, antenna}, {pose, landmark}, kernel);
+  }
+  Handle add_range(Id pose, Id landmark, double range, double information, Kernel kernel) {
+    return add_range(pose, landmark, range, information, Translation<d>::Zero(), kernel);
+  }
+
+  /// The same between the antennas of two poses.
+  Handle add_pose_range(Id from, Id to, double range, double information,
+                        const Translation<d>& from_antenna = Translation<d>::Zero(),
+                        const Translation<d>& to_antenna = Translation<d>::Zero(),
+                        Kernel kernel = {}) {
+    return add_residual(PoseRange<d>{{range, information, from_antenna}, to_antenna}, {from, to},
+                        kernel);
+  }
+  Handle add_pose_range(Id from, Id to, double range, double information, Kernel kernel) {
+    return add_residual(PoseRange<d>{{range, information}}, {from, to}, kernel);
+  }
+
+  /// Adds the direction to a landmark, of any length, in the frame of the sensor. That is by
+  /// default the body's. The information is of the angle, in 1 / rad^2.
+  Handle add_bearing(Id pose, Id landmark, const Translation<d>& direction, double information,
+                     const Pose<d>& body_T_sensor = Pose<d>::Identity(), Kernel kernel = {}) {
+    const Frame<d> mount = checked_frame(body_T_sensor, "the mount on pose ", pose);
+    return add_residual(Bearing<d>{to_eigen(mount.rotation * from_eigen(direction)), information,
+                                   to_eigen(mount.translation)},
+                        {pose, landmark}, kernel);
+  }
+  Handle add_bearing(Id pose, Id landmark, const Translation<d>& direction, double information,
+                     Kernel kernel) {
+    return add_residual(Bearing<d>{direction, information}, {pose, landmark}, kernel);
+  }
+
   /// Adds inverse(world_S_from) * world_S_to, where each of the two poses has a scale. This and the
   /// next need <specsync/similarity.hpp>, which says what the arguments may be.
   template <class Measured, class Matrix>
@@ -230,8 +268,11 @@ class MeasurementCalls {
   Handle add_residual(Function residual, const typename TypedResidual<d, Function>::Keys& variables,
                       Kernel kernel = {}) {
     using Typed = TypedResidual<d, Function>;
-    return add_any(std::make_shared<const Typed>(std::move(residual), variables), kernel,
-                   [&] { Typed::require_variables(variables, keeper().store().variables); });
+    const auto typed = std::make_shared<const Typed>(std::move(residual), variables);
+    return add_any(typed, kernel, [&] {
+      Typed::require_variables(variables, keeper().store().variables);
+      typed->validate();
+    });
   }
 
  private:

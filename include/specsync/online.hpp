@@ -150,6 +150,10 @@ class OnlineSolver : public detail::MeasurementCalls<d, OnlineSolver<d>, Handle>
   Translation<d> landmark(Id id) const;
   PoseMap<d> poses() const;
 
+  /// False while a landmark's ranges or bearings allow it another place. It is quick, and so errs
+  /// towards that; result() takes more care.
+  bool is_determined(Id landmark) const;
+
   /// The length in the world of the pose's own unit. It is 1 for a pose that no similarity names.
   double scale(Id id) const {
     solved(Kind::pose, id);

@@ -10,6 +10,7 @@
 #include <ostream>
 #include <string>
 #include <system_error>
+#include <tuple>
 #include <vector>
 
 #include "specsync/detail/state/state_reader.hpp"
@@ -21,7 +22,22 @@
 // docs/state-format.md the format.
 
 namespace specsync {
+
+/// The type of an argument of load(), for a state that has ranges or bearings.
+struct WithRangesAndBearings {};
+inline constexpr WithRangesAndBearings with_ranges_and_bearings{};
+
 namespace detail {
+
+template <int d>
+struct Makers<d, WithRangesAndBearings> {
+  static void add(WithRangesAndBearings /*tag*/, std::vector<ResidualMaker<d>>& list) {
+    static const std::tuple<Range<d>, PoseRange<d>, Bearing<d>> prototypes;
+    Makers<d, Range<d>>::add(std::get<0>(prototypes), list);
+    Makers<d, PoseRange<d>>::add(std::get<1>(prototypes), list);
+    Makers<d, Bearing<d>>::add(std::get<2>(prototypes), list);
+  }
+};
 
 template <int d>
 struct StateFile {
@@ -76,7 +92,7 @@ void save(const OnlineSolver<d>& solver, const std::filesystem::path& path) {
 /// Makes the solver the one that was saved, with its handles, and solves nothing. It takes the
 /// saved `robust` and `kernel`, and keeps its other options. Give a prototype for each type of the
 /// caller's residuals: each is restored as a copy of that, into which its saved_fields() are read.
-/// For similarities, give `with_similarities`.
+/// For those that are built in, give `with_ranges_and_bearings` or `with_similarities`.
 ///
 /// It reads no further than the state. Any fault throws FileError and leaves the solver as it was.
 /// It is a fault, too, if the solver was given a `robust` or a `kernel` that differs.

@@ -166,6 +166,8 @@ struct Result {
 
   /// With similarities: each pose's scale, in the order of `ids`. Else it is empty.
   std::vector<double> scales = {};
+  /// Ascending. Their ranges, bearings or the like allow another place about as well.
+  std::vector<Id> undetermined_landmarks = {};
 
   /// Near 1 if the measurements are true and their information is right. Nothing without chi2, or
   /// if no measurement is redundant.

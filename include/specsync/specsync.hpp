@@ -10,6 +10,7 @@
 #include "specsync/odometry.hpp"
 #include "specsync/orbit_distance.hpp"
 #include "specsync/projection.hpp"
+#include "specsync/ranges_and_bearings.hpp"
 #include "specsync/residual.hpp"
 #include "specsync/spectral_init.hpp"
 #include "specsync/version.hpp"

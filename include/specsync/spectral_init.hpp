@@ -4,6 +4,8 @@
 
 #include "specsync/detail/pipeline/call.hpp"
 #include "specsync/detail/pipeline/conclusion.hpp"
+#include "specsync/detail/pipeline/range_start.hpp"
+#include "specsync/detail/pipeline/rival_places.hpp"
 #include "specsync/detail/pipeline/robust_minimum.hpp"
 #include "specsync/options.hpp"
 #include "specsync/pose_graph.hpp"
@@ -27,6 +29,9 @@ Result<d> solve(const FactorList<d>& input, const Options<d>& given,
     try {
       if (!component.edges.empty()) {
         solution.take(estimate_rotations(problem, options));
+        if (starts_on_ranges(component, solution.summary.start, options)) {
+          solution.take(start_on_ranges(problem, solution, options));
+        }
         if (call.is_unscreened() &&
             call.take(reject_outliers(problem, solution, options, call.credits()))) {
           continue;
@@ -46,6 +51,9 @@ Result<d> solve(const FactorList<d>& input, const Options<d>& given,
         } else if (final_matrices(problem, options) != Matrices::scalar) {
           solution.take(minimize_chi2(problem, solution, options));
         }
+        solution.take(
+            weigh_rival_places(problem, solution, options,
+                               explores(options) ? BetterPlace::take : BetterPlace::report));
         if (wants_bounds(options.bounds) && !component.residuals) {
           solution.take(evaluate_bounds(problem, solution, options.bounds));
         }
@@ -80,7 +88,9 @@ Result<d> solve(const FactorList<d>& input, const Options<d>& given,
 /// they may run concurrently. The graph must not change during one.
 template <int d, class = detail::BuildFlags>
 Result<d> spectral_init(const PoseGraph<d>& graph, const Options<d>& options = {}) {
-  return detail::solve(detail::factors_of(graph), options);
+  detail::FactorList<d> input = detail::factors_of(graph);
+  if (options.objective == Objective::rotations) detail::drop_rangelike(input);
+  return detail::solve(input, options);
 }
 
 #ifdef SPECSYNC_EXTERN_TEMPLATES

@@ -1,6 +1,7 @@
 #pragma once
 
 #include <algorithm>
+#include <cmath>
 #include <cstdint>
 
 #include "specsync/detail/base/buffer.hpp"
@@ -59,5 +60,13 @@ SPECSYNC_DETAIL_APART inline double quantile(const Vector& values, double share)
 }
 
 inline double median(const Vector& values) { return quantile(values, 0.5); }
+
+/// The k-th of a sample of `count` among `size` indices, of which 0 is the first. They go by the
+/// golden ratio, since a stride may meet the same one of several beacons each time.
+inline std::size_t spread_index(std::size_t k, std::size_t count, std::size_t size) {
+  constexpr double golden = 0.6180339887498949;
+  const double share = std::fmod(golden * static_cast<double>(k), 1);
+  return count >= size ? k : static_cast<std::size_t>(share * static_cast<double>(size));
+}
 
 }  // namespace specsync::detail

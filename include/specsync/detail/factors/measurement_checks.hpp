@@ -51,6 +51,12 @@ void check_measurement(Measurement<d>& measurement) {
   check_range("the weight tau", &measurement.weights.tau, 1, 0);
 }
 
+/// Of a measurement of one number, or of one that is as precise on each axis.
+SPECSYNC_DETAIL_APART inline void check_precision(double information) {
+  require(information > 0, "the information", information, "positive and finite");
+  check_range("the information", &information, 1, 0);
+}
+
 SPECSYNC_DETAIL_APART inline void check_information(const double* matrix, int size) {
   if (!all_finite(matrix, size * size)) throw InputError("the information is not finite");
   if (!is_symmetric(matrix, size)) throw InputError("the information is not symmetric");

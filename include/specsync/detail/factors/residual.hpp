@@ -1,5 +1,6 @@
 #pragma once
 
+#include <algorithm>
 #include <array>
 #include <exception>
 #include <new>
@@ -42,6 +43,7 @@ class Residual {
     int rows;
     int arguments;
     const Scaling<d>& (*scaling)() = nullptr;  ///< if it may name a scale
+    bool may_be_odometry = true;
   };
 
   Residual(const Type& own, const Argument* list) : type(own), arguments_(list) {}
@@ -104,6 +106,20 @@ class Residual {
     return count == ids.size() ? std::optional(ids) : std::nullopt;
   }
 
+  /// Whether it is of a pose and a landmark, or of two poses and nothing else.
+  SPECSYNC_DETAIL_COLD bool may_be_rangelike() const {
+    int poses = 0;
+    int landmarks = 0;
+    for (const Argument& argument : *this) {
+      poses += argument.kind == NodeKind::pose ? 1 : 0;
+      landmarks += argument.kind == NodeKind::landmark ? 1 : 0;
+    }
+    return references() == nullptr && poses + landmarks == 2 && (poses == 1 || type.arguments == 2);
+  }
+
+  /// Whether it also has too few errors to place one of them.
+  bool is_rangelike() const { return axes() < d && may_be_rangelike(); }
+
   /// How many numbers it measures. Its other rows are zero.
   virtual int axes() const { return type.rows; }
 
@@ -154,6 +170,9 @@ struct ResidualModel {
   int rows() const { return residual->type.rows; }
   int arguments() const { return residual->type.arguments; }
   Twist<d>& gradient(int row, int k) const { return gradients[row * arguments() + k]; }
+  int argument_at(int node) const {
+    return static_cast<int>(std::find(nodes, nodes + arguments(), node) - nodes);
+  }
   double* errors() const { return reinterpret_cast<double*>(gradients + rows() * arguments()); }
 
   /// Returns chi2.

@@ -9,6 +9,8 @@ namespace specsync::detail {
 enum class Accuracy {
   rough,  ///< enough for a start
   fine,
+  comparable,  ///< enough to compare its minimum with others
+  glimpse,     ///< enough to reach the floor of a valley
 };
 
 template <int d>
@@ -28,13 +30,16 @@ template <int d>
 SPECSYNC_DETAIL_COLD ArgumentFit<d> fit_block(const Frame<d>& start,
                                               Callback<ArgumentFit<d>(const Frame<d>&)> model_at,
                                               Accuracy accuracy) {
-  constexpr int max_steps = 30;     // half a turn takes six
+  const int max_steps = accuracy == Accuracy::glimpse ? 6 : 30;  // half a turn takes six
   constexpr double settled = 1e-8;  // a decrease of chi2: a ten-thousandth of a standard deviation
+  constexpr double small_share = 1e-3;  // of chi2, which is all that a comparison needs
   constexpr double least_damping = 1e-12;
-  constexpr double growth = 1e3;
+  // One residual alone is met by full steps. Several that disagree need a finer hand.
+  const bool is_of_several = accuracy >= Accuracy::comparable;
+  const double growth = is_of_several ? 10 : 1e3;
   ArgumentFit<d> fit{start};
   Frame<d> trial = start;
-  double damping = least_damping;
+  double damping = is_of_several ? 0.1 : least_damping;
   for (int k = 0; k < max_steps; ++k) {
     bool is_better = false;
     try {
@@ -49,8 +54,15 @@ SPECSYNC_DETAIL_COLD ArgumentFit<d> fit_block(const Frame<d>& start,
       fit.value.translation = trial.translation += aside.template part<d>(0);
       continue;
     }
-    const Twist<d> step = damped_solution<d>(fit.hessian, -1 * fit.slope, damping);
-    if (!(-step.dot(fit.slope) > settled)) break;
+    const auto step_at = [&](double own) {
+      return damped_solution<d>(fit.hessian, -1 * fit.slope, own);
+    };
+    const Twist<d> step = step_at(damping);
+    const double least = settled + (is_of_several ? small_share * fit.chi2 : 0);
+    if (!(-step.dot(fit.slope) > least) &&
+        !(is_of_several && is_better && -step_at(least_damping).dot(fit.slope) > least)) {
+      break;
+    }
     trial = retract(fit.value, step);
     constexpr double straight = 0.01;  // radians; after a smaller turn its square is left
     if (accuracy == Accuracy::rough && k > 0 && angular_part<d>(step).norm() < straight) {

@@ -96,6 +96,19 @@ template <class Function>
 inline constexpr const char* residual_name<Function, std::void_t<decltype(Function::name)>> =
     Function::name;
 
+template <class Function, class = void>
+inline constexpr bool has_validate = false;
+template <class Function>
+inline constexpr bool
+    has_validate<Function, std::void_t<decltype(std::declval<const Function&>().validate())>> =
+        true;
+
+template <class Function, class = void>
+inline constexpr bool may_be_odometry = true;
+template <class Function>
+inline constexpr bool may_be_odometry<Function, std::void_t<decltype(Function::may_be_odometry)>> =
+    Function::may_be_odometry;
+
 template <int d, class Function, class Declared = typename Function::Variables>
 class TypedResidual;
 
@@ -109,8 +122,9 @@ class TypedResidual<d, Function, Variables<Values...>> final : public Residual<d
   static constexpr int rows = Function::size;
   static constexpr int blocks = (blocks_in<d, Values> + ...);
   static constexpr int freedom = (freedom_of<d, Values> + ...);
-  static constexpr typename Residual<d>::Type own_type{residual_name<Function>, rows, blocks,
-                                                       scaling_among<d, Values...>()};
+  static constexpr
+      typename Residual<d>::Type own_type{residual_name<Function>, rows, blocks,
+                                          scaling_among<d, Values...>(), may_be_odometry<Function>};
   using Keys = std::tuple<Key<d, Values>...>;
   using Frames = std::array<Frame<d>, blocks>;
 
@@ -138,6 +152,13 @@ class TypedResidual<d, Function, Variables<Values...>> final : public Residual<d
   TypedResidual(Function function, const Argument* arguments)
       : Residual<d>(own_type, arguments_), function_(std::move(function)) {
     std::copy_n(arguments, blocks, arguments_);
+  }
+
+  const Function& function() const { return function_; }
+
+  /// Throws what the caller's struct does.
+  void validate() const {
+    if constexpr (has_validate<Function>) function_.validate();
   }
 
   bool save_fields([[maybe_unused]] Archive& archive) const override {
@@ -262,5 +283,12 @@ class TypedResidual<d, Function, Variables<Values...>> final : public Residual<d
   // NOLINTNEXTLINE(modernize-avoid-c-arrays): the base takes its address before it is built
   Argument arguments_[blocks];
 };
+
+/// Null if it is of another type.
+template <class Function, int d>
+const Function* function_in(const Residual<d>& any) {
+  using Typed = TypedResidual<d, Function>;
+  return &any.type == &Typed::own_type ? &static_cast<const Typed&>(any).function() : nullptr;
+}
 
 }  // namespace specsync::detail

@@ -52,6 +52,7 @@ class FactorList {
   /// Where they start beside Options::start, if residuals may be all that place them.
   const LandmarkMap<d>* landmarks = nullptr;
   GivenScales scales;
+  int dropped = 0;                           ///< residuals
   const Scaling<d>* solver = store.scaling;  ///< that is yet to have its turn with the call
 
   int size() const { return static_cast<int>(slots_.size()); }
@@ -77,7 +78,7 @@ class FactorList {
   /// For what has a meaning only under a quadratic cost.
   void drop_residuals() {
     slots_.shrink_to(edges());
-    count_[FactorKind::residual] = 0;
+    dropped += std::exchange(count_[FactorKind::residual], 0);
   }
 
   /// By source: whether it is in those lists of indices, which may be null.

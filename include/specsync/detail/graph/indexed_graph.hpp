@@ -154,6 +154,22 @@ SPECSYNC_DETAIL_APART Buffer<Link> links_of(const IndexedGraph<d>& graph) {
   return links;
 }
 
+/// Whether it is a residual that joins two places and yet has no proxy, as a range, a bearing or a
+/// pixel. An IMU term is none: its made-up proxy is a fair start.
+template <int d>
+SPECSYNC_DETAIL_COLD bool is_rangelike(const IndexedGraph<d>& graph, const Edge<d>& edge) {
+  return edge.origin == Origin::loose_proxy && graph.residuals &&
+         (*graph.residuals)[edge].residual->may_be_rangelike();
+}
+
+template <int d>
+SPECSYNC_DETAIL_COLD bool has_rangelike(const IndexedGraph<d>& graph) {
+  for (Index e = 0; graph.residuals && e < graph.edges.size(); ++e) {
+    if (is_rangelike(graph, graph.edges[e])) return true;
+  }
+  return false;
+}
+
 /// The links that the residuals have beside their proxies'.
 template <int d>
 SPECSYNC_DETAIL_COLD void add_residual_links(const IndexedGraph<d>& graph, Buffer<Link>& links) {

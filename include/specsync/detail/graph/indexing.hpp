@@ -61,7 +61,7 @@ class WholeGraphIndexer {
     const OdometryRule rule(poses_);
     for (Edge<d>& edge : edges) {
       const auto ids = edge.is_proxy() ? (*table)[edge].residual->pose_pair() : std::nullopt;
-      if (ids) {
+      if (ids && (*table)[edge].residual->type.may_be_odometry) {
         edge.odometry = rule.joins((*ids)[0], poses_[(*ids)[0]], (*ids)[1], poses_[(*ids)[1]]);
       }
     }

@@ -225,8 +225,8 @@ class Proxies {
     for (const Finding& finding : findings_) {
       if (finding.type == type && finding.is_prior == is_prior) return finding.is_like_an_edge;
     }
-    const Observation<d> proxy =
-        observation_like(fit(edge, ends, {}, {}, Accuracy::fine), kind_of(edge));
+    const ArgumentFit<d> first = fit(edge, ends, {}, {}, Accuracy::fine);
+    const Observation<d> proxy = observation_like(first, kind_of(edge));
     if (from_eigen(proxy.information).trace() == 0) return false;
     constexpr Small<6> anywhere{{-2.3, 3.1, -1.2, 0.5, -0.4, 0.7}};
     const Frame<d> away = retract<d>({}, anywhere.template part<pose_freedom<d>>(0));
@@ -241,10 +241,14 @@ class Proxies {
     constexpr double met = 1e-6;  // the square of an error, in metres or radians
     const PoseMatrix<d> information = from_eigen(proxy.information);
     // A bearing is met all along its ray, but what it says in metres depends on a made-up depth.
+    // What a range of zero says depends on a made-up direction.
     constexpr double same_weight = 0.01;
+    const auto of_shifts = first.hessian.template part<d, d>(0, 0);
+    const PoseMatrix<d> again = in_rotated_axes<d>(values.rotation(0).transposed(), second.hessian);
     const bool has_made_up_weight =
-        edge.shape == Shape::point &&
-        std::abs(second.hessian.trace() - information.trace()) > same_weight * information.trace();
+        (edge.shape == Shape::point || proxy.weights.tau == 0) &&
+        (again.template part<d, d>(0, 0) - of_shifts).norm() >
+            same_weight * of_shifts.trace() + epsilon * information.trace();
     findings_.push_back(
         {type, is_prior,
          !has_made_up_weight && error.dot(information * error) < met * information.trace()});

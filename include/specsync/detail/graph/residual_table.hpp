@@ -50,16 +50,9 @@ struct ResidualTable {
            std::min(nodes_of(proxy).first[0], nodes_of(proxy).first[2]) >= 0;
   }
 
-  /// The first among its arguments, or else the world.
-  Frame<d> pose_of(const Edge<d>& proxy, const Values<d>& at) const {
-    const Entry& entry = (*this)[proxy];
-    for (int k = 0; k < entry.residual->type.arguments; ++k) {
-      if ((*entry.residual)[k].kind != NodeKind::pose) continue;
-      const int node = nodes[entry.first_node + k];
-      return node >= 0 ? at.frame(node)
-                       : Frame<d>{constants[~node].rotation, constants[~node].translation - origin};
-    }
-    return {};
+  /// Of a pose or a landmark among `nodes`.
+  Small<d> place_of(int node, const Values<d>& at) const {
+    return node < 0 ? constants[~node].translation - origin : at.translation(node);
   }
 
   /// As Residual::evaluate().

@@ -13,6 +13,8 @@
 
 namespace specsync::detail {
 
+inline constexpr unsigned symbol_shift = 56;  ///< GTSAM's symbols have their letter in the top byte
+
 inline bool is_blank(char c) { return static_cast<unsigned char>(c) <= ' '; }
 inline bool is_digit(char c) { return c >= '0' && c <= '9'; }
 

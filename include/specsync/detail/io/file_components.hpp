@@ -5,6 +5,7 @@
 #include "specsync/detail/graph/id_index.hpp"
 #include "specsync/detail/linalg/disjoint_sets.hpp"
 #include "specsync/graph_file.hpp"
+#include "specsync/ranges_and_bearings.hpp"
 
 namespace specsync::detail {
 
@@ -32,6 +33,8 @@ class FileComponents {
         rejected(mask_of(options.rejected, graph.size(), "an index in rejected")),
         rejected_observations(mask_of(options.rejected_observations, graph.observations().size(),
                                       "an index in rejected_observations")),
+        rejected_residuals(mask_of(options.rejected_residuals, graph.residual_count(),
+                                   "an index in rejected_residuals")),
         sets_(world() + 1) {
     for (std::size_t k = 0; k < graph.size(); ++k) {
       const Measurement<d>& edge = graph.measurements()[k];
@@ -51,10 +54,18 @@ class FileComponents {
     for (const auto& fixed : graph.fixed_landmarks()) {
       sets_.join(world(), poses.size() + landmarks[fixed.first]);
     }
-    // The caller's residuals may measure against the world, so what they join must not be moved.
-    Buffer<Id> ids;
-    add_arguments(factors_of(graph), NodeKind::pose, ids);
-    for (const Id id : ids) sets_.join(world(), poses[id]);
+    for (std::size_t k = 0; k < graph.residual_count(); ++k) {
+      if (const auto own = range_or_bearing(graph, k)) {
+        if (rejected_residuals[k] || options.keep_positions) continue;
+        sets_.join(poses[own->from],
+                   own->ends_at_landmark() ? poses.size() + landmarks[own->to] : poses[own->to]);
+        continue;
+      }
+      // The caller's residuals may measure against the world, so what they join must not be moved.
+      for (const Argument& end : *store_of(graph).residual(graph.residual_handle(k).slot)) {
+        if (end.kind == NodeKind::pose) sets_.join(world(), poses[end.id]);
+      }
+    }
   }
 
   int of_pose(Id id) { return sets_.find(poses[id]); }
@@ -65,6 +76,7 @@ class FileComponents {
   IdIndex landmarks;
   std::vector<bool> rejected;
   std::vector<bool> rejected_observations;
+  std::vector<bool> rejected_residuals;
 
  private:
   int world() const { return poses.size() + landmarks.size(); }

@@ -5,6 +5,7 @@
 
 #include "specsync/detail/io/file_components.hpp"
 #include "specsync/detail/io/interpretation.hpp"
+#include "specsync/detail/io/range_records.hpp"
 #include "specsync/result.hpp"
 
 namespace specsync::detail {
@@ -39,6 +40,9 @@ class FileFrame {
         poses(std::move(estimated_poses)),
         renumbered(renumbered_landmarks(components.poses, components.landmarks, given)) {
     for (const Id id : components.poses.ids()) {
+      // Rotation averaging knows nothing of a pose that has only ranges or bearings.
+      if (options.keep_positions && file.graph.residual_count() > 0)
+        poses.emplace(id, given_pose(id));
       if (poses.count(id) == 0) throw InputError(text("the poses to write lack id ", id));
     }
     move_poses();
@@ -90,7 +94,8 @@ class FileFrame {
     }
   }
 
-  /// One that is not estimated goes to the weighted mean of where it is seen.
+  /// One that is not estimated goes to the weighted mean of where it is seen. With only ranges or
+  /// bearings it keeps its vertex, if it has one.
   void place_landmarks(const PoseGraph<d>& graph, const LandmarkMap<d>& estimated) {
     std::map<Id, double> totals;
     for (std::size_t k = 0; k < graph.observations().size(); ++k) {
@@ -101,6 +106,14 @@ class FileFrame {
       const double weight = (components.rejected_observations[k] ? 0 : seen.weights.tau) + tiny;
       Translation<d>& mean = landmarks.emplace(seen.to, position).first->second;
       mean += weight / (totals[seen.to] += weight) * (position - mean);
+    }
+    for (std::size_t k = 0; k < graph.residual_count(); ++k) {
+      const auto own = range_or_bearing(graph, k);
+      if (!own || !own->ends_at_landmark()) continue;
+      const auto vertex = given.landmarks.find(own->to);
+      landmarks.emplace(own->to, vertex != given.landmarks.end()
+                                     ? vertex->second
+                                     : poses.at(own->from) * point_meeting(*own));
     }
     for (const Id id : components.landmarks.ids()) {
       const auto motion = motions_.find(components.of_landmark(id));
@@ -119,10 +132,12 @@ class FileFrame {
 
 template <int d>
 FileFrame<d> frame_of(const GraphFile<d>& file, const Result<d>& result, WriteOptions options) {
-  options.rejected.insert(options.rejected.end(), result.rejected.begin(), result.rejected.end());
-  options.rejected_observations.insert(options.rejected_observations.end(),
-                                       result.rejected_observations.begin(),
-                                       result.rejected_observations.end());
+  const auto append = [](const std::vector<std::size_t>& more, std::vector<std::size_t>& list) {
+    list.insert(list.end(), more.begin(), more.end());
+  };
+  append(result.rejected, options.rejected);
+  append(result.rejected_observations, options.rejected_observations);
+  append(result.rejected_residuals, options.rejected_residuals);
   return {file, std::move(options), result.poses(), result.landmark_positions()};
 }
 

@@ -1,6 +1,7 @@
 #pragma once
 
 #include <map>
+#include <optional>
 #include <set>
 #include <string>
 #include <utility>
@@ -10,13 +11,15 @@
 
 namespace specsync::detail {
 
-/// Spells a graph that was built in memory. Each landmark is put where it is first seen.
+/// Spells a graph that was built in memory. A landmark that is not given is put where it is first
+/// seen.
 template <int d>
 class GraphText {
  public:
-  GraphText(const PoseGraph<d>& graph, const PoseMap<d>& poses)
+  GraphText(const PoseGraph<d>& graph, const PoseMap<d>& poses, const LandmarkMap<d>& landmarks)
       : graph_(graph),
         poses_(poses),
+        given_(landmarks),
         renumbered_(renumbered_landmarks<d>(index_poses(factors_of(graph)),
                                             index_landmarks(factors_of(graph)),
                                             {poses, {}, {}, {}})) {}
@@ -44,6 +47,13 @@ class GraphText {
         append_of_pose(seen);
       }
     }
+    for (std::size_t k = 0; k < graph_.residual_count(); ++k) {
+      auto own = range_or_bearing(graph_, k);
+      if (!own) continue;
+      if (own->ends_at_landmark()) own->to = declared(own->to, own->from, point_meeting(*own));
+      append_range_or_bearing<d>(out_, *own,
+                                 [&](const Translation<d>& lever) { return offset(lever); });
+    }
     for (const auto& [id, written] : renumbered_) {
       out_ += text("# landmark ", written, " was ", id, '\n');
     }
@@ -57,18 +67,26 @@ class GraphText {
     return written;
   }
 
-  /// The id of a sensor offset at the end of `lever`. The identity is declared once.
+  /// For one that is seen there from that pose, or else from the world.
+  Id declared(Id landmark, std::optional<Id> pose, const Translation<d>& seen) {
+    if (given_.count(landmark) > 0) return declared(landmark, given_.at(landmark));
+    const auto from = pose ? poses_.find(*pose) : poses_.end();
+    return declared(landmark, from == poses_.end() ? seen : from->second * seen);
+  }
+
+  /// The id of a sensor offset at the end of `lever`. The identity is declared once, and so is
+  /// one that repeats the last.
   Id offset(const Translation<d>& lever) {
     if (lever.isZero(0) && std::exchange(has_identity_, true)) return 0;
+    if (!lever.isZero(0) && std::exchange(last_lever_, lever) == lever) return offsets_;
     const Id id = lever.isZero(0) ? 0 : ++offsets_;
     append_mount<d>(out_, id, make_pose<d>(Rotation<d>::Identity(), lever));
     return id;
   }
 
   void append_of_landmark(const Observation<d>& seen) {
-    const auto from = is_prior(seen.kind) ? poses_.end() : poses_.find(seen.from);
-    const Id id = declared(
-        seen.to, from == poses_.end() ? seen.translation : from->second * seen.translation);
+    const Id id = declared(seen.to, is_prior(seen.kind) ? std::nullopt : std::optional(seen.from),
+                           seen.translation);
     if (is_prior(seen.kind)) {
       out_ += text(d == 2 ? "EDGE_PRIOR_XY " : "EDGE_POINTXYZ_PRIOR ", id);
     } else {
@@ -143,10 +161,12 @@ class GraphText {
 
   const PoseGraph<d>& graph_;
   const PoseMap<d>& poses_;
+  const LandmarkMap<d>& given_;
   std::map<Id, Id> renumbered_;
   std::set<Id> landmarks_;  ///< that are written
   bool has_identity_ = false;
   Id offsets_ = 0;
+  Translation<d> last_lever_ = Translation<d>::Zero();
   std::string out_;
 };
 

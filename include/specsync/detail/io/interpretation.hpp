@@ -63,6 +63,13 @@ struct Vertices {
 };
 
 template <int d>
+Frame<d> declared_mount(const PoseMap<d>& mounts, Id id) {
+  const auto mount = mounts.find(id);
+  if (mount == mounts.end()) throw InputError(text("the file declares no sensor offset ", id));
+  return Frame<d>::of(mount->second);
+}
+
+template <int d>
 bool is_usable(const Record& record, Role role) {
   return record.is(role) && record.tag->dimension() == d && !record.negative_id;
 }

@@ -29,12 +29,9 @@ Observation<d> observation_from(const Record& record, const Pose<d>& pose,
   }
   // g2o ignores the offset of a position prior.
   for (int k = 0; k < tag.mounts && tag.kind != ObservationKind::position_prior; ++k) {
-    const auto mount = mounts.find(record.ids[vertices + k]);
-    if (mount == mounts.end()) {
-      throw InputError(text("the file declares no sensor offset ", record.ids[vertices + k]));
-    }
-    (k == 0 && vertices == 2 ? mount_from<d> : mount_to<d>)(observation,
-                                                            Frame<d>::of(mount->second));
+    (k == 0 && vertices == 2
+         ? mount_from<d>
+         : mount_to<d>)(observation, declared_mount(mounts, record.ids[vertices + k]));
   }
   return observation;
 }

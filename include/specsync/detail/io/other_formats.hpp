@@ -24,19 +24,6 @@ inline std::string first_filled_line(std::string_view text) {
   return {};
 }
 
-inline void refuse_other_formats(std::string_view text, const std::string& name) {
-  const std::string line = first_filled_line(text);
-  FieldCursor fields(line);
-  const std::string_view first = fields.word();
-  // Its records have a time before the names, which are a letter and a number.
-  const bool timed = find_tag(first) != nullptr && parse_number(fields.word());
-  const std::string_view symbol = fields.word();
-  if (timed && symbol.size() > 1 && symbol[0] >= 'A' && symbol[0] <= 'Z' &&
-      symbol.find_first_not_of("0123456789", 1) == std::string_view::npos) {
-    throw FileError(name + ": is in PyFactorGraph's format; convert it to g2o text first");
-  }
-}
-
 inline bool is_exact_id(double value) {
   return value >= 0 && value < 0x1p53 && value == std::floor(value);
 }

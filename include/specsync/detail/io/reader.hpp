@@ -10,6 +10,7 @@
 #include "specsync/detail/io/file_components.hpp"
 #include "specsync/detail/io/id_kinds.hpp"
 #include "specsync/detail/io/observation_reader.hpp"
+#include "specsync/detail/io/range_records.hpp"
 #include "specsync/detail/io/reader_warnings.hpp"
 
 namespace specsync::detail {
@@ -35,7 +36,7 @@ inline std::optional<int> dimension_of(const std::string& text, const std::strin
   for_each_tag(text, name, [&](std::string_view word) {
     const Tag* tag = find_tag(word);
     const bool is_edge = tag != nullptr && tag->role == Role::edge;
-    if (is_edge || (tag != nullptr && tag->role == Role::observation && !dimension)) {
+    if (is_edge || (tag != nullptr && tag->measures() && !dimension)) {
       dimension = tag->dimension();
     }
     return !is_edge;
@@ -76,7 +77,11 @@ class GraphReader {
     }
     if (source == Source::open3d && !vertices_.empty()) warnings_.first_node = vertices_[0].line;
     repair_damaged();
-    if (!file_.graph.observations().empty() || !landmarks_.empty()) follow_declarations();
+    if (!file_.graph.observations().empty()) follow_declarations();
+    for (const RangeOrBearing<d>& residual : residuals_) residual.add_to(file_.graph);
+    if (file_.graph.size() < store_of(file_.graph).size() || !landmarks_.empty()) {
+      note_shared_ids();
+    }
     if (file_.graph.empty()) refuse_empty();
     check_vertices();
     if (!fixes_.empty()) fix_vertices();
@@ -118,11 +123,19 @@ class GraphReader {
       warnings_.note(WarningKind::negative_id, record.line);
     } else if (record.is(Role::vertex) || record.is(Role::landmark)) {
       (record.is(Role::vertex) ? vertices_ : landmarks_).push_back({record.ids[0], record.line});
+      if (!record.annotation.empty()) take_time(record);
     } else if (record.is(Role::mount)) {
       take_mount(record);
     } else if (record.tag->measures()) {
       take_measurement(record);
     }
+  }
+
+  void take_time(const Record& vertex) {
+    FieldCursor fields(vertex.annotation);
+    if (fields.word() != "|" || fields.word() != "time") return;
+    const std::optional<double> time = parse_number(fields.word());
+    if (time && is_finite(*time)) file_.times.emplace(vertex.ids[0], *time);
   }
 
   void take_mount(const Record& record) {
@@ -153,6 +166,7 @@ class GraphReader {
       note_if(tag.has_disputed_noise() && file_.options.noise == Noise::information,
               WarningKind::ambiguous_noise, record);
     }
+    if (tag.is_residual()) return take_residual(record, information(0, 0));
     record.is(Role::edge) ? take_edge(record, *pose, information)
                           : take_observation(record, *pose, information);
   } catch (const InputError& error) {
@@ -202,6 +216,18 @@ class GraphReader {
             WarningKind::ignored_offset, record);
   }
 
+  void take_residual(const Record& record, double information) {
+    if (record.is(Role::range) && record.numbers[0] < 0) {
+      refuse_line(file_.name, record.line, "the range is ", record.numbers[0],
+                  ", but cannot be negative");
+    }
+    if (note_if(information <= 0, WarningKind::weightless_edge, record)) return;
+    const PoseMap<d> none;
+    residuals_.push_back(range_or_bearing_from<d>(
+        record, information, record.tag->mounts > 0 ? declared().mounts : none));
+    file_.residual_lines.push_back(record.line);
+  }
+
   /// Gives each observation the kind that its vertices call for.
   void follow_declarations() {
     const IdKinds kinds(file_.graph, vertices_, landmarks_);
@@ -224,6 +250,10 @@ class GraphReader {
         file_.observation_lines.push_back(lines[k]);
       }
     }
+  }
+
+  void note_shared_ids() {
+    const IdKinds kinds(file_.graph, vertices_, landmarks_);
     const IdIndex used = index_poses(factors_of(file_.graph));
     const auto note_if_pose = [&](Id id, std::size_t line) {
       if (kinds.is_pose(id) || used[id] != absent) warnings_.note(WarningKind::shared_id, line);
@@ -232,6 +262,9 @@ class GraphReader {
     for (std::size_t k = 0; k < file_.observation_lines.size(); ++k) {
       const Observation<d>& seen = file_.graph.observations()[k];
       if (is_of_landmark(seen.kind)) note_if_pose(seen.to, file_.observation_lines[k]);
+    }
+    for (std::size_t k = 0; k < residuals_.size(); ++k) {
+      if (residuals_[k].ends_at_landmark()) note_if_pose(residuals_[k].to, file_.residual_lines[k]);
     }
   }
 
@@ -345,7 +378,8 @@ class GraphReader {
   std::vector<Declaration> landmarks_;
   std::vector<Declaration> fixes_;
   std::vector<Damage> damage_;
-  PoseMap<d> mounts_;  ///< so far
+  std::vector<RangeOrBearing<d>> residuals_;  ///< they go last, since repairs build the graph anew
+  PoseMap<d> mounts_;                         ///< so far
   std::optional<Vertices<d>> declared_;
 };
 

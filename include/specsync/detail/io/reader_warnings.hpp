@@ -85,7 +85,8 @@ class ReaderWarnings {
       case WarningKind::landmarks_left_behind:
         return "landmarks are left behind: they keep their values while the poses move";
       case WarningKind::unreadable_record:
-        return "skipped landmarks or priors that cannot be read; of the first: " + first_fault_;
+        return "skipped landmarks, priors, ranges or bearings that cannot be read; of the first: " +
+               first_fault_;
       case WarningKind::stray_numbers:
         return "skipped lines of leftover numbers";
       case WarningKind::self_loop:

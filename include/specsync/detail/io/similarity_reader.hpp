@@ -57,12 +57,15 @@ class SimilarityReader {
   /// Its lengths might be in metres, or in the camera's unit.
   [[noreturn]] void refuse_mixture(std::size_t line) const {
     refuse_line(name_, line,
-                "a rigid edge, pose or sighting cannot stand among similarities, since the file "
+                "a rigid edge, pose, sighting, range or bearing cannot stand among similarities, "
+                "since the file "
                 "does not say in which unit it is; write it as a similarity, or as a prior");
   }
 
   SPECSYNC_DETAIL_COLD void take(const Record& line) {
-    if (line.is(Role::edge) || line.is(Role::vertex)) refuse_mixture(line.line);
+    for (const Role role : {Role::edge, Role::vertex, Role::range, Role::bearing}) {
+      if (line.is(role)) refuse_mixture(line.line);
+    }
     const std::optional<SimilarityRecord> record = SimilarityRecord::of(line, name_);
     if (!record) {
       rigid_text_.append(line.source) += '\n';

@@ -105,7 +105,7 @@ SPECSYNC_DETAIL_COLD inline std::string similarity_text(const PoseGraph<3>& grap
       priors.add_observation(rigid_prior(*factor, vertex->second.scale));
     }
   }
-  return out + GraphText<3>(priors, {}).run();
+  return out + GraphText<3>(priors, {}, {}).run();
 }
 
 /// What those records cannot hold.

@@ -8,7 +8,7 @@
 
 namespace specsync::detail {
 
-enum class Role { vertex, edge, fix, landmark, mount, observation };
+enum class Role { vertex, edge, fix, landmark, mount, observation, range, bearing };
 
 /// The numbers that say where something is.
 enum class Layout {
@@ -21,6 +21,9 @@ enum class Layout {
   directions,     ///< in the world, and as seen
   scalar_first,   ///< qw qx qy qz
   bearing_range,  ///< and their standard deviations
+  planar_number,  ///< a range or an angle
+  number,         ///< a range in space
+  ray,            ///< x y z, with the noise of an angle
 };
 
 struct LayoutSizes {
@@ -30,15 +33,18 @@ struct LayoutSizes {
 };
 
 constexpr LayoutSizes sizes_of(Layout layout) {
-  constexpr std::array<LayoutSizes, 9> sizes{{{2, 3, 3},
-                                              {3, 7, 6},
-                                              {3, 6, 6},
-                                              {2, 2, 2},
-                                              {3, 3, 3},
-                                              {3, 2, 2},
-                                              {3, 6, 3},
-                                              {3, 4, 3},
-                                              {2, 4, 0}}};
+  constexpr std::array<LayoutSizes, 12> sizes{{{2, 3, 3},
+                                               {3, 7, 6},
+                                               {3, 6, 6},
+                                               {2, 2, 2},
+                                               {3, 3, 3},
+                                               {3, 2, 2},
+                                               {3, 6, 3},
+                                               {3, 4, 3},
+                                               {2, 4, 0},
+                                               {2, 1, 1},
+                                               {3, 1, 1},
+                                               {3, 3, 1}}};
   return sizes[static_cast<int>(layout)];
 }
 
@@ -64,7 +70,10 @@ struct Tag {
   constexpr int freedom() const { return sizes_of(layout).freedom; }
   constexpr int pose_fields() const { return sizes_of(layout).fields; }
   constexpr int triangle_fields() const { return freedom() * (freedom() + 1) / 2; }
-  constexpr bool measures() const { return role == Role::edge || role == Role::observation; }
+  constexpr bool is_residual() const { return role == Role::range || role == Role::bearing; }
+  constexpr bool measures() const {
+    return role == Role::edge || role == Role::observation || is_residual();
+  }
   constexpr int vertex_fields() const { return measures() && !is_prior(kind) ? 2 : 1; }
   constexpr int id_fields() const {
     return vertex_fields() + mounts + (dialect == Dialect::switchable ? 1 : 0);
@@ -93,6 +102,15 @@ struct Tag {
 constexpr Tag observation_tag(std::string_view name, ObservationKind kind, Layout layout,
                               int mounts = 0, Dialect dialect = Dialect::g2o) {
   return {name, Role::observation, layout, dialect, kind, mounts};
+}
+
+/// To a landmark.
+constexpr Tag sight_tag(std::string_view name, Role role, Layout layout, int mounts = 0) {
+  return {name, role, layout, Dialect::g2o, ObservationKind::sighting, mounts};
+}
+
+constexpr Tag pose_range_tag(std::string_view name, Layout layout, int mounts = 0) {
+  return {name, Role::range, layout, Dialect::g2o, ObservationKind::relative_pose, mounts};
 }
 
 /// A new tag is one more entry. Entries that share a name are told apart by their field counts.
@@ -136,6 +154,19 @@ inline constexpr std::array tags{
     observation_tag("EDGE_SE3_PRIORQUAT", ObservationKind::rotation_prior, Layout::scalar_first),
     observation_tag("EDGE_PRIOR_XY", ObservationKind::landmark_prior, Layout::xy),
     observation_tag("EDGE_POINTXYZ_PRIOR", ObservationKind::landmark_prior, Layout::xyz),
+
+    sight_tag("EDGE_RANGE_SE2_XY", Role::range, Layout::planar_number),
+    sight_tag("EDGE_RANGE_SE2_XY_OFFSET", Role::range, Layout::planar_number, 1),
+    sight_tag("EDGE_RANGE_SE3_XYZ", Role::range, Layout::number),
+    sight_tag("EDGE_RANGE_SE3_XYZ_OFFSET", Role::range, Layout::number, 1),
+    pose_range_tag("EDGE_RANGE_SE2", Layout::planar_number),
+    pose_range_tag("EDGE_RANGE_SE2_OFFSET", Layout::planar_number, 2),
+    pose_range_tag("EDGE_RANGE_SE3", Layout::number),
+    pose_range_tag("EDGE_RANGE_SE3_OFFSET", Layout::number, 2),
+    sight_tag("EDGE_BEARING_SE2_XY", Role::bearing, Layout::planar_number),
+    sight_tag("EDGE_BEARING_SE2_XY_OFFSET", Role::bearing, Layout::planar_number, 1),
+    sight_tag("EDGE_BEARING_SE3_XYZ", Role::bearing, Layout::ray),
+    sight_tag("EDGE_BEARING_SE3_XYZ_OFFSET", Role::bearing, Layout::ray, 1),
 };
 
 /// These two have a reader of their own.

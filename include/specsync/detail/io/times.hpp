@@ -23,7 +23,7 @@ inline std::vector<Id> distinct_stamps(std::vector<Id> ids) {
     return std::adjacent_find(ids.begin(), ids.end(), is_out_of_order) == ids.end();
   };
   if (ascend()) return ids;
-  constexpr Id index_bits = (Id{1} << 56U) - 1;  // a symbol's top byte is its letter
+  constexpr Id index_bits = (Id{1} << symbol_shift) - 1;
   for (Id& id : ids) id &= index_bits;
   if (ascend()) return ids;
   for (std::size_t k = 0; k < ids.size(); ++k) ids[k] = k;

@@ -45,7 +45,12 @@ class GraphRewriter {
       } else if (record.is(Role::fix)) {
         rewrite_fix(record);
       } else if (is_next(file_.observation_lines, observation_, record)) {
-        rewrite_observation(record);
+        rewrite_other(record, is_of_landmark(file_.graph.observations()[observation_].kind),
+                      components_.rejected_observations[observation_]);
+        ++observation_;
+      } else if (is_next(file_.residual_lines, residual_, record)) {
+        rewrite_other(record, is_of_landmark(record.tag->kind),
+                      components_.rejected_residuals[residual_++]);
       } else if (!frame_.options.bare) {
         copy(out_, record.source);
       }
@@ -192,20 +197,19 @@ class GraphRewriter {
     keep_link_type(edge);
   }
 
-  void rewrite_observation(const Record& record) {
+  /// Any measurement but a plain relative pose.
+  void rewrite_other(const Record& record, bool ends_at_landmark, bool is_rejected) {
     const Tag& tag = *record.tag;
     std::vector<Id> ids = record.ids;
     const int target = tag.vertex_fields() - 1;
     if (target > 0) declare(ids[0]);
-    if (is_of_landmark(file_.graph.observations()[observation_].kind)) {
+    if (ends_at_landmark) {
       declare_landmark(ids[target]);
       ids[target] = frame_.written_id(ids[target]);
     } else {
       declare(ids[target]);
     }
-    if (components_.rejected_observations[observation_++]) {
-      return copy(notes_, record.source, "# rejected: ");
-    }
+    if (is_rejected) return copy(notes_, record.source, "# rejected: ");
     const bool foreign = tag.dialect != Dialect::g2o;  // a sighting by iSAM or GTSAM
     if (foreign && d == 3) ids.push_back(free_mount());
     for (std::size_t k = target + 1; k < ids.size(); ++k) declare_mount(ids[k]);
@@ -233,6 +237,7 @@ class GraphRewriter {
   std::set<Id> mounts_;        ///< that are written
   std::size_t measurement_ = 0;
   std::size_t observation_ = 0;
+  std::size_t residual_ = 0;
   std::string out_;
   std::string notes_;
 };

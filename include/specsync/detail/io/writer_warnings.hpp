@@ -64,6 +64,15 @@ inline void add_loss(Warning& lost, std::size_t count, const char* before, const
   lost.count += count;
 }
 
+template <int d>
+std::size_t count_ranges_and_bearings(const PoseGraph<d>& graph) {
+  std::size_t count = 0;
+  for (std::size_t k = 0; k < graph.residual_count(); ++k) {
+    count += range_or_bearing(graph, k) ? 1 : 0;
+  }
+  return count;
+}
+
 /// Of what the format has no place for. `skipped` is how many records of a file the graph lacks.
 template <int d>
 Warning losses_of(const PoseGraph<d>& graph, GraphFormat format, std::size_t skipped = 0) {
@@ -92,7 +101,9 @@ Warning losses_of(const PoseGraph<d>& graph, GraphFormat format, std::size_t ski
   const auto add = [&](std::size_t count, const char* before, const char* noun) {
     add_loss(lost, count, before, noun);
   };
-  add(graph.residual_count() - joint_summaries - similarities, "the caller's ", "residual");
+  const std::size_t ranges = count_ranges_and_bearings(graph);
+  add(graph.residual_count() - joint_summaries - similarities - ranges, "the caller's ",
+      "residual");
   add(similarities, "the similarities' ", "measurement");
   add(joint_summaries, "the joint summaries' ", "residual");
   add(variables, "the caller's ", "variable");
@@ -105,6 +116,7 @@ Warning losses_of(const PoseGraph<d>& graph, GraphFormat format, std::size_t ski
     add(planar_levers, "more than the first order of the lever arm of ", "prior");
   } else {
     add(not_in_open3d, "the priors, sightings and lever arms of ", "measurement");
+    add(ranges, "the ranges and bearings of ", "measurement");
     add(graph.fixed_poses().size(), "the fixing of ", "pose");
     add(skipped, "", "skipped record");
   }
@@ -173,6 +185,11 @@ std::vector<Warning> warnings_on_writing(const GraphFile<d>& file) {
       " so the tool that wrote the input may not read all of it: TORO and iSAM know none of them, "
       "GTSAM skips EDGE_SE2_XY (and EDGE_SE3_TRACKXYZ, if it is from before August 2026), and "
       "Vertigo's switches are gone";
+  if (!file.pyfg_text.empty()) {
+    converted = {WarningKind::converted_tags, 1, 0,
+                 "the output is g2o text, with ids for names, information for covariances, and the "
+                 "times of the poses alone; a name that ends in .pyfg keeps the input's format"};
+  }
   return those_that_apply(
       {renumbering_in(file), euler, converted, losses_of(file.graph, GraphFormat::g2o)});
 }

@@ -86,6 +86,14 @@ class Incidence {
   Buffer<int> links_;
 };
 
+/// For each index, those that have it as their key. A key may be `absent`.
+SPECSYNC_DETAIL_COLD inline Incidence listed_by(const Buffer<int>& keys) {
+  const auto spare = static_cast<int>(keys.size());
+  Buffer<Link> links(keys.size());
+  for (Index e = 0; e < keys.size(); ++e) links[e] = {keys[e] == absent ? spare : keys[e], spare};
+  return {spare + 1, links};
+}
+
 /// Joins each two of those nodes. Negative ones are none.
 inline void link_all(Adjacency::Neighbours nodes, Buffer<Link>& links) {
   for (const int* a = nodes.first; a != nodes.last; ++a) {

@@ -4,6 +4,7 @@
 #include <vector>
 
 #include "specsync/detail/online/online_graph.hpp"
+#include "specsync/detail/pipeline/rival_places.hpp"
 #include "specsync/spectral_init.hpp"
 
 // An online graph as the batch call takes it, and its answer as the batch call gives one.
@@ -71,6 +72,7 @@ SPECSYNC_DETAIL_COLD Result<d> diagnose_answer(const OnlineGraph<d>& graph,
     const double cost = total_cost(component.edges, values);
     solution.take(Chi2Minimum<d>{std::move(values), {cost, 0, Convergence::converged}, cost});
     try {
+      solution.take(weigh_rival_places(problem, solution, options, BetterPlace::report));
       solution.take(diagnose(problem, solution, options));
     } catch (const NumericalError& error) {
       call.note_failure(component, error);

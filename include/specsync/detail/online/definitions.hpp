@@ -162,6 +162,11 @@ Translation<d> OnlineSolver<d>::landmark(Id id) const {
 }
 
 template <int d>
+bool OnlineSolver<d>::is_determined(Id landmark) const {
+  return detail::is_determined(state_->graph, solved(Kind::landmark, landmark));
+}
+
+template <int d>
 PoseMap<d> OnlineSolver<d>::poses() const {
   return state_->graph.poses();
 }

@@ -34,11 +34,6 @@ class OnlineResidual : public OwnResidualModel<d> {
         !is_relative<d>(*this, values, Feigned::keep, rows);  // as the covariances need it
   }
 
-  int argument_at(int node) const {
-    return static_cast<int>(std::find(this->nodes, this->nodes + this->arguments(), node) -
-                            this->nodes);
-  }
-
   /// `place_of(node)` may be the ground. That takes up what keeps the positions' sums at zero.
   SPECSYNC_DETAIL_APART void add_to(Front<d>& front, Callback<int(int)> place_of) const {
     using Blocks = typename Front<d>::Steps::LinkBlocks;

@@ -11,6 +11,13 @@
 
 namespace specsync::detail {
 
+/// A prior that keeps a node from turning away from its point. On one of its rangelike edges, it
+/// keeps that edge's two places from shifting against each other instead.
+struct Restraint {
+  double weight = 0;
+  int edge = absent;
+};
+
 /// The Gauss-Newton system of a graph that changes. Each node has one linearization point for all
 /// its edges, so that the system stays blind to rigid motions, as the cost is.
 ///
@@ -76,24 +83,26 @@ class LinearSystem {
                        relative_twist<d>(edge, models_.edge(e), solver_.steps()).twist();
   }
 
-  /// The weight of a prior that keeps a node from turning away from its point.
-  double restraint(int node) const { return nodes_[node].restraint; }
+  const Restraint& restraint(int node) const { return nodes_[node].restraint; }
   const Buffer<int>& restrained() const { return restrained_; }
 
-  void set_restraint(int node, double weight) {
-    const bool had_one = std::exchange(nodes_[node].restraint, weight) > 0;
-    if (!had_one && weight > 0) restrained_.push_back(node);
-    if (had_one && weight == 0) {
+  void set_restraint(int node, Restraint next) {
+    invalidate_restrained(node);
+    const bool has_one = next.weight > 0;
+    const bool had_one =
+        std::exchange(nodes_[node].restraint, has_one ? next : Restraint{}).weight > 0;
+    if (!had_one && has_one) restrained_.push_back(node);
+    if (had_one && !has_one) {
       *std::find(restrained_.begin(), restrained_.end(), node) = restrained_.back();
       restrained_.pop_back();
     }
-    invalidate(node);
+    invalidate_restrained(node);
   }
 
   /// Until the next solve(), so that predictions are by the measurements alone.
   void lift_restraints() {
     if (restrained_.empty() || std::exchange(are_lifted_, true)) return;
-    for (const int node : restrained_) invalidate(node);
+    for (const int node : restrained_) invalidate_restrained(node);
     for (const int root : factorize()) unsolved_.push_back(tree_[root].nodes[0]);
   }
 
@@ -109,7 +118,7 @@ class LinearSystem {
     has_new_topology_ = true;
     set_free(node, is_free);
     set_anchor(node, false);
-    set_restraint(node, 0);
+    set_restraint(node, {});
     if (has_edges(node)) holds_.note_new_ground();
     if (!is_free) return;
     loose_nodes_.push_back(node);
@@ -181,6 +190,9 @@ class LinearSystem {
   void expect_new_topology() { needs_factor_ = has_new_topology_ = true; }
 
   void remove_edge(int e) {
+    for (const int end : graph().edges[e].ends()) {
+      if (restraint(end).edge == e) set_restraint(end, {});
+    }
     count(e, -1);
     if (is_factored(e)) holds_.leave(e);
     edges_[e] = {};
@@ -191,7 +203,7 @@ class LinearSystem {
   /// Appends the nodes whose step changes. Each may keep one that costs `tolerance`.
   void solve(double tolerance, Buffer<int>& changed) {
     if (std::exchange(are_lifted_, false)) {
-      for (const int node : restrained_) invalidate(node);
+      for (const int node : restrained_) invalidate_restrained(node);
       while (!unsolved_.empty()) invalidate(unsolved_.pop_back());
     }
     Buffer<int> roots;
@@ -225,8 +237,11 @@ class LinearSystem {
 
   /// The same for the step of `to`, less that of `from`, at the place of `to`.
   Prediction predict(Link ends) {
-    const Small<d> arm = points.translation(ends.to) - points.translation(ends.from);
-    return predict(ends, {{}, PoseMatrix<d>::identity(), arm, {}, 1});
+    return predict(ends, {{}, PoseMatrix<d>::identity(), arm_between(ends), {}, 1});
+  }
+
+  Small<d> arm_between(Link ends) const {
+    return points.translation(ends.to) - points.translation(ends.from);
   }
 
   PoseMatrix<d> covariance_between(const Prediction& a, const Prediction& b) {
@@ -272,7 +287,7 @@ class LinearSystem {
     bool is_anchor = false;     ///< kept where it is, since nothing else gives its map a frame
     int determining_edges = 0;  ///< that determine it from an older node
     int faint_edges = 0;
-    double restraint = 0;
+    Restraint restraint;
   };
 
   struct EdgeState {
@@ -294,6 +309,11 @@ class LinearSystem {
 
   void invalidate_ends(int e) {
     for (const int end : graph().edges[e].ends()) invalidate(end);
+  }
+
+  void invalidate_restrained(int node) {
+    invalidate(node);
+    if (restraint(node).edge != absent) invalidate_ends(restraint(node).edge);
   }
 
   /// True if that is a change.
@@ -461,17 +481,37 @@ class LinearSystem {
         clique.anchoring.is_located |= graph().edges[e].has_translation();
       }
     });
+    if (!restrained_.empty() && !are_lifted_) add_restraints_of_edges(clique, place_of);
     for (int k = 0; k < clique.own; ++k) {
       const int node = clique.nodes[k];
       const NodeState& state = nodes_[node];
       clique.anchoring.join(anchoring_of(node));
       if (!is_pose(node)) clique.front.add_prior(k, {1, 1}, {}, ~graph().nodes[node].unknowns);
-      if (state.restraint > 0 && !are_lifted_) clique.front.add_prior(k, {state.restraint, 0}, {});
+      if (state.restraint.weight > 0 && state.restraint.edge == absent && !are_lifted_) {
+        clique.front.add_prior(k, {state.restraint.weight, 0}, {});
+      }
       if (state.is_anchor || state.determining_edges == 0) add_priors(clique, k);
       if (state.faint_edges == 0) continue;
       for (const int e : graph().nodes[node].edges) {
         if (has_edge(e) && !is_factored(e)) clique.front.add_load(k, models_.pull_on(e, node));
       }
+    }
+  }
+
+  SPECSYNC_DETAIL_COLD void add_restraints_of_edges(Clique<d>& clique,
+                                                    Callback<int(int)> place_of) {
+    for (const int e : clique.edges) {
+      double weight = 0;
+      for (const int end : graph().edges[e].ends()) {
+        weight += restraint(end).edge == e ? restraint(end).weight : 0;
+      }
+      if (weight == 0) continue;
+      const Link ends = graph().edges[e].places();
+      LinearizedEdge<d> linear{{}, {}, arm_between(ends), {}};
+      linear.hessian.set_part(0, 0, Small<d, d>::identity(weight));
+      clique.front.add_link({place_of(ends.from), place_of(ends.to)}, [&](const auto& blocks) {
+        add_hessian(Shape::mounted, linear, blocks);
+      });
     }
   }
 

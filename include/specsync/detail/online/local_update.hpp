@@ -1,9 +1,12 @@
 #pragma once
 
 #include <algorithm>
+#include <cstdint>
+#include <optional>
 
 #include "specsync/detail/online/appeals.hpp"
 #include "specsync/detail/online/first_guess.hpp"
+#include "specsync/detail/online/retriangulation.hpp"
 
 namespace specsync::detail {
 
@@ -32,6 +35,21 @@ struct History {
   /// The cost, but for what any update has added beyond its noise. So an outlier does not count.
   double usual_cost = 0;
   Span span;
+  double strain = 0;  ///< since the last review; see test_strain()
+  /// If that has left a trajectory undetermined: the serial by which as many measurements again
+  /// will have come.
+  std::optional<std::uint64_t> next_look;
+
+  void begin_after_review(const std::vector<Warning>& warnings, const FactorStore<d>& store) {
+    constexpr std::size_t least = 16;  // fewer would tell no more
+    span = {};
+    strain = 0;
+    next_look.reset();
+    for (const Warning& warning : warnings) {
+      if (warning.kind != WarningKind::undetermined_trajectory) continue;
+      next_look = store.next_serial() + std::max(store.size(), least);
+    }
+  }
 };
 
 /// What a local update has found, even if it broke off.
@@ -81,11 +99,17 @@ class LocalUpdate {
     if (is_mostly_new(changes)) call_for(ReviewCause::mostly_new);
     // These go first, so that a map does not fall apart when one replaces another edge.
     for (const int e : changes.arriving) {
-      if (smoother_.has_all_ends(graph_.edges[e]) && !is_judged(e)) add_closing(e);
+      if (is_judged(e) || graph_.sighted_landmark(e) != absent) continue;
+      if (smoother_.has_all_ends(graph_.edges[e])) add_closing(e);
     }
     for (const int e : changes.leaving) remove_edge(e);
     change_nodes(changes.touched);
     FirstGuesses<d>(smoother_, history_.newest).run(changes);
+    const std::vector<int> sighted = sighted_landmarks(graph_, changes);
+    for (const int landmark : sighted) {
+      if (pace_ == Pace::stepping) retriangulate(smoother_, landmark);
+    }
+    restrain(sighted);
     for (const int e : changes.arriving) {
       if (!is_judged(e)) add_closing(e);
     }
@@ -95,9 +119,13 @@ class LocalUpdate {
     for (const int e : changes.arriving) {
       if (is_judged(e)) add_closing(e);
     }
+    restrain(sighted);
     call_for(verdicts_.cause_for_review(options_.robust));
     if (system_.holds().holds_tilt_among_fixes() &&
         verdicts_.has_outgrown_review(static_cast<double>(graph_.store.size()))) {
+      call_for(ReviewCause::growth);
+    }
+    if (history_.next_look && graph_.store.next_serial() >= *history_.next_look) {
       call_for(ReviewCause::growth);
     }
     constexpr int most_unfinished = 5;  // updates in a row, by which the steps should catch up
@@ -116,6 +144,12 @@ class LocalUpdate {
     if (cause == ReviewCause::none) return;
     if (findings_.cause == ReviewCause::none) findings_.cause = cause;
     if (!options_.defer_reviews) throw BrokenOff{};
+  }
+
+  void restrain(const std::vector<int>& landmarks) {
+    for (const int landmark : landmarks) {
+      if (system_.is_free(landmark)) smoother_.restraints().fit_to(landmark);
+    }
   }
 
   void suspect(ReviewCause cause) {
@@ -194,10 +228,25 @@ class LocalUpdate {
         rise > span_.rise.of_noise * std::max(scale, std::min(1.0, heavy_tail * scale))) {
       suspect(ReviewCause::cost_jump);
     }
+    if (graph_.has_had_rangelike) test_strain(now.cost - before.cost, scale);
     const double drop = before.cost - now.cost - span_.drop.known;
     if (span_.drop.of_noise > 0 && drop > least &&
         drop > span_.drop.of_noise * std::max(scale, 1.0)) {
       take_back();
+    }
+  }
+
+  /// A robot or a beacon at its mirror image strains the map little by little. This is Page's test
+  /// of cumulative sums, on what the cost rises beyond its usual rate.
+  void test_strain(double rise, double scale) {
+    constexpr double usual_excess = 1.5;  // times that rate, which noise does not keep up
+    constexpr double least_share = 0.05;  // of the cost, so that such reviews grow rare
+    const double freedoms = std::max(system_.redundancy() - span_.redundancy, 0.0);
+    double& strain = history_.strain;
+    strain = std::max(0.0, strain + rise - usual_excess * scale * freedoms);
+    const EdgeFit& now = smoother_.total();
+    if (strain > scale * strong_lead + least_share * now.cost + now.roundoff) {
+      call_for(ReviewCause::cost_jump);
     }
   }
 

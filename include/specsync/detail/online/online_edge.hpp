@@ -17,6 +17,7 @@ struct OnlineEdge : Edge<d> {
   Standing standing = Standing::waiting;  ///< after the last update
   bool is_leaving = false;
   bool is_exchanged = false;  ///< it arrives or leaves by a marginalization
+  bool is_forgotten = false;  ///< it leaves so, and no summary has it
   bool is_suspect = false;    ///< it came with an update that may have led to another minimum
   bool has_appealed = false;  ///< it has called for a review of its being held back
   int axes = 0;               ///< how many numbers it measures
@@ -71,6 +72,19 @@ struct OnlineEdge : Edge<d> {
   double chi2_at(const Values<d>& values, Handle handle) const {
     if (residual == nullptr) return (whitening * error_of<d>(*this, values)).squared_norm();
     return residual->evaluate(handle, [&](int k) { return values.frame(arguments[k]); });
+  }
+
+  bool is_rangelike() const { return residual != nullptr && residual->is_rangelike(); }
+
+  /// Of such a one: a pose, and the landmark or the other pose.
+  Link places() const {
+    Link ends{absent, absent};
+    for (int k = 0; k < arguments.size(); ++k) {
+      const NodeKind kind = (*residual)[k].kind;
+      if (is_variable(kind)) continue;
+      (kind == NodeKind::pose && ends.from == absent ? ends.from : ends.to) = arguments[k];
+    }
+    return ends;
   }
 
   int other_end(int node) const { return node == this->from ? this->to : this->from; }

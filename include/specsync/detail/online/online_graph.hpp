@@ -76,6 +76,7 @@ class OnlineGraph {
   std::map<int, Summary> going;
   PoseMap<d> start;  ///< that the next update is to begin from
   RemovedIds removed_poses;
+  bool has_had_rangelike = false;
 
   /// A copy points to measurements of its own.
   SPECSYNC_DETAIL_COLD std::unique_ptr<OnlineGraph> copy() const {
@@ -97,6 +98,12 @@ class OnlineGraph {
       youngest = nodes[end].birth >= nodes[youngest].birth ? end : youngest;
     }
     return youngest;
+  }
+
+  /// The one that a range, a bearing or the like measures; else `absent`.
+  int sighted_landmark(int e) const {
+    const int node = edges[e].is_rangelike() ? edges[e].places().to : absent;
+    return node != absent && nodes[node].kind == NodeKind::landmark ? node : absent;
   }
 
   /// One that is only on trial has none.
@@ -424,6 +431,7 @@ class OnlineGraph {
     edges[e] = is_edge(e) ? OnlineEdge<d>(store.edge(e), store.information(e))
                           : OnlineEdge<d>(*store.residual(e), e);
     edges[e].set_ends(std::move(ends));
+    has_had_rangelike = has_had_rangelike || edges[e].is_rangelike();
     edges[e].plausible = plausible_edge_chi2(edges[e].axes);
     if (room() != room_before) point_edges_to_store();  // a list that grows moves its measurements
     waiting.arriving.push_back(e);
@@ -453,7 +461,7 @@ class OnlineGraph {
   bool joins_neighbours(const OnlineEdge<d>& edge) const {
     std::optional<std::array<Id, 2>> pair;
     if (edge.residual != nullptr) {
-      pair = edge.residual->pose_pair();
+      if (edge.residual->type.may_be_odometry) pair = edge.residual->pose_pair();
     } else if (edge.is_relative_pose()) {
       pair = {edge.measurement->from, edge.measurement->to};
     }

@@ -138,7 +138,7 @@ class OnlineState {
     if (outset.nodes.empty() && !since.empty()) return report;
     Attempt attempt{nullptr, memory.history, whole_budget()};
     attempt.history.verdicts = review.verdicts;
-    attempt.history.span = {};
+    attempt.history.begin_after_review(review.answer->warnings, graph.store);
     attempt.report.adopted = true;
     attempt.report.warnings = review.answer->warnings;
     movements.make_room(graph);
@@ -175,8 +175,12 @@ class OnlineState {
     const double scale = std::max(1.0, memory.history.verdicts.scale());
     std::size_t dropped = 0;
     std::size_t misfits = 0;
+    std::size_t forgotten = 0;
+    std::size_t ranges = 0;
     for (const int e : graph.waiting.leaving) {
       const OnlineEdge<d>& edge = graph.edges[e];
+      forgotten += edge.is_forgotten ? 1 : 0;
+      ranges += edge.is_rangelike() && !edge.is_forgotten ? 1 : 0;
       if (edge.standing == Standing::held_back) {
         dropped += is_review_awaited() ? 1 : 0;
       } else if (memory.symptoms.suspects > 0 && edge.kernel.loss == Loss::none &&
@@ -189,6 +193,11 @@ class OnlineState {
                  {counted(dropped, "measurement"), " that the next review might have let in"});
     warnings.add(WarningKind::suspect_closures, misfits, "marginalization keeps for good ",
                  {counted(misfits, "measurement"), " whose residual noise does not explain"});
+    warnings.add(WarningKind::undetermined_landmark, forgotten, "marginalization forgets ",
+                 {counted(forgotten, "measurement"), " of landmarks that are not determined yet"});
+    warnings.add(WarningKind::undetermined_trajectory, memory.history.next_look ? ranges : 0,
+                 "marginalization keeps for good the place of a trajectory that its ranges or "
+                 "bearings had not determined at the last review");
     for (const Warning& warning : warnings.list()) merge_into(report.warnings, warning);
   }
 
@@ -290,7 +299,7 @@ class OnlineState {
       report.status = Status::numerical_failure;
       report.message = "the arithmetic overflowed";
     }
-    attempt.history.span = {};
+    attempt.history.begin_after_review(answer.warnings, graph.store);
     attempt.history.verdicts.note_review(answer.noise_scale, answer.warnings,
                                          static_cast<double>(graph.store.size()));
   }

@@ -8,6 +8,7 @@
 #include <vector>
 
 #include "specsync/detail/online/batch_view.hpp"
+#include "specsync/detail/start/rigid_fit.hpp"
 
 // The batch solver on an online graph.
 
@@ -132,6 +133,12 @@ SPECSYNC_DETAIL_COLD Result<d> best_minimum(const OnlineGraph<d>& graph, const F
   if (!warm.ok()) return std::move(warm.status == Status::cancelled ? warm : cold);
   const double margin = warm.converged() ? 1 + online.tolerance : 1 - online.tolerance;
   if (!(cost(warm) < margin * cost(cold) + lead.value_or(0))) return cold;
+  // Between two places that ranges allow, the solvers agree on the one that the start points to.
+  if (!cold.undetermined_landmarks.empty() &&
+      cost(cold) - cost(warm) < worthwhile_gain(input.size() - input.edges(),
+                                                cold.chi2_per_degree_of_freedom().value_or(1))) {
+    return cold;
+  }
   // To leave a drifted loop open can be cheaper. Only the search has weighed such a choice.
   if (cold.ok() && !discount_alike(cold, warm)) return cold;
   // A descent sees no rival, nor how far the kernels have taken it from the search's map.

@@ -51,6 +51,11 @@ struct Outset {
                      edge.kernel.loss == Loss::none ? 1 : edge.kernel.weight(made->chi2_of(edge)),
                      edge.faint_below);
     }
+    for (const Node& node : nodes) {
+      if (node.is_free && graph.nodes[node.slot].kind == NodeKind::landmark) {
+        made->restraints().fit_to(node.slot);
+      }
+    }
     return made;
   }
 

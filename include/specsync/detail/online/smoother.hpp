@@ -36,6 +36,7 @@ class Smoother {
   const OnlineGraph<d>& graph() const { return system_.graph(); }
   const Values<d>& values() const { return values_; }
   LinearSystem<d>& system() { return system_; }
+  Restraints<d>& restraints() { return restraints_; }
   const EdgeFit& total() { return fits_.total(); }
   const EdgeFits& fits() const { return fits_; }
   bool has_node(int node) const { return node == graph().world || has_node_[node]; }
@@ -134,8 +135,9 @@ class Smoother {
       system_.add_faint_edge(e, weight, faint_below);
     } else {
       system_.add_edge(e, weight);
+      const OnlineEdge<d>& edge = graph().edges[e];
       closes_loop_ = closes_loop_ ||
-                     (graph().edges[e].from != graph().world && !graph().edges[e].is_exchanged);
+                     (edge.from != graph().world && !edge.is_exchanged && !edge.is_rangelike());
     }
     enter(e);
   }
@@ -154,6 +156,12 @@ class Smoother {
     --edge_count_;
   }
 
+  /// How many edges a landmark is to have at the next search for a better place.
+  std::size_t& next_search(int landmark) {
+    while (next_searches_.size() <= landmark) next_searches_.push_back(0);
+    return next_searches_[landmark];
+  }
+
   /// Takes the values as the minimum that they are.
   void rest() {
     system_.rest();
@@ -167,7 +175,6 @@ class Smoother {
     constexpr int free_rounds = 2;
     constexpr int most_rounds = 30;   // in which the batch solver would be done
     constexpr double most_rise = 10;  // tolerances, which the gaps can cause
-    constexpr double shortening = 4;  // of a step that has overshot
     const double start = total().cost;
     const bool was_spent = budget.is_spent();
     double previous = huge;
@@ -209,10 +216,7 @@ class Smoother {
       if (budget.is_spent() && (is_below_start || round >= free_rounds)) {
         return is_below_start ? Settling::unfinished : Settling::stalled;
       }
-      if (has_risen &&
-          (most_turned == absent || !restraints_.tighten(most_turned, shortening, 0))) {
-        break;
-      }
+      if (has_risen && !shorten_step(most_turned)) break;
     }
     return Settling::stalled;
   }
@@ -311,6 +315,20 @@ class Smoother {
       most = turn;
     }
     return found;
+  }
+
+  /// For one that has overshot: across the range that has left its model most, if that is the worst
+  /// edge, and else at that node's turn. False if it cannot.
+  SPECSYNC_DETAIL_COLD bool shorten_step(int most_turned) {
+    constexpr double shortening = 4;
+    const int* worst = std::max_element(checked_.begin(), checked_.end(),
+                                        [&](int a, int b) { return fits_[a].gap < fits_[b].gap; });
+    if (worst != checked_.end() && graph().edges[*worst].is_rangelike()) {
+      const Link ends = graph().edges[*worst].places();
+      const int node = system_.is_free(ends.from) ? ends.from : ends.to;
+      if (system_.is_free(node) && restraints_.tighten(node, shortening, 0, *worst)) return true;
+    }
+    return most_turned != absent && restraints_.tighten(most_turned, shortening, 0);
   }
 
   /// False if one turns a pose far. That may wind a loop another way, unless the turn is one that
@@ -520,6 +538,7 @@ class Smoother {
   bool closes_loop_ = false;  ///< whether one of those does
   double highest_cost_ = 0;   ///< since all nodes were last linearized
   Vector errors_;             ///< of the residual in hand
+  Buffer<std::size_t> next_searches_;
   Buffer<int> moved_;
   Buffer<int> changed_;  ///< nodes whose steps are yet to be taken
   Buffer<int> unchecked_;

@@ -78,11 +78,15 @@ class Call {
     if (!options_.full_information) warn_of_lost_information(builder_.warnings, input_, terms_);
     const bool seeks_claims =
         options_.goal == Goal::certified_optimum || wants_bounds(options_.bounds);
-    builder_.warnings.add(WarningKind::measurements_left_out,
-                          seeks_claims ? input_.size() - input_.edges() : 0,
-                          "there is no certificate and no bound where the graph has similarities "
-                          "or residuals of the caller's, since those are for the isotropic cost, "
-                          "which leaves them out");
+    builder_.warnings.add(
+        WarningKind::measurements_left_out, seeks_claims ? input_.size() - input_.edges() : 0,
+        "there is no certificate and no bound where the graph has ranges, bearings, similarities "
+        "or "
+        "residuals of the caller's, since those are for the isotropic cost, which leaves them out; "
+        "the poses are those of --full-information (full_information), which uses them");
+    builder_.warnings.add(WarningKind::measurements_left_out, input_.dropped,
+                          "rotation averaging leaves out the ranges and bearings; "
+                          "--full-information (full_information, with Objective::poses) uses them");
     monitor_.record_time(&Timings::total);
     if (options_.covariances && result.ok()) add_covariances(result);
     if (monitor_.cancelled() && result.ok()) {

@@ -39,6 +39,14 @@ class ResultBuilder {
         list_undetermined(graph, by);
       }
     }
+    for (const int node : solution.undetermined) {
+      if (graph.is_landmark(node)) {
+        undetermined_landmarks_.push_back(graph.ids()[node]);
+      } else {
+        flags_of(graph, node).by_ranges = true;
+      }
+    }
+    for (const int pose : solution.unturned) flags_of(graph, pose).rotation = true;
     Component& component = solution.summary;
     const Fit& fit = solution.fit;
     component.cost = fit.cost + fit.constant;
@@ -95,8 +103,16 @@ class ResultBuilder {
       if (result.robust_cost) kernel_weight(sources[k]) = 0;
     }
     for (Index i = 0; i < undetermined_.size(); ++i) {
-      if (undetermined_[i].rotation) result.undetermined_rotations.push_back(result.ids[i]);
-      if (undetermined_[i].position) result.undetermined_positions.push_back(result.ids[i]);
+      const auto [rotation, position, by_ranges] = undetermined_[i];
+      if (rotation) result.undetermined_rotations.push_back(result.ids[i]);
+      if (position || by_ranges) result.undetermined_positions.push_back(result.ids[i]);
+      warnings.add(WarningKind::undetermined_trajectory, by_ranges ? 1 : 0,
+                   "ranges or bearings allow a trajectory another place about as well",
+                   {" (first: that of pose ", result.ids[i], ')'});
+      if (position) unplaced_.push_back(result.ids[i]);
+    }
+    if (!undetermined_landmarks_.empty()) {
+      result.undetermined_landmarks = IdIndex(undetermined_landmarks_).ids();
     }
     add_up();
     add_warnings();
@@ -106,7 +122,13 @@ class ResultBuilder {
   struct Undetermined {
     bool rotation;
     bool position;
+    bool by_ranges;  ///< its position is
   };
+
+  Undetermined& flags_of(const IndexedGraph<d>& graph, int pose) {
+    if (undetermined_.empty()) undetermined_ = Buffer<Undetermined>::zeros(poses_.size());
+    return undetermined_[poses_[graph.ids()[pose]]];
+  }
 
   void set_pose(Index i, const Frame<d>& frame) {
     frame.rotation.store(result.rotations.data() + i * d * d);
@@ -202,8 +224,7 @@ class ResultBuilder {
     }
     for (int i = 0; i < graph.poses(); ++i) {
       if (sets.find(i) == bulk || points[sets.find(i)] >= d) continue;
-      if (undetermined_.empty()) undetermined_ = Buffer<Undetermined>::zeros(poses_.size());
-      Undetermined& flags = undetermined_[poses_[graph.ids()[i]]];
+      Undetermined& flags = flags_of(graph, i);
       (by == JoinedBy::rotation ? flags.rotation : flags.position) = true;
     }
   }
@@ -232,14 +253,21 @@ class ResultBuilder {
     warnings.add(WarningKind::several_components, components > 1 ? components : 0, "the graph has ",
                  {components, " connected components; each is solved in its own frame"});
     if (const auto& ids = result.undetermined_rotations; !ids.empty()) {
-      warnings.add(WarningKind::undetermined_rotation, ids.size(), "the rotation of ",
-                   {counted(ids.size(), "pose"), " (first: id ", ids[0],
-                    ") may be undetermined: only edges with kappa = 0 tie it to the rest"});
+      warnings.add(
+          WarningKind::undetermined_rotation, ids.size(), "the rotation of ",
+          {counted(ids.size(), "pose"), " (first: id ", ids[0],
+           ") may be undetermined: only ranges, or edges with kappa = 0, tie it to the rest"});
     }
-    if (const auto& ids = result.undetermined_positions; !ids.empty()) {
+    if (const auto& ids = unplaced_; !ids.empty()) {
       warnings.add(WarningKind::undetermined_position, ids.size(), "the position of ",
                    {counted(ids.size(), "pose"), " (first: id ", ids[0],
                     ") is undetermined: only edges with tau = 0 tie it to the rest"});
+    }
+    if (const auto& ids = result.undetermined_landmarks; !ids.empty()) {
+      warnings.add(
+          WarningKind::undetermined_landmark, ids.size(), "ranges or bearings do not determine ",
+          {counted(ids.size(), "landmark"), " (first: id ", ids[0],
+           "): another place fits about as well, such as a mirror image or a greater depth"});
     }
     for (std::size_t kind = 0; kind < sensors; ++kind) {
       warn_if_most_rejected(warnings, kind, lost_[kind], doubted_[kind]);
@@ -258,6 +286,8 @@ class ResultBuilder {
   CountsBySensor lost_{};
   Buffer<RejectedEdge> rejected_;
   Buffer<Undetermined> undetermined_;
+  Buffer<Id> unplaced_;  ///< the poses that no tau reaches
+  Buffer<Id> undetermined_landmarks_;
 };
 
 }  // namespace specsync::detail

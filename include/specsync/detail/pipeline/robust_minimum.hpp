@@ -5,6 +5,7 @@
 #include <utility>
 
 #include "specsync/detail/pipeline/alarm.hpp"
+#include "specsync/detail/pipeline/range_start.hpp"
 #include "specsync/detail/pipeline/rejection.hpp"
 #include "specsync/detail/robust/displacement.hpp"
 #include "specsync/detail/robust/kernel_descent.hpp"
@@ -95,6 +96,9 @@ SPECSYNC_DETAIL_COLD Values<d> least_squares_of_kept(Problem<d>& whole, const So
   Problem<d> problem(kept, analyse(kept), whole.settings());
   Solution<d> solution(problem, options);
   solution.take(estimate_rotations(problem, options));
+  if (starts_on_ranges(kept, solution.summary.start, options)) {
+    solution.take(start_on_ranges(problem, solution, options));
+  }
   solution.take(safeguard(problem, solution, options));
   solution.take(recover_translations(problem, solution, options));
   return minimize_chi2(problem, solution, options).values;
@@ -151,7 +155,7 @@ SPECSYNC_DETAIL_COLD RobustMinimum<d> minimize_robust_cost(Problem<d>& problem,
                                                            const Options<d>& options) {
   RobustDescents<d> descents(problem, options.refine);
   WarningLog warnings;
-  if (options.refine.escape_local_minima && options.refine.max_iterations > 0) {
+  if (explores(options)) {
     descend_from_search(descents, problem, so_far, options, warnings);
   } else {
     descents.descend_from(so_far.values);

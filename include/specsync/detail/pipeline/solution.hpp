@@ -41,6 +41,12 @@ bool seeks_isotropic_optimum(const Problem<d>& problem, const Options<d>& option
          problem.graph().kernels == nullptr && !problem.graph().residuals;
 }
 
+/// Whether the call may leave the minimum that its start leads to.
+template <int d>
+bool explores(const Options<d>& options) {
+  return options.refine.escape_local_minima && options.refine.max_iterations > 0;
+}
+
 /// Whether a caller's start is taken with its translations. Else they are fitted to its rotations.
 template <int d>
 bool keeps_given_translations(const Problem<d>& problem, const Options<d>& options) {
@@ -72,6 +78,15 @@ template <int d>
 struct RobustMinimum {
   Chi2Minimum<d> minimum;
   WarningLog warnings;
+};
+
+/// What ranges and bearings leave open.
+template <int d>
+struct Determination {
+  Buffer<int> undetermined;  ///< poses and landmarks, perhaps more than once
+  Buffer<int> unturned;      ///< poses whose rotation no residual depends on
+  Values<d> values;          ///< empty unless a part has found a better place
+  Convergence convergence = Convergence::converged;  ///< of the descent from there
 };
 
 template <int d>
@@ -131,6 +146,8 @@ class Solution {
   Descent descent;                     ///< on the isotropic cost, that led to the values
   std::optional<double> initial_cost;  ///< once a descent has left it
   bool floats = false;                 ///< as in Diagnosis
+  Buffer<int> undetermined;            ///< as in Determination
+  Buffer<int> unturned;
   Fit fit;
   Component summary;  ///< without its ids and costs
   WarningLog warnings;
@@ -209,6 +226,13 @@ class Solution {
   SPECSYNC_DETAIL_COLD void take(RobustMinimum<d>&& result) {
     take(std::move(result.minimum));
     warnings.add(result.warnings);
+  }
+
+  SPECSYNC_DETAIL_COLD void take(Determination<d>&& result) {
+    if (!result.values.empty()) summary.convergence = result.convergence;
+    take(std::move(result.values));
+    undetermined = std::move(result.undetermined);
+    unturned = std::move(result.unturned);
   }
 
   SPECSYNC_DETAIL_COLD void take(BoundsReport<d>&& result) {

@@ -38,6 +38,18 @@ SPECSYNC_DETAIL_COLD LocalMinimum<d> refine(Problem<d>& problem, const Solution<
   return result;
 }
 
+/// The same, as far as it guides a descent on chi2.
+template <int d>
+SPECSYNC_DETAIL_COLD LocalMinimum<d> refine_roughly(Problem<d>& problem, const Solution<d>& so_far,
+                                                    const Options<d>& options) {
+  constexpr double rough_tolerance = 1e-2;
+  RefineOptions rough = options.refine;
+  rough.tolerance = rough_tolerance;
+  std::unique_ptr<Imputed<d>> imputed;
+  if (problem.scales().left_out > 0) imputed = std::make_unique<Imputed<d>>(problem, so_far.values);
+  return refine(imputed ? imputed->problem : problem, so_far, rough);
+}
+
 /// Certifies the local minimum if that is the goal, and looks for a better one if it is in doubt.
 template <int d>
 SPECSYNC_DETAIL_COLD Optimum<d> seek_global_optimum(Problem<d>& problem, const Solution<d>& so_far,
@@ -63,18 +75,13 @@ SPECSYNC_DETAIL_COLD Chi2Minimum<d> minimize_chi2(Problem<d>& problem, const Sol
                                         : so_far.initial_cost.value_or(cost);
   // Far from the isotropic optimum, a rough descent on that cost is the safer guide.
   constexpr double near_ratio = 2;
-  constexpr double rough_tolerance = 1e-2;
   const bool leaves_out = problem.scales().left_out > 0;
   const bool is_near = !leaves_out && cost < near_ratio * so_far.summary.lower_bound.value_or(0);
   int rough_iterations = 0;
   if (!so_far.initial_cost && so_far.summary.start != Start::given && !is_near) {
-    RefineOptions rough = options.refine;
-    rough.tolerance = rough_tolerance;
-    std::unique_ptr<Imputed<d>> imputed;
-    if (leaves_out) imputed = std::make_unique<Imputed<d>>(problem, so_far.values);
-    LocalMinimum<d> guide = refine(leaves_out ? imputed->problem : problem, so_far, rough);
+    LocalMinimum<d> guide = refine_roughly(problem, so_far, options);
     result.values = std::move(guide.values);
-    triangulate(graph, result.values);
+    assemble_parts(graph, result.values);
     rough_iterations = guide.descent.iterations;
   }
   ChiSquared<d> chi2(graph, final_matrices(problem, options));

@@ -3,9 +3,9 @@
 #include <utility>
 
 #include "specsync/detail/pipeline/solution.hpp"
+#include "specsync/detail/start/assembly.hpp"
 #include "specsync/detail/start/imputation.hpp"
 #include "specsync/detail/start/placement.hpp"
-#include "specsync/detail/start/triangulation.hpp"
 
 // The stages that give a component its first rotations and translations.
 
@@ -81,7 +81,7 @@ SPECSYNC_DETAIL_COLD Estimate<d> callers_start(Problem<d>& problem, const Option
     problem.fit_translations(given.values.rotations.data(), given.values.translations);
   }
   follow_convention(graph, given.values);
-  if (options.refine.escape_local_minima && options.refine.max_iterations > 0) {
+  if (explores(options)) {
     compete_with_aligned(given, problem, options);
   }
   return given;
@@ -165,6 +165,12 @@ SPECSYNC_DETAIL_COLD Estimate<d> estimate_apart(Problem<d>& whole, const Options
   return estimate;
 }
 
+/// Whether start_on_ranges() follows that start, and places its parts.
+template <int d>
+bool starts_on_ranges(const IndexedGraph<d>& graph, Start start, const Options<d>& options) {
+  return start != Start::given && explores(options) && has_rangelike(graph);
+}
+
 /// The caller's start, or else the method's.
 template <int d>
 SPECSYNC_DETAIL_COLD Estimate<d> estimate_rotations(Problem<d>& problem,
@@ -178,7 +184,9 @@ SPECSYNC_DETAIL_COLD Estimate<d> estimate_rotations(Problem<d>& problem,
     if (graph.has_world()) place_in_world(problem, options.method, estimate.values);
   }
   require_finite(estimate.values);
-  triangulate(graph, estimate.values);
+  if (!starts_on_ranges(graph, estimate.start, options)) {
+    assemble_parts(graph, estimate.values, estimate.start == Start::given);
+  }
   problem.monitor().record_time(&Timings::initialization);
   return estimate;
 }

@@ -36,6 +36,15 @@ void require_measurements(const FactorList<d>& input) {
   if (input.size() == 0) throw InputError("the graph is empty, but needs at least one measurement");
 }
 
+/// For rotation averaging, which has no use for them. Any other residual is left for validate().
+template <int d>
+SPECSYNC_DETAIL_COLD void drop_rangelike(FactorList<d>& input) {
+  for (int source = input.edges(); source < input.size(); ++source) {
+    if (!input.residual(source).is_rangelike()) return;
+  }
+  if (input.edges() > 0) input.drop_residuals();
+}
+
 template <int d>
 SPECSYNC_DETAIL_COLD void validate(const FactorList<d>& input, const Options<d>& options) {
   require_measurements(input);

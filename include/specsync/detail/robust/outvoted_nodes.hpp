@@ -3,23 +3,26 @@
 #include <algorithm>
 
 #include "specsync/detail/cost/cost_function.hpp"
-#include "specsync/detail/start/triangulation.hpp"
+#include "specsync/detail/start/rigid_parts.hpp"
 
 namespace specsync::detail {
 
-/// Moves a landmark to where d of its residuals put it, as bearings or ranges do. They are spread
-/// over its edges, from that one on.
+/// Where d of its residuals put a landmark, as bearings or ranges do. They are spread over its
+/// edges, from that one on.
 template <int d>
 SPECSYNC_DETAIL_COLD Frame<d> placed_by_views(const IndexedGraph<d>& graph, int landmark,
                                               Adjacency::Neighbours edges, Index first,
-                                              Values<d>& values) {
-  Buffer<int> views;
+                                              const Values<d>& values) {
+  RigidFit<d> fit;
   for (int k = 0; k < d; ++k) {
-    const int e = edges.first[(first + k * edges.size() / d) % edges.size()];
-    if (graph.edges[e].is_proxy()) views.push_back(e);
+    const Edge<d>& edge = graph.edges[edges.first[(first + k * edges.size() / d) % edges.size()]];
+    if (edge.is_proxy())
+      add_term(fit, graph, edge, values, [&](int node) { return node == landmark; });
   }
-  triangulate_landmark(graph, landmark, views, values);
-  return values.value(landmark);
+  Frame<d> place = values.value(landmark);
+  if (const std::optional<Places<d>> places = fit.search())
+    place.translation += places->best.translation;
+  return place;
 }
 
 /// A view or landmark with many false edges can settle on one of them while its true ones, which

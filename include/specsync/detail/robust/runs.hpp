@@ -13,14 +13,6 @@
 
 namespace specsync::detail {
 
-/// For each edge, those that name it as their key. A key may be `absent`.
-SPECSYNC_DETAIL_COLD inline Incidence listed_by(const Buffer<int>& keys) {
-  const auto spare = static_cast<int>(keys.size());
-  Buffer<Link> links(keys.size());
-  for (Index e = 0; e < keys.size(); ++e) links[e] = {keys[e] == absent ? spare : keys[e], spare};
-  return {spare + 1, links};
-}
-
 /// The sets of poses that odometry joins. Each other node is on its own.
 template <int d>
 SPECSYNC_DETAIL_COLD DisjointSets trajectories_of(const IndexedGraph<d>& graph) {

@@ -4,9 +4,9 @@
 #include <utility>
 
 #include "specsync/detail/solve/chi2_descent.hpp"
+#include "specsync/detail/start/assembly.hpp"
 #include "specsync/detail/start/initialize.hpp"
 #include "specsync/detail/start/placement.hpp"
-#include "specsync/detail/start/triangulation.hpp"
 
 namespace specsync::detail {
 
@@ -77,7 +77,7 @@ class WeightedFit {
       if (graph.residuals) {
         move_to_reference(graph, linear);
         linear.variables = graph.residuals->initial_values;  // as the proxies have them
-        triangulate(graph, linear);
+        assemble_parts(graph, linear);
       }
       if (chi2) linear_cost = chi2->cost(graph.edges, linear, nullptr);
       if (linear_cost < cost) values = std::move(linear);

@@ -5,6 +5,7 @@
 #include <utility>
 
 #include "specsync/detail/gauge/convention.hpp"
+#include "specsync/detail/solve/landmark_refit.hpp"
 #include "specsync/detail/solve/newton_preconditioner.hpp"
 #include "specsync/detail/solve/trust_region.hpp"
 
@@ -93,6 +94,7 @@ class NewtonModel final : public LocalModel {
 
   /// A rotation carries far points along an arc, not a line. So the translations are fitted anew.
   SPECSYNC_DETAIL_APART double try_step(const Vector& step) override {
+    constexpr int brisk_steps = 4;  // in which most descents are done
     trial_ = point_;
     double angles = 0;
     for (int node = 0; node < graph_.nodes(); ++node) {
@@ -105,7 +107,12 @@ class NewtonModel final : public LocalModel {
     if (problem_.has_translations()) follow_relative_twists(step);
     if (objective_.has_residuals()) move_to_reference(graph_, trial_);
     try {
-      return trial_cost_ = objective_.cost(edges_, trial_, nullptr);
+      trial_cost_ = objective_.cost(edges_, trial_, nullptr);
+      const bool creeps = ++steps_ > brisk_steps || trial_cost_ > cost_;
+      if (creeps && objective_.has_residuals() && graph_.landmarks() > 0) {
+        trial_cost_ = refit_landmarks(graph_, objective_, edges_, trial_, trial_cost_);
+      }
+      return trial_cost_;
     } catch (const UndefinedResidual&) {
       undefined = std::current_exception();
       return huge;
@@ -127,7 +134,7 @@ class NewtonModel final : public LocalModel {
     constexpr double growth = 30;            // it comes quickly and goes slowly, or the steps swing
     constexpr double decay = 3;
     if (!objective_.has_residuals()) return false;
-    // Newton's model lacks the residuals' own curvature, so each model serves until it foresees
+    // Newton's model lacks most residuals' own curvature, so each model serves until it foresees
     // badly.
     if (quality != StepQuality::good) wants_second_order_ = !newton_;
     if (quality == StepQuality::fair) return false;
@@ -148,6 +155,7 @@ class NewtonModel final : public LocalModel {
     Twist<d> gradient;
     Small<d> from_arm;
     Small<d> to_arm{};
+    Small<d, d> curvature{};  ///< what the residual has itself, by the relative position
   };
 
   /// A residual that is relative pulls at each of its poses and landmarks as an edge from its first
@@ -155,8 +163,10 @@ class NewtonModel final : public LocalModel {
   SPECSYNC_DETAIL_COLD void prepare_residuals() {
     pulls_.shrink_to(0);
     Buffer<RigidRow<d>> scratch;
-    for (const ResidualModel<d>& model : linearized_.residuals) {
-      if (!is_relative(model, point_, Feigned::drop, scratch) || !newton_) continue;
+    for (const auto& model : linearized_.residuals) {
+      const bool pulls = is_relative(model, point_, Feigned::drop, scratch);
+      if (!newton_) continue;
+      if (add_pull_of_rangelike(model) || !pulls) continue;
       const int* pose = std::find_if(model.nodes, model.nodes + model.arguments(),
                                      [&](int node) { return node >= 0 && node < graph_.poses(); });
       for (int k = 0; k < model.arguments() && pose != model.nodes + model.arguments(); ++k) {
@@ -167,6 +177,43 @@ class NewtonModel final : public LocalModel {
                           point_.translation(node) - point_.translation(*pose)});
       }
     }
+  }
+
+  /// A range bends with the distance, which along a weak direction outweighs all that Gauss-Newton
+  /// has. That comes from differences of its Jacobian. False for any other kind of residual.
+  SPECSYNC_DETAIL_COLD bool add_pull_of_rangelike(const typename ResidualModels<d>::Model& model) {
+    constexpr double step_share = 1e-5;  // of the distance: linear, and above roundoff in UTM
+    const Edge<d>& proxy = edges_[model.edge];
+    if (!is_rangelike(graph_, proxy) || model.arguments() != 2) return false;
+    const int k = model.nodes[0] >= 0 && model.nodes[0] < graph_.poses() ? 0 : 1;
+    const int pose = model.nodes[k];
+    const int other = model.nodes[1 - k];
+    if (pose < 0 || pose >= graph_.poses()) return false;
+    const Small<d> place = point_.translation(pose);
+    const Small<d> arm = graph_.residuals->place_of(other, point_) - place;
+    Pull pull{{pose, other < 0 ? graph_.world() : other, {}, nullptr, absent},
+              other < 0 ? twist_of<d>(-1 * linear_part<d>(model.slope(k)), {}) : model.slope(1 - k),
+              arm};
+    while (shifted_.size() < model.room(*model.residual)) shifted_.push_back({});
+    const ResidualModel<d> shifted{model.residual, model.nodes, shifted_.data()};
+    const double step = step_share * arm.norm();
+    for (int axis = 0; axis < d && step > 0; ++axis) {
+      point_.translations[Index{pose} * d + axis] += step;
+      try {
+        graph_.residuals->evaluate(proxy, point_, &shifted);
+      } catch (const ResidualError&) {
+        point_.set_translation(pose, place);
+        return false;
+      }
+      point_.set_translation(pose, place);
+      for (int row = 0; row < model.rows(); ++row) {
+        const Small<d> change = linear_part<d>(shifted.gradient(row, k) - model.gradient(row, k));
+        (model.weight * model.errors()[row] / step * change).add_to(&pull.curvature(0, axis));
+      }
+    }
+    pull.curvature = 0.5 * (pull.curvature + pull.curvature.transposed());
+    pulls_.push_back(pull);
+    return true;
   }
 
   SPECSYNC_DETAIL_APART void add_residual_products(const double* in, double* out) const {
@@ -183,11 +230,11 @@ class NewtonModel final : public LocalModel {
       }
     }
     for (const Pull& pull : pulls_) {
-      Small<d> of_position{};
-      RotationVector<d> of_from_angle{};
+      const RelativeTwist<d> relative = relative_twist(pull.edge, pull, in);
+      Small<d> of_position = pull.curvature * relative.translation;
+      RotationVector<d> of_from_angle = cross(pull.from_arm, of_position);
       RotationVector<d> of_to_angle{};
-      add_second_order_terms(pull.edge, pull, relative_twist(pull.edge, pull, in), of_position,
-                             of_from_angle, of_to_angle);
+      add_second_order_terms(pull.edge, pull, relative, of_position, of_from_angle, of_to_angle);
       twist_of<d>(of_position, of_to_angle).add_to(twist_at<d>(out, pull.edge.to));
       twist_of<d>(of_position, of_from_angle).subtract_from(twist_at<d>(out, pull.edge.from));
     }
@@ -242,12 +289,14 @@ class NewtonModel final : public LocalModel {
   double cost_;
   Values<d> trial_;
   double trial_cost_ = 0;
+  int steps_ = 0;
   double trial_angle_ = 0;     ///< the mean over the frames
   double accepted_angle_ = 0;  ///< the same, of a step that the preconditioner is yet to hear of
   Gauge<d> gauge_;
   NewtonPreconditioner<d> preconditioner_;
   Linearization<d> linearized_;
   Buffer<Pull> pulls_;
+  Buffer<Twist<d>> shifted_;  ///< the model of one residual, a small step away
   Vector gradient_;
   Vector curvatures_;
   bool newton_ = false;

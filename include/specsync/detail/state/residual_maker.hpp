@@ -31,7 +31,9 @@ struct Makers {
                     [&prototype](const Argument* arguments, [[maybe_unused]] Archive& fields) {
                       Function function = prototype;
                       if constexpr (has_saved_fields<Function>) fields(function);
-                      return std::make_shared<const Typed>(std::move(function), arguments);
+                      auto typed = std::make_shared<const Typed>(std::move(function), arguments);
+                      typed->validate();
+                      return typed;
                     }});
   }
 };

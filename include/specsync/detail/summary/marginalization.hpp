@@ -6,6 +6,7 @@
 #include <utility>
 #include <vector>
 
+#include "specsync/detail/online/landmark_places.hpp"
 #include "specsync/detail/summary/joint_summary.hpp"
 #include "specsync/detail/summary/sparse_summary.hpp"
 
@@ -17,8 +18,10 @@ template <int d>
 class Marginalization {
  public:
   /// `kernel_weight(e)` is the share of its information that an edge in use has at that answer.
+  /// With a share of 0 it is forgotten.
   Marginalization(OnlineGraph<d>& graph, Callback<double(int)> kernel_weight)
       : graph_(graph), kernel_weight_(kernel_weight) {}
+
   SPECSYNC_DETAIL_COLD ~Marginalization() = default;
 
   /// If it throws, the graph says what it did before.
@@ -84,6 +87,7 @@ class Marginalization {
     if (edge.standing == Standing::held_back || edge.axes == 0) return;
     Term<d> term{{ends.begin(), ends.end()}};
     term.weight = kernel_weight_(number);
+    if (term.weight == 0) return;
     term.is_summary = graph_.store.is_summary(number);
     constexpr double at_width = 0.5;  // of Cauchy's kernel
     if (term.weight < at_width && !edge.odometry && graph_.fit_of(number).chi2 > edge.plausible) {
@@ -242,10 +246,20 @@ class Marginalization {
   Buffer<int> absorbed_;  ///< edges
 };
 
-/// Of an online solver's graph.
+/// Of an online solver's graph. A summary would make a landmark's place final. So the ranges and
+/// bearings of one that is not determined yet are forgotten.
 template <int d>
 SPECSYNC_DETAIL_COLD void summarize_going(OnlineGraph<d>& graph) {
+  std::map<int, bool> are_determined;
   const auto kernel_weight = [&](int e) {
+    if (const int landmark = graph.sighted_landmark(e); landmark != absent) {
+      const auto [known, is_new] = are_determined.try_emplace(landmark);
+      if (is_new) known->second = is_determined(graph, landmark);
+      if (!known->second) {
+        graph.edges[e].is_forgotten = true;
+        return 0.0;
+      }
+    }
     const Kernel kernel = graph.edges[e].kernel;
     return kernel.loss == Loss::none ? 1 : kernel.weight(graph.fit_of(e).chi2);
   };
