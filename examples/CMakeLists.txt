@@ -23,7 +23,7 @@ else()
 endif()
 
 set(examples minimal tutorial gps_fusion extend_map stages make_cube cube_sweeps paper_table
-             outlier_sweep lidar_back_end second_day monocular)
+             outlier_sweep lidar_back_end second_day monocular beacons)
 if(UNIX)  # for getrusage
   list(APPEND examples sliding_window lifelong)
 endif()
@@ -49,6 +49,8 @@ if(Ceres_FOUND)
   specsync_add_example(kernel_table ceres/kernel_table.cpp specsync_prebuilt_ceres)
   specsync_add_example(residual_table ceres/residual_table.cpp specsync_prebuilt_ceres)
   specsync_add_example(similarity_table ceres/similarity_table.cpp specsync_prebuilt_ceres)
+  specsync_add_example(range_table ceres/range_table.cpp specsync_prebuilt_ceres)
+  specsync_optimize(specsync_range_table 1)
   specsync_optimize(specsync_ceres_handoff 1)
   specsync_optimize(specsync_kernel_table 1)
 endif()

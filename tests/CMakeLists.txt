@@ -18,6 +18,7 @@ specsync_add_program(specsync_unit_tests
                marginalization_test.cpp window_test.cpp saved_state_test.cpp
                similarity_test.cpp online_similarity_test.cpp similarity_file_test.cpp
                residual_test.cpp residual_scenes_test.cpp online_residual_test.cpp
+               range_test.cpp online_range_test.cpp range_file_test.cpp
                reader_test.cpp writer_test.cpp whole_file_test.cpp foreign_file_test.cpp open3d_test.cpp
                eigensolver_test.cpp safeguard_test.cpp datasets_test.cpp)
 set(sources specsync_unit_tests_sources)

@@ -1,5 +1,6 @@
 #include "ceres/pose_graph_problem.hpp"
 #include "ceres/residual_problem.hpp"
+#include "range_support.hpp"
 #include "residual_support.hpp"
 #include "whole_support.hpp"
 
@@ -33,6 +34,26 @@ TEST(Ceres, ReachesOurChi2OnEveryKindOfMeasurement) {
   const double ours = *spectral_init<3>(graph, with_full_information<3>()).chi2;
   const auto theirs = examples::solve_with_ceres(graph, spectral_init<3>(graph).poses());
   EXPECT_NEAR(2 * theirs.final_cost, ours, 1e-5 * ours);
+}
+
+template <int d>
+void expect_the_minimum_that_ceres_finds_from_the_truth(bool bearings) {
+  BeaconRecipe recipe;
+  recipe.poses = 60;
+  recipe.robots = 2;
+  recipe.seen_every = 2;
+  recipe.bearings = bearings;
+  const BeaconScene<d> scene(recipe, 1);
+  const double ours = *spectral_init<d>(scene.graph()).chi2;
+  const auto theirs = examples::solve_with_ceres(scene.graph(), scene.truth, {}, scene.beacons);
+  EXPECT_NEAR(2 * theirs.final_cost, ours, 1e-4 * ours);
+}
+
+TEST(Ceres, FindsFromTheTruthTheMinimumOfOurRangesAndBearings) {
+  for (const bool bearings : {false, true}) {
+    expect_the_minimum_that_ceres_finds_from_the_truth<2>(bearings);
+    expect_the_minimum_that_ceres_finds_from_the_truth<3>(bearings);
+  }
 }
 
 template <int d>

@@ -4,6 +4,7 @@
 #include <nlohmann/json.hpp>
 
 #include "file_support.hpp"
+#include "range_support.hpp"
 #include "similarity_support.hpp"
 
 namespace specsync::testing {
@@ -46,6 +47,39 @@ TEST_F(Program, ReportsTheCostOfThePosesThatItWritesOverItsInput) {
                   bounds["spectral_gap"].get<double>(),
               1e-6);
   EXPECT_GT(json["bounds"]["simulated"]["median"], 0);
+}
+
+TEST_F(Program, UsesRangesInEachModeAndListsThoseThatItRejects) {
+  BeaconRecipe recipe;
+  recipe.poses = 80;
+  recipe.seen_every = 2;
+  const BeaconScene<2> scene(recipe, 1);
+  PoseGraph<2> graph = scene.graph();
+  const double least = *spectral_init<2>(graph).chi2;
+  graph.add_range(7, 2, (scene.beacons.at(2) - scene.truth.at(7).translation()).norm() + 5, 100);
+  const std::string text = format_graph(graph, scene.truth);
+  scratch.write("ranges.g2o", text);
+  const std::string before = text.substr(0, text.rfind("EDGE_RANGE"));
+  for (const char* mode : {"", " --replay"}) {
+    const auto json = report(std::string("spectral_init ranges.g2o --robust -o kept.g2o") + mode);
+    EXPECT_EQ(json["ranges"], 161);
+    EXPECT_NEAR(json["chi2"].get<double>(), least, 0.01 * least);
+    ASSERT_EQ(json["rejected_by_kind"]["ranges"], 1);
+    EXPECT_EQ(json["rejected"][0]["line"], 1 + std::count(before.begin(), before.end(), '\n'));
+    EXPECT_NEAR(json["rejected"][0]["metres"].get<double>(), 5, 0.3);
+    EXPECT_NEAR(report("spectral_init kept.g2o")["chi2"].get<double>(), least, 1e-6 * least);
+  }
+  EXPECT_THAT(
+      report("spectral_init ranges.g2o --rotation-averaging -o turns.g2o")["warnings"].dump(),
+      HasSubstr("leaves out the ranges"));
+}
+
+TEST_F(Program, TakesTheTimesOfAPyFactorGraphFileAndWritesItsFormat) {
+  ASSERT_EQ(run("spectral_init '" SPECSYNC_SOURCES
+                "/tests/fuzz/seed.pyfg' --trajectory poses.tum -o out.pyfg"),
+            0);
+  EXPECT_THAT(scratch.read("poses.tum"), HasSubstr("\n2.5 "));
+  EXPECT_THAT(scratch.read("out.pyfg"), HasSubstr("\nVERTEX_SE2 2.5 A2 "));
 }
 
 TEST_F(Program, NamesTheEigensolverAndTheStart) {

@@ -9,7 +9,7 @@
 
 // Seeded drives among beacons, with their truth.
 
-namespace specsync::test {
+namespace specsync::testing {
 
 enum class Course { wandering, straight, straight_then_turning, parked, exploring };
 
@@ -208,4 +208,4 @@ class BeaconScene {
   std::mt19937 random_;
 };
 
-}  // namespace specsync::test
+}  // namespace specsync::testing

@@ -164,7 +164,6 @@ TEST(Reader, RefusesByFileLineAndCause) {
 TEST(Reader, NamesAnotherFormat) {
   EXPECT_REFUSED(FileError, parsed("{\n \"class_name\": \"PoseGraph\",\n 1.0\n}\n"),
                  "line 3: the JSON has '1.0'");
-  EXPECT_REFUSED(FileError, parsed("VERTEX_SE2 31.5 A0 0 0 0\n"), "PyFactorGraph");
   EXPECT_REFUSED(FileError, parsed("0.1 0 0 0 0 0 0 1\n0.2 1 0 0 0 0 0 1\n"),
                  "bare list of numbers");
 }

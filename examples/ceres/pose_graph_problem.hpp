@@ -8,6 +8,8 @@
 #include <map>
 #include <specsync/odometry.hpp>
 #include <specsync/pose_graph.hpp>
+#include <specsync/ranges_and_bearings.hpp>
+#include <type_traits>
 
 namespace examples {
 
@@ -33,6 +35,15 @@ specsync::Pose<d> to_pose(const Parameters<d>& parameters) {
   } else {
     return specsync::make_pose<d>(Eigen::Quaterniond(parameters.data() + d).matrix(),
                                   parameters.template head<d>());
+  }
+}
+
+template <int d, class T>
+auto rotation_of(const T* parameters) {
+  if constexpr (d == 2) {
+    return Eigen::Rotation2D<T>(parameters[d]);
+  } else {
+    return Eigen::Quaternion<T>(parameters + d);
   }
 }
 
@@ -76,9 +87,10 @@ class WhitenedError {
   template <class T>
   bool operator()(const T* from, const T* to, T* residual) const {
     using Vector = Eigen::Matrix<T, d, 1>;
-    const auto from_rotation = rotation_of(from);
-    const auto to_rotation = rotation_of(to);
-    const auto inverse = (from_rotation * rotation_of(turn_.data()).template cast<T>()).inverse();
+    const auto from_rotation = rotation_of<d>(from);
+    const auto to_rotation = rotation_of<d>(to);
+    const auto inverse =
+        (from_rotation * rotation_of<d>(turn_.data()).template cast<T>()).inverse();
     const auto turn = inverse * to_rotation;
     const Vector lever = measured_.lever.template cast<T>();
     Eigen::Matrix<T, size, 1> error;
@@ -101,18 +113,34 @@ class WhitenedError {
   }
 
  private:
-  template <class T>
-  static auto rotation_of(const T* parameters) {
-    if constexpr (d == 2) {
-      return Eigen::Rotation2D<T>(parameters[d]);
-    } else {
-      return Eigen::Quaternion<T>(parameters + d);
-    }
-  }
-
   specsync::Observation<d> measured_;
   Parameters<d> turn_ = to_parameters<d>(measured_.rotation, measured_.translation);
   specsync::Information<d> whitening_;
+};
+
+/// A range or a bearing of the library's, as it is.
+template <int d, class Residual>
+struct RangeOrBearingError {
+  Residual residual;
+
+  template <class T>
+  bool operator()(const T* from, const T* to, T* errors) const {
+    Eigen::Map<Eigen::Matrix<T, Residual::size, 1>> own(errors);
+    if constexpr (std::is_same_v<Residual, specsync::PoseRange<d>>) {
+      own << residual(pose_of(from), pose_of(to));
+    } else {
+      own << residual(pose_of(from), Eigen::Matrix<T, d, 1>(to));
+    }
+    return true;
+  }
+
+  template <class T>
+  static Eigen::Transform<T, d, Eigen::Isometry> pose_of(const T* parameters) {
+    Eigen::Transform<T, d, Eigen::Isometry> pose;
+    pose.linear() = rotation_of<d>(parameters).toRotationMatrix();
+    pose.translation() = Eigen::Matrix<T, d, 1>(parameters);
+    return pose;
+  }
 };
 
 inline ceres::Solver::Options ceres_options() {
@@ -131,11 +159,13 @@ struct CeresResult : ceres::Solver::Summary {
 
 /// Runs Levenberg-Marquardt from `start`. Ceres's cost is half of chi2, or of the robust cost.
 /// `kernel` is for all but the odometry and what has its own. A landmark is a pose whose rotation
-/// nothing measures, and unless it is given starts where it is first seen.
+/// nothing measures, and unless it is given starts where it is first seen. One with ranges or
+/// bearings must be given.
 template <int d>
 CeresResult<d> solve_with_ceres(const specsync::PoseGraph<d>& graph,
                                 const specsync::PoseMap<d>& start, specsync::Kernel kernel = {},
-                                const specsync::LandmarkMap<d>& start_landmarks = {}) {
+                                const specsync::LandmarkMap<d>& start_landmarks = {},
+                                const ceres::Solver::Options& options = ceres_options()) {
   constexpr int width = Parameters<d>::SizeAtCompileTime;
   using Cost = ceres::AutoDiffCostFunction<WhitenedError<d>, WhitenedError<d>::size, width, width>;
   using PoseManifold =
@@ -185,12 +215,25 @@ CeresResult<d> solve_with_ceres(const specsync::PoseGraph<d>& graph,
   for (std::size_t k = 0; k < graph.observations().size(); ++k) {
     add(graph.observations()[k], graph.observation_kernel(k));
   }
+  for (std::size_t k = 0; k < graph.residual_count(); ++k) {
+    const specsync::RangeOrBearing<d> given = specsync::range_or_bearing(graph, k).value();
+    const auto cost_of = [](const auto& residual) -> ceres::CostFunction* {
+      using Residual = std::decay_t<decltype(residual)>;
+      using Error = RangeOrBearingError<d, Residual>;
+      return new ceres::AutoDiffCostFunction<Error, Residual::size, width, width>(
+          new Error{residual});
+    };
+    problem.AddResidualBlock(std::visit(cost_of, given.residual), new_loss(kernel),
+                             block(poses, given.from, start.at(given.from)),
+                             given.ends_at_landmark() ? landmarks.at(given.to).data()
+                                                      : block(poses, given.to, start.at(given.to)));
+  }
   if (!world.empty() || (graph.fixed_poses().empty() && graph.fixed_landmarks().empty())) {
     problem.SetParameterBlockConstant((world.empty() ? poses : world).begin()->second.data());
   }
 
   CeresResult<d> result;
-  ceres::Solve(ceres_options(), &problem, &result);
+  ceres::Solve(options, &problem, &result);
   for (const auto& [id, parameters] : poses) result.poses[id] = to_pose<d>(parameters);
   return result;
 }
@@ -203,7 +246,7 @@ CeresResult<d> solve_with_ceres(const specsync::PoseGraph<d>& graph,
 #define EXAMPLES_CERES_TEMPLATES(declare, d)                                        \
   declare examples::CeresResult<d> examples::solve_with_ceres(                      \
       const specsync::PoseGraph<d>&, const specsync::PoseMap<d>&, specsync::Kernel, \
-      const specsync::LandmarkMap<d>&)
+      const specsync::LandmarkMap<d>&, const ceres::Solver::Options&)
 // NOLINTEND(bugprone-macro-parentheses)
 EXAMPLES_CERES_TEMPLATES(extern template, 2);
 EXAMPLES_CERES_TEMPLATES(extern template, 3);

@@ -107,6 +107,12 @@ PoseMap<d> vertices(const GraphFile<d>& file) {
   return detail::scan_vertices<d>(file.text, file.name).poses;
 }
 
+/// The same for its landmarks.
+template <int d>
+LandmarkMap<d> landmark_vertices(const GraphFile<d>& file) {
+  return detail::scan_vertices<d>(file.text, file.name).landmarks;
+}
+
 /// The usable vertices of a file that need not have edges, such as a ground truth.
 template <int d>
 PoseMap<d> read_poses(const std::filesystem::path& path) {

@@ -17,6 +17,12 @@ void check_round_trip(const specsync::GraphFile<d>& file) {
     if (!is_prior(seen.kind)) poses[seen.from] = specsync::Pose<d>::Identity();
     if (!is_of_landmark(seen.kind)) poses[seen.to] = specsync::Pose<d>::Identity();
   }
+  for (std::size_t k = 0; k < file.graph.residual_count(); ++k) {
+    const auto seen = specsync::range_or_bearing(file.graph, k).value();
+    poses[seen.from] = poses[seen.ends_at_landmark() ? seen.from : seen.to] =
+        specsync::Pose<d>::Identity();
+  }
+  if (!file.pyfg_text.empty()) specsync::parse_graph(specsync::format_pyfg(file, poses), "written");
   const auto again = std::get<specsync::GraphFile<d>>(specsync::parse_graph(
       specsync::format_graph(file, poses), "written",
       {specsync::Noise::information, file.options.rotation_error, file.options.poses_only}));
@@ -28,6 +34,7 @@ void check_round_trip(const specsync::GraphFile<d>& file) {
   const auto& after = again.graph.measurements();
   if (!std::equal(before.begin(), before.end(), after.begin(), after.end(), same)) std::abort();
   if (again.graph.observations().size() < file.graph.observations().size()) std::abort();
+  if (again.graph.residual_count() < file.graph.residual_count()) std::abort();
   specsync::output_warnings(file);
   specsync::output_warnings(file, specsync::GraphFormat::open3d);
   if (!before.empty()) specsync::parse_graph(specsync::format_open3d(file, poses), "written");

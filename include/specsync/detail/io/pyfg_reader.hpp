@@ -71,9 +71,10 @@ class PyfgScanner {
     rest_.remove_prefix(std::min(rest_.size(), source.size() + 1));
     if (++line; source.size() > max_line_bytes) refuse_long_line(name_, line);
     if (!source.empty() && source.back() == '\r') source.remove_suffix(1);
-    plain_ = is_plain(source) ? PlainLine{} : make_plain(source);
+    const bool is_as_it_is = plainness_.holds_for(source);
+    plain_ = is_as_it_is ? PlainLine{} : make_plain(source);
     fields.clear();
-    for (FieldCursor cursor(is_plain(source) ? source : plain_.text); !cursor.done();) {
+    for (FieldCursor cursor(is_as_it_is ? source : plain_.text); !cursor.done();) {
       fields.push_back(cursor.word());
     }
     tag = nullptr;
@@ -83,6 +84,7 @@ class PyfgScanner {
     return true;
   }
 
+  bool is_g2o() const { return !fields.empty() && find_tag(fields[0]) != nullptr; }
   std::size_t first_name() const { return tag->has_time() ? 2 : 1; }
   std::size_t first_number() const { return first_name() + tag->names; }
 
@@ -112,6 +114,7 @@ class PyfgScanner {
  private:
   std::string_view rest_;
   const std::string& name_;
+  Plainness plainness_{rest_};
   PlainLine plain_;
 };
 
@@ -122,7 +125,7 @@ inline bool is_pyfg(std::string_view text, const std::string& name) {
       return scanner.first_name() < scanner.fields.size() &&
              symbol_of(scanner.fields[scanner.first_name()]);
     }
-    if (!scanner.fields.empty() && find_tag(scanner.fields[0]) != nullptr) break;
+    if (scanner.is_g2o()) break;
   }
   return false;
 }
@@ -132,7 +135,12 @@ class PyfgConverter {
  public:
   PyfgConverter(std::string_view text, const std::string& name) : name_(name) {
     for (PyfgScanner scanner(text, name); scanner.next();) {
-      if (scanner.tag != nullptr) survey(scanner);
+      if (scanner.tag != nullptr) {
+        survey(scanner);
+      } else if (scanner.is_g2o()) {
+        refuse_line(name, scanner.line, scanner.fields[0],
+                    " is no record of PyFactorGraph's, as those before it are");
+      }
     }
     for (PyfgScanner scanner(text, name); scanner.next(); records += '\n') {
       scanner.tag != nullptr ? convert(scanner) : void(records += scanner.source);

@@ -266,8 +266,11 @@ class StateReader {
     };
     const auto maker = std::find_if(makers_.begin(), makers_.end(), is_named);
     if (maker == makers_.end()) {
-      throw InputError(text("it has a residual ", record.name,
-                            " of the caller's, and load() was given none of that name"));
+      throw InputError(
+          text("it has a residual ", record.name,
+               record.name.rfind("specsync::", 0) == 0
+                   ? ", for which load() needs with_ranges_and_bearings or with_similarities"
+                   : " of the caller's, and load() was given none of that name"));
     }
     const auto refuse = [&](const char* how) {
       throw InputError(text("its residual ", record.name, " has ", how, " than the one given"));
