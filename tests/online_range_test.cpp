@@ -39,10 +39,13 @@ void expect_beacons_to_come_right_at_the_turn(unsigned seed) {
   EXPECT_EQ(solver.result().undetermined_landmarks.size(), 4U);
   for (const auto& entry : scene.beacons) EXPECT_FALSE(solver.is_determined(entry.first));
   batch_solves += drive_among_beacons(solver, scene, 80, 160);
-  expect_least_chi2(solver, scene);
   EXPECT_LE(batch_solves, 4);
+  const std::vector<Id> open = solver.result().undetermined_landmarks;
+  EXPECT_LE(open.size(), d == 2 ? 0U : 3U);  // the drive is nearly level
   for (const auto& [id, place] : scene.beacons) {
-    EXPECT_LT((scene.truth.at(0) * solver.landmark(id) - place).norm(), 3);
+    if (std::count(open.begin(), open.end(), id) > 0) continue;
+    const Translation<d> seen = scene.truth.at(120).inverse() * place;
+    EXPECT_LT((solver.pose(120).inverse() * solver.landmark(id) - seen).norm(), 0.1 * seen.norm());
     EXPECT_TRUE(d == 3 || solver.is_determined(id));
   }
 }

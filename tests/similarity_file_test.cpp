@@ -87,7 +87,7 @@ TEST(SimilarityFiles, AFaultIsRefusedWithItsLine) {
            {"EDGE_SIM3:EXPMAP 1", "has 1 fields"},
            {"EDGE_SIM3:EXPMAP -1 2 0 0 0 0 0 0 0", "the id '-1'"},
            {"EDGE_SE3:QUAT 1 2 0 0 0 0 0 0 1", "line 2: a rigid edge"},
-           {"POINT3 1 7 1 2 3", "line 2: a rigid edge, pose or sighting"}}) {
+           {"POINT3 1 7 1 2 3", "line 2: a rigid edge, pose, sighting"}}) {
     EXPECT_REFUSED(FileError, sim3_file(sim3_step + fault.first), fault.second);
   }
   EXPECT_REFUSED(FileError, parse_graph(sim3_step, "test.g2o"), "read_similarity_graph()");

@@ -106,19 +106,19 @@ class Residual {
     return count == ids.size() ? std::optional(ids) : std::nullopt;
   }
 
-  /// Whether it is of a pose and a landmark, or of two poses and nothing else.
-  SPECSYNC_DETAIL_COLD bool may_be_rangelike() const {
+  /// Whether it joins two places, with too few errors to give one from the other: a range, a
+  /// bearing, a pixel. Between two poses it has no variable, for an IMU term is none.
+  SPECSYNC_DETAIL_APART bool is_rangelike() const {
     int poses = 0;
     int landmarks = 0;
     for (const Argument& argument : *this) {
       poses += argument.kind == NodeKind::pose ? 1 : 0;
       landmarks += argument.kind == NodeKind::landmark ? 1 : 0;
     }
-    return references() == nullptr && poses + landmarks == 2 && (poses == 1 || type.arguments == 2);
+    const bool has_two_places =
+        (poses == 1 && landmarks == 1) || (poses == 2 && type.arguments == 2);
+    return has_two_places && axes() < d && references() == nullptr;
   }
-
-  /// Whether it also has too few errors to place one of them.
-  bool is_rangelike() const { return axes() < d && may_be_rangelike(); }
 
   /// How many numbers it measures. Its other rows are zero.
   virtual int axes() const { return type.rows; }

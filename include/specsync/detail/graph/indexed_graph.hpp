@@ -154,12 +154,11 @@ SPECSYNC_DETAIL_APART Buffer<Link> links_of(const IndexedGraph<d>& graph) {
   return links;
 }
 
-/// Whether it is a residual that joins two places and yet has no proxy, as a range, a bearing or a
-/// pixel. An IMU term is none: its made-up proxy is a fair start.
+/// Whether it stands for a rangelike residual that no observation is like.
 template <int d>
 SPECSYNC_DETAIL_COLD bool is_rangelike(const IndexedGraph<d>& graph, const Edge<d>& edge) {
   return edge.origin == Origin::loose_proxy && graph.residuals &&
-         (*graph.residuals)[edge].residual->may_be_rangelike();
+         (*graph.residuals)[edge].residual->is_rangelike();
 }
 
 template <int d>

@@ -52,7 +52,8 @@ struct Outset {
                      edge.faint_below);
     }
     for (const Node& node : nodes) {
-      if (node.is_free && graph.nodes[node.slot].kind == NodeKind::landmark) {
+      if (graph.has_had_rangelike && node.is_free &&
+          graph.nodes[node.slot].kind == NodeKind::landmark) {
         made->restraints().fit_to(node.slot);
       }
     }

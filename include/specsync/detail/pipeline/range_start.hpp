@@ -57,8 +57,8 @@ class RangeDescents {
   }
 
   /// Admits the residuals along the trajectories, as a robot would have met them. A stretch is so
-  /// short that its drift turns it little. Returns the cost.
-  SPECSYNC_DETAIL_COLD double descend_by_stretches(Values<d>& values) {
+  /// short that its drift turns it little. Returns the cost, which is huge if it breaks down.
+  SPECSYNC_DETAIL_COLD double descend_by_stretches(Values<d>& values) try {
     constexpr double shortest = 1.0 / 128;       // of the whole, which bounds the time
     constexpr double safe_bend = 0.25;           // radians
     constexpr double lost_bend = 3 * safe_bend;  // such a stretch is tried again, and shorter
@@ -91,6 +91,10 @@ class RangeDescents {
       stretch = std::max(shortest, stretch * std::clamp(safe_bend / (bend + tiny), 0.5, 2.0));
     }
     return descend_and_revise(*assembly, values);
+  } catch (const NumericalError&) {
+    return huge;
+  } catch (const UndefinedResidual&) {
+    return huge;
   }
 
  private:
@@ -189,7 +193,7 @@ SPECSYNC_DETAIL_COLD LocalMinimum<d> start_on_ranges(Problem<d>& problem, const 
   RangeDescents<d> descents(problem, options.robust.enabled || graph.kernels != nullptr);
   double bend = 0;
   const double cost = descents.descend_at_once(result.values, bend);
-  constexpr double far_bend = 0.5;  // radians, beyond which a descent may have lost its way
+  constexpr double far_bend = 1;  // radians, beyond which a descent may have lost its way
   const bool misfits = cost > plausible_chi2(redundancy(problem, result.values, Matrices::whole));
   if ((bend > far_bend || misfits) && descents.descend_by_stretches(by_stretches) < cost) {
     result.values = std::move(by_stretches);

@@ -111,10 +111,7 @@ class RivalPlaces {
 
   SPECSYNC_DETAIL_COLD void report(int part, Determination<d>& result) const {
     for (const int node : parts_.members(part)) result.undetermined.push_back(node);
-    for (const int other : parts_.movable) {
-      if (!parts_.is_landmark(part) && parts_.follows(other, part))
-        result.undetermined.push_back(other);
-    }
+    for (const int node : parts_.followers(part)) result.undetermined.push_back(node);
   }
 
   /// What is loose needs no rival, and is reported at once.
@@ -184,7 +181,7 @@ class RivalPlaces {
 
   /// Descends with all of them at once, until each has proved a match. They must lie apart, and in
   /// order. The first steps are judged singly, since a part may slide back along a valley.
-  SPECSYNC_DETAIL_COLD Values<d> try_together(Buffer<Rival>& rivals) {
+  SPECSYNC_DETAIL_COLD Values<d> try_together(Buffer<Rival>& rivals) try {
     constexpr double precision = 0.03;  // of a margin
     Values<d> start = values_;
     for (const Rival& rival : rivals) parts_.move(rival.part, rival.motion, start);
@@ -197,6 +194,10 @@ class RivalPlaces {
       if (has_converged || std::none_of(rivals.begin(), rivals.end(), is_open)) break;
     }
     return trial;
+  } catch (const NumericalError&) {
+    return values_;  // they are left with the excess that they have been seen to have
+  } catch (const UndefinedResidual&) {
+    return values_;
   }
 
   /// Takes the next of those that lie apart from the list.

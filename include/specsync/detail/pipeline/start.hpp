@@ -59,6 +59,7 @@ SPECSYNC_DETAIL_COLD void compete_with_aligned(Estimate<d>& given, Problem<d>& p
   const IndexedGraph<d>& graph = problem.graph();
   Values<d> aligned = PieceAlignment<d>(options.method, problem).run();
   place_in_world(problem, options.method, aligned);
+  assemble_parts(graph, aligned);
   const ChiSquared<d> chi2(graph,
                            options.full_information ? Matrices::whole : Matrices::where_left_out);
   if (chi2.cost(graph.edges, aligned, nullptr) < chi2.cost(graph.edges, given.values, nullptr)) {
@@ -81,6 +82,7 @@ SPECSYNC_DETAIL_COLD Estimate<d> callers_start(Problem<d>& problem, const Option
     problem.fit_translations(given.values.rotations.data(), given.values.translations);
   }
   follow_convention(graph, given.values);
+  assemble_parts(graph, given.values, true);
   if (explores(options)) {
     compete_with_aligned(given, problem, options);
   }
@@ -182,11 +184,9 @@ SPECSYNC_DETAIL_COLD Estimate<d> estimate_rotations(Problem<d>& problem,
     estimate = has_idle_world(graph) ? estimate_apart(problem, options)
                                      : estimate_by_method(problem, options.method);
     if (graph.has_world()) place_in_world(problem, options.method, estimate.values);
+    if (!starts_on_ranges(graph, estimate.start, options)) assemble_parts(graph, estimate.values);
   }
   require_finite(estimate.values);
-  if (!starts_on_ranges(graph, estimate.start, options)) {
-    assemble_parts(graph, estimate.values, estimate.start == Start::given);
-  }
   problem.monitor().record_time(&Timings::initialization);
   return estimate;
 }

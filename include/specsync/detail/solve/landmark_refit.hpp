@@ -15,7 +15,7 @@ template <int d>
 SPECSYNC_DETAIL_COLD double refit_landmarks(const IndexedGraph<d>& graph,
                                             const CostFunction<d>& objective,
                                             const Buffer<Edge<d>>& edges, Values<d>& values,
-                                            double cost) {
+                                            double cost) try {
   constexpr double damping = 1e-3;  // so that it does not move along the valley
   auto has_edge = Buffer<bool>::zeros(graph.nodes());
   for (const Edge<d>& edge : edges) has_edge[edge.to] |= !edge.is_proxy();
@@ -43,6 +43,8 @@ SPECSYNC_DETAIL_COLD double refit_landmarks(const IndexedGraph<d>& graph,
   if (!(lower < cost)) return cost;
   values = std::move(refitted);
   return lower;
+} catch (const UndefinedResidual&) {
+  return cost;
 }
 
 }  // namespace specsync::detail

@@ -43,20 +43,22 @@ class Assembly {
     }
   }
 
-  /// Moves the parts that have a lower minimum elsewhere, among all or those with new edges. True
-  /// if there are any.
+  /// Moves the parts that have a lower minimum elsewhere, among those with new edges, or all that
+  /// are in doubt. True if there are any.
   SPECSYNC_DETAIL_COLD bool revise(Values<d>& values, Filter counts, bool all) {
     bool has_moved = false;
     for (const int part : parts_.movable) {
       State& state = states_[part];
       const int edges = count_edges(part, counts);
-      if (!state.is_placed || part == origin_ || (!all && edges == state.edges)) continue;
+      if (!state.is_placed || part == origin_ ||
+          ((!all || state.is_beyond_doubt) && edges == state.edges))
+        continue;
       state.edges = edges;
+      const bool was_determined = state.is_determined;
       const std::optional<Places<d>> places = search(part, values, counts);
-      if (!places || !(places->is_elsewhere || !state.is_determined)) continue;
+      if (!places || (was_determined && !places->is_elsewhere)) continue;
       parts_.move(part, places->best, values);
       has_moved = has_moved || (places->is_elsewhere && !places->is_loose(places->variance()));
-      state.is_determined = places->is_determined(places->variance());
     }
     return has_moved;
   }
@@ -65,6 +67,7 @@ class Assembly {
   struct State {
     bool is_placed = true;
     bool is_determined = false;
+    bool is_beyond_doubt = false;
     int edges = 0;  ///< that its last search had
   };
 
@@ -87,9 +90,14 @@ class Assembly {
     return count;
   }
 
-  std::optional<Places<d>> search(int part, const Values<d>& values, Filter counts) const {
-    return parts_.search(
+  /// It notes how sure the place is.
+  SPECSYNC_DETAIL_COLD std::optional<Places<d>> search(int part, const Values<d>& values,
+                                                       Filter counts) {
+    const std::optional<Places<d>> places = parts_.search(
         part, values, [&](int e) { return is_usable(e, part, counts); }, nullptr, tolerant_kernel);
+    states_[part].is_determined = places && places->is_determined(places->variance());
+    states_[part].is_beyond_doubt = places && !places->rival && places->is_beyond_doubt();
+    return places;
   }
 
   /// Searches where there are new edges. True if that has determined a part. Those in doubt are
@@ -106,7 +114,7 @@ class Assembly {
         const std::optional<Places<d>> places = search(part, values, counts);
         if (!places) continue;
         parts_.move(part, places->best, values);
-        state.is_placed = state.is_determined = places->is_determined(places->variance());
+        state.is_placed = state.is_determined;
         has_placed = has_placed || state.is_placed;
       }
     }

@@ -23,6 +23,9 @@ inline double decisive_excess(Index rows) {
   return of_one + deviations * std::sqrt(2 * static_cast<double>(rows));
 }
 
+/// With the poses held, their noise may feign so many times that. Only a descent can tell.
+inline constexpr double feigned_room = 10;
+
 /// A lesser gain is no evidence, and a part that moved for it would swing to and fro. `variance` is
 /// as the errors show it.
 inline double worthwhile_gain(Index rows, double variance) {
@@ -59,11 +62,7 @@ struct Places {
     return !is_loose(variance) && (!rival || excess > variance * decisive_excess(rows));
   }
 
-  /// The same with room for what the noise of the poses feigns, which only a descent can tell.
-  bool is_beyond_doubt() const {
-    constexpr double room = 10;
-    return is_determined(room * variance());
-  }
+  bool is_beyond_doubt() const { return is_determined(feigned_room * variance()); }
 };
 
 /// One end of a measurement.
@@ -131,17 +130,7 @@ class RigidFit {
     places.firmness = firmness_of(least, ignores_turn);
     places.ignores_turn = ignores_turn;
     places.lead = is_defined_here ? minima_[0].chi2 - least.chi2 : huge;
-    // Along a curved valley, the noise of the poses may feign all the firmness.
-    constexpr double most_feigned = 100;
-    const bool may_be_feigned = !places.rival && places.is_loose(most_feigned * places.variance());
-    double farthest = most_feigned * places.firmness;
-    for (const ArgumentFit<d>& glimpse : glimpses) {
-      if (!may_be_feigned || separation(least, glimpse) < farthest || !is_rival(least, glimpse))
-        continue;
-      farthest = separation(least, glimpse);
-      places.rival = glimpse.value * present.inverse();
-      places.excess = glimpse.chi2 - least.chi2;
-    }
+    if (!places.rival) seek_along_valley(least, glimpses, places);
     return places;
   }
 
@@ -293,13 +282,10 @@ class RigidFit {
   SPECSYNC_DETAIL_COLD Frame<d> mirror_of(Frame<d> value) const {
     constexpr int inverse_iterations = 6;
     constexpr double regular = 1e-4;  // of the spread, for points that span less than that
-    const auto count = static_cast<double>(sights_.size());
-    const auto point_of = [&](Index sight) { return ends_[terms_[sight].seen].value.translation; };
-    Small<d> mean{};
-    for (const Index sight : sights_) mean += 1 / count * point_of(sight);
+    const Small<d> mean = mean_of_seen();
     Small<d, d> spread{};
     for (const Index sight : sights_)
-      spread += times_transposed(point_of(sight) - mean, point_of(sight) - mean);
+      spread += times_transposed(point_seen(sight) - mean, point_seen(sight) - mean);
     const Small<d> offset = value.translation - mean;
     const Small<d, d> closeness =
         inverse(1 / (spread.trace() + tiny) * spread + Small<d, d>::identity(regular));
@@ -316,6 +302,37 @@ class RigidFit {
     Vector costs;
     for (const ArgumentFit<d>& fit : fits) costs.push_back(fit.chi2);
     return ascending_order(costs);
+  }
+
+  /// The noise of the poses may feign all the firmness along a valley: round the circle of a range,
+  /// or out along the ray of a bearing. A far point of it is then the rival.
+  SPECSYNC_DETAIL_COLD void seek_along_valley(const ArgumentFit<d>& least,
+                                              Buffer<ArgumentFit<d>> points, Places<d>& places) {
+    constexpr double most_feigned = 100;  // times the decisive excess
+    constexpr double far_depth = 1000;    // times its own
+    if (sights_.empty() || !places.is_loose(most_feigned * places.variance())) return;
+    Frame<d> deep = least.value;
+    deep.translation += far_depth * (least.value.translation - mean_of_seen());
+    points.push_back(descend(deep, sample_, Accuracy::glimpse));
+    const double most_excess = feigned_room * places.variance() * decisive_excess(rows_);
+    double farthest = most_feigned * places.firmness;
+    for (const ArgumentFit<d>& point : points) {
+      const double excess = point.chi2 - least.chi2;
+      if (separation(least, point) < farthest || excess > most_excess || !is_rival(least, point))
+        continue;
+      farthest = separation(least, point);
+      places.rival = point.value * Frame<d>{Small<d, d>::identity(), centre_}.inverse();
+      places.excess = excess;
+    }
+  }
+
+  Small<d> point_seen(Index sight) const { return ends_[terms_[sight].seen].value.translation; }
+
+  Small<d> mean_of_seen() const {
+    Small<d> mean{};
+    for (const Index sight : sights_)
+      mean += 1 / static_cast<double>(sights_.size()) * point_seen(sight);
+    return mean;
   }
 
   /// What the other would cost more, were the cost quadratic.

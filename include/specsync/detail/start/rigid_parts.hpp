@@ -91,9 +91,12 @@ class RigidParts {
     for (const int node : graph_.residuals->nodes_of(edge)) visit(node);
   }
 
+  /// The landmarks that only that trajectory sees.
+  Adjacency::Neighbours followers(int part) const { return followers_[part]; }
+
   /// Whether the part is a landmark that only that trajectory sees, and so moves with it.
   bool follows(int part, int trajectory) const {
-    return part != absent && part != trajectory && sole_observers_[part] == trajectory;
+    return part != absent && sole_observers_[part] == trajectory;
   }
 
   /// Searches under the edges' kernels, by source, or else under that one. The world must be at the
@@ -117,9 +120,7 @@ class RigidParts {
   SPECSYNC_DETAIL_COLD void move(int part, Frame<d> motion, Values<d>& values) const {
     motion.translation = motion * graph_.origin - graph_.origin;
     for (const int node : members(part)) values.move(node, motion);
-    for (const int node : followers_[part]) {
-      if (node != part) values.move(node, motion);
-    }
+    for (const int node : followers(part)) values.move(node, motion);
   }
 
  private:
@@ -166,7 +167,7 @@ class RigidParts {
     }
     for (int node = 0; node < graph_.nodes(); ++node) {
       if (is_movable[node]) movable.push_back(node);
-      if (sole_observers_[node] == absent) sole_observers_[node] = node;
+      if (sole_observers_[node] == node) sole_observers_[node] = absent;
     }
     followers_ = listed_by(sole_observers_);
     return links;
@@ -176,7 +177,7 @@ class RigidParts {
   Buffer<int> parts_;  ///< by node
   Incidence members_;
   Buffer<int> edge_of_link_;
-  Buffer<int> sole_observers_;  ///< by part; else itself
+  Buffer<int> sole_observers_;  ///< by landmark; else `absent`
   Incidence followers_{0, {}};
   Incidence borders_;
 };
