@@ -8,6 +8,7 @@
 #include "specsync/detail/pipeline/start.hpp"
 #include "specsync/detail/robust/weighted_fit.hpp"
 #include "specsync/detail/start/assembly.hpp"
+#include "specsync/detail/start/local_sightings.hpp"
 
 // Ranges and bearings close no loop in the spectral start. This stage takes that start to the
 // valley of chi2 that they call for, before any measurement is judged.
@@ -15,21 +16,29 @@
 namespace specsync::detail {
 
 template <int d>
+struct RangeMinimum {
+  Values<d> values;
+  double cost = huge;
+  double bend = 0;  ///< the most that one descent has turned a pose against its trajectory's first
+};
+
+template <int d>
 class RangeDescents {
  public:
-  /// `is_wary` says that some measurements may be false.
-  SPECSYNC_DETAIL_COLD RangeDescents(const Problem<d>& problem, bool is_wary)
+  /// All descents are under a kernel, since a landmark in the wrong place would drag the poses
+  /// along. The costs that they report have it only if `is_wary` says that some measurements may be
+  /// false.
+  SPECSYNC_DETAIL_COLD RangeDescents(const Problem<d>& problem, const RigidParts<d>& parts,
+                                     bool is_wary)
       : graph_(problem.graph()),
-        parts_(graph_),
+        parts_(parts),
         monitor_(problem.monitor(), Stage::initialization),
-        fit_(problem, Matrices::whole, monitor_) {
+        fit_(problem, Matrices::whole, monitor_),
+        is_wary_(is_wary),
+        kernels_(Buffer<Kernel>::filled(
+            graph_.residuals->first_source + graph_.residuals->entries.size(), {})) {
     for (const Edge<d>& edge : graph_.edges) {
-      if (!is_wary || !is_rangelike(graph_, edge)) continue;
-      if (kernels_.empty()) {
-        kernels_ = Buffer<Kernel>::filled(
-            graph_.residuals->first_source + graph_.residuals->entries.size(), {});
-      }
-      kernels_[edge.source] = tolerant_kernel;
+      if (is_rangelike(graph_, edge)) kernels_[edge.source] = tolerant_kernel;
     }
     fit_.chi2().set_kernels(kernels_.data());
   }
@@ -38,11 +47,10 @@ class RangeDescents {
 
   int iterations = 0;
 
-  /// With the trajectories taken as rigid at first. Returns the cost.
-  SPECSYNC_DETAIL_COLD double descend_at_once(Values<d>& values, double& bend) {
-    const auto all = [](int /*e*/) { return true; };
+  /// With the trajectories taken as rigid at first.
+  SPECSYNC_DETAIL_COLD RangeMinimum<d> descend_at_once(Values<d> values) {
     Assembly<d> assembly(graph_, parts_);
-    assembly.extend(values, all);
+    assembly.extend(values, [](int /*e*/) { return true; });
     const Values<d> rigid = values;
     Buffer<int> admitted;
     for (int e = 0; e < graph_.edges.size(); ++e) {
@@ -52,13 +60,13 @@ class RangeDescents {
     muffle_nearest(admitted, values, switches);
     descend(switches, values, approach);
     const double cost = descend_and_revise(assembly, values);
-    bend = bend_between(rigid, values, 1);
-    return cost;
+    const double bend = bend_between(rigid, values, 1);
+    return {std::move(values), cost, bend};
   }
 
   /// Admits the residuals along the trajectories, as a robot would have met them. A stretch is so
-  /// short that its drift turns it little. Returns the cost, which is huge if it breaks down.
-  SPECSYNC_DETAIL_COLD double descend_by_stretches(Values<d>& values) try {
+  /// short that its drift turns it little.
+  SPECSYNC_DETAIL_COLD RangeMinimum<d> descend_by_stretches(Values<d> values) {
     constexpr double shortest = 1.0 / 128;       // of the whole, which bounds the time
     constexpr double safe_bend = 0.25;           // radians
     constexpr double lost_bend = 3 * safe_bend;  // such a stretch is tried again, and shorter
@@ -90,11 +98,8 @@ class RangeDescents {
       }
       stretch = std::max(shortest, stretch * std::clamp(safe_bend / (bend + tiny), 0.5, 2.0));
     }
-    return descend_and_revise(*assembly, values);
-  } catch (const NumericalError&) {
-    return huge;
-  } catch (const UndefinedResidual&) {
-    return huge;
+    const double cost = descend_and_revise(*assembly, values);
+    return {std::move(values), cost};
   }
 
  private:
@@ -126,17 +131,18 @@ class RangeDescents {
   /// Once the trajectories have their shape, a part may fit better elsewhere.
   SPECSYNC_DETAIL_COLD double descend_and_revise(Assembly<d>& assembly, Values<d>& values) {
     constexpr int most_rounds = 4;
-    constexpr DescentLimits rough{patient_iterations, 1e-3};
+    constexpr DescentLimits rough{15, 1e-3};  // in the right valley it takes fewer steps
     const auto all = Vector::filled(graph_.edges.size(), 1);
-    for (int round = 1;; ++round) {
-      const double cost = descend(all, values, rough);
+    double cost = descend(all, values, rough);
+    for (int round = 1; round < most_rounds; ++round) {
       Values<d> revised = values;
-      if (round == most_rounds || !assembly.revise(
-                                      revised, [](int /*e*/) { return true; }, true)) {
-        return cost;
-      }
+      if (!assembly.revise(
+              revised, [](int /*e*/) { return true; }, true))
+        break;
       values = std::move(revised);
+      cost = descend(all, values, rough);
     }
+    return is_wary_ ? cost : ChiSquared<d>(graph_).cost(graph_.edges, values, nullptr);
   }
 
   /// How far along its trajectory a pose is: above 0, and up to 1.
@@ -178,26 +184,71 @@ class RangeDescents {
   }
 
   const IndexedGraph<d>& graph_;
-  RigidParts<d> parts_;
+  const RigidParts<d>& parts_;
   Monitor monitor_;
   WeightedFit<d> fit_;
+  bool is_wary_;
   Buffer<Kernel> kernels_;  ///< by source
 };
 
+/// The poses that the method gives with local sightings, after a rough descent. Empty if there are
+/// none.
+template <int d>
+SPECSYNC_DETAIL_COLD Values<d> start_on_local_sightings(const Problem<d>& whole,
+                                                        const RigidParts<d>& parts,
+                                                        Values<d> values, Options<d> options) {
+  LocalSightings<d> sightings(whole.graph(), parts, values);
+  IndexedGraph<d> sighted = sightings.run();
+  if (sightings.count == 0) return {};
+  options.start.reset();
+  for (const IndexedGraph<d>& part : split_components(std::move(sighted))) {
+    if (part.edges.empty()) continue;
+    Problem<d> problem(part, analyse(part), whole.settings());
+    Solution<d> solution(problem, options);
+    solution.take(estimate_rotations(problem, options));
+    solution.take(safeguard(problem, solution, options));
+    Values<d> own = refine_roughly(problem, solution, options).values;
+    copy_poses(part, own, whole.graph(), values);
+  }
+  place_landmarks(whole.graph(), values);
+  return values;
+}
+
+/// A descent that has far to go, or that ends in a misfit, may have lost its way. Each dearer start
+/// is tried only after such a one.
 template <int d>
 SPECSYNC_DETAIL_COLD LocalMinimum<d> start_on_ranges(Problem<d>& problem, const Solution<d>& so_far,
                                                      const Options<d>& options) {
+  constexpr double far_bend = 1;  // radians
   const IndexedGraph<d>& graph = problem.graph();
+  const RigidParts<d> parts(graph);
+  RangeDescents<d> descents(problem, parts, options.robust.enabled || graph.kernels != nullptr);
   LocalMinimum<d> result = refine_roughly(problem, so_far, options);
-  Values<d> by_stretches = result.values;
-  RangeDescents<d> descents(problem, options.robust.enabled || graph.kernels != nullptr);
-  double bend = 0;
-  const double cost = descents.descend_at_once(result.values, bend);
-  constexpr double far_bend = 1;  // radians, beyond which a descent may have lost its way
-  const bool misfits = cost > plausible_chi2(redundancy(problem, result.values, Matrices::whole));
-  if ((bend > far_bend || misfits) && descents.descend_by_stretches(by_stretches) < cost) {
-    result.values = std::move(by_stretches);
-  }
+  RangeMinimum<d> best = descents.descend_at_once(result.values);
+  const double plausible = plausible_chi2(redundancy(problem, best.values, Matrices::whole));
+  const auto is_sound = [&](const RangeMinimum<d>& one) {
+    return one.cost <= plausible && one.bend <= far_bend;
+  };
+  bool is_done = is_sound(best);
+  const auto try_next = [&](Callback<RangeMinimum<d>()> descend) {
+    if (is_done) return;
+    try {
+      RangeMinimum<d> other = descend();
+      constexpr double same_cost = 0.01;  // two starts that agree on it have both found their way
+      is_done = is_sound(other) || std::abs(other.cost - best.cost) < same_cost * best.cost;
+      if (other.cost < best.cost) best = std::move(other);
+    } catch (const NumericalError&) {
+      return;
+    } catch (const UndefinedResidual&) {
+      return;
+    }
+  };
+  try_next([&] {
+    Values<d> sighted = start_on_local_sightings(problem, parts, result.values, options);
+    return sighted.empty() ? RangeMinimum<d>{} : descents.descend_at_once(std::move(sighted));
+  });
+  try_next([&] { return descents.descend_by_stretches(result.values); });
+  result.values = std::move(best.values);
   follow_convention(graph, result.values);
   result.descent.iterations += descents.iterations;
   problem.monitor().record_time(&Timings::initialization);

@@ -135,6 +135,15 @@ SPECSYNC_DETAIL_COLD Values<d> completed_values(const Problem<d>& problem,
   return values;
 }
 
+/// From the values of a part, which are first moved to its reference, to those of the whole.
+template <int d>
+SPECSYNC_DETAIL_COLD void copy_poses(const IndexedGraph<d>& part, Values<d>& own,
+                                     const IndexedGraph<d>& whole, Values<d>& all) {
+  move_to_reference(part, own);
+  for (int i = 0; i < part.poses(); ++i)
+    all.set_frame(whole.node_of_pose(part.ids()[i]), own.frame(i));
+}
+
 /// Each part that the weights join gets the start that it would have as a graph of its own.
 template <int d>
 SPECSYNC_DETAIL_COLD Estimate<d> estimate_apart(Problem<d>& whole, const Options<d>& options) {
@@ -155,10 +164,7 @@ SPECSYNC_DETAIL_COLD Estimate<d> estimate_apart(Problem<d>& whole, const Options
     solution.take(estimate_by_method(problem, options.method));
     solution.take(safeguard(problem, solution, options));
     Values<d> values = completed_values(problem, solution);
-    move_to_reference(part, values);
-    for (int i = 0; i < part.poses(); ++i) {
-      estimate.values.set_frame(whole.graph().node_of_pose(part.ids()[i]), values.frame(i));
-    }
+    copy_poses(part, values, whole.graph(), estimate.values);
     estimate.start = std::max(estimate.start, solution.summary.start);
     estimate.safeguarded |= solution.summary.safeguarded;
     estimate.spectrum.solver = std::max(estimate.spectrum.solver, solution.summary.eigensolver);

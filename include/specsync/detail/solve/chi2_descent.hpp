@@ -46,12 +46,16 @@ SPECSYNC_DETAIL_COLD Descent descend_by_continuation(Problem<d>& problem, const 
 }
 
 /// A descent refits the translations after each step, by the scalar weights. Edges that those leave
-/// out must have their say in that too, and made-up weights none.
+/// out must have their say in that too, and so must ranges and bearings, whose loops it would
+/// else tear open. Made-up weights have none.
 template <int d>
 SPECSYNC_DETAIL_COLD IndexedGraph<d> with_left_out_weighted(IndexedGraph<d> graph,
                                                             const ChiSquared<d>& chi2) {
+  constexpr double range_share = 0.1;  // it says less than a step does, and that in one direction
+  const double of_range = graph.residuals ? range_share * typical_weight(graph, &Weights::tau) : 0;
   for (Edge<d>& edge : graph.edges) {
-    if (edge.origin == Origin::loose_proxy) edge.weights = {0, 0};
+    if (edge.origin == Origin::loose_proxy)
+      edge.weights = {0, is_rangelike(graph, edge) ? chi2.switch_of(edge) * of_range : 0};
     if (edge.weighting != Weighting::left_out) continue;
     const auto [kappa, tau] = weights_of_informed(graph, edge);
     edge.weights = {chi2.switch_of(edge) * kappa, chi2.switch_of(edge) * tau};

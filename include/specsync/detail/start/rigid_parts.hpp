@@ -21,6 +21,15 @@ SPECSYNC_DETAIL_COLD double length_of_sight(const IndexedGraph<d>& graph, const 
   return span.norm();
 }
 
+/// For a node as the ResidualTable has it.
+template <int d>
+SPECSYNC_DETAIL_APART FittedEnd<d> held_end(const IndexedGraph<d>& graph, const Values<d>& at,
+                                            int node, NodeKind kind) {
+  FittedEnd<d> end{node < 0 ? graph.residuals->constants[~node] : at.value(node), kind, false};
+  if (node >= 0 && !is_variable(kind)) end.value.translation += graph.origin;
+  return end;
+}
+
 /// One edge of a graph with residuals, of whose nodes some move.
 template <int d>
 SPECSYNC_DETAIL_COLD void add_term(RigidFit<d>& fit, const IndexedGraph<d>& graph,
@@ -28,9 +37,8 @@ SPECSYNC_DETAIL_COLD void add_term(RigidFit<d>& fit, const IndexedGraph<d>& grap
                                    Callback<bool(int)> moves, Kernel kernel = {}) {
   const ResidualTable<d>& table = *graph.residuals;
   const auto end_at = [&](int node, NodeKind kind) {
-    if (node < 0) return FittedEnd<d>{table.constants[~node], kind, false};
-    FittedEnd<d> end{at.value(node), kind, moves(node)};
-    if (!is_variable(kind)) end.value.translation += graph.origin;
+    FittedEnd<d> end = held_end(graph, at, node, kind);
+    end.moves = node >= 0 && moves(node);
     return end;
   };
   if (edge.is_proxy()) {
