@@ -1,5 +1,8 @@
 #pragma once
 
+#include <algorithm>
+#include <cmath>
+
 #include "specsync/detail/base/buffer.hpp"
 #include "specsync/detail/factors/edge.hpp"
 
@@ -75,6 +78,17 @@ struct Values {
   SPECSYNC_DETAIL_APART Frame<d> predicted(const Edge<d>& edge, int end) const {
     const Frame<d> step = edge.step();
     return end == edge.to ? frame(edge.from) * step : frame(edge.to) * step.inverse();
+  }
+
+  /// The side of a cube with the spread of the first nodes.
+  SPECSYNC_DETAIL_COLD double extent(int nodes) const {
+    const double count = std::max(nodes, 1);
+    Small<d> mean{};
+    for (int i = 0; i < nodes; ++i) mean += 1 / count * translation(i);
+    double variance = 0;
+    for (int i = 0; i < nodes; ++i) variance += (translation(i) - mean).squared_norm() / (d * count);
+    constexpr double of_uniform = 12;  // the squared side, over the variance
+    return std::sqrt(of_uniform * variance);
   }
 
   /// The two points that an edge's translation says are one.

@@ -169,6 +169,17 @@ SPECSYNC_DETAIL_COLD bool has_rangelike(const IndexedGraph<d>& graph) {
   return false;
 }
 
+/// Between the two places of a rangelike residual.
+template <int d>
+SPECSYNC_DETAIL_COLD double length_of_sight(const IndexedGraph<d>& graph, const Edge<d>& edge,
+                                            const Values<d>& at) {
+  Small<d> span{};
+  for (const int node : graph.residuals->nodes_of(edge)) {
+    if (node < graph.first_variable()) span = graph.residuals->place_of(node, at) - span;
+  }
+  return span.norm();
+}
+
 /// The links that the residuals have beside their proxies'.
 template <int d>
 SPECSYNC_DETAIL_COLD void add_residual_links(const IndexedGraph<d>& graph, Buffer<Link>& links) {

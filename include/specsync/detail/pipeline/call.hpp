@@ -81,9 +81,8 @@ class Call {
     builder_.warnings.add(
         WarningKind::measurements_left_out, seeks_claims ? input_.size() - input_.edges() : 0,
         "there is no certificate and no bound where the graph has ranges, bearings, similarities "
-        "or "
-        "residuals of the caller's, since those are for the isotropic cost, which leaves them out; "
-        "the poses are those of --full-information (full_information), which uses them");
+        "or residuals of the caller's, since those are for the isotropic cost, which leaves them "
+        "out; the poses are those of --full-information (full_information), which uses them");
     builder_.warnings.add(WarningKind::measurements_left_out, input_.dropped,
                           "rotation averaging leaves out the ranges and bearings; "
                           "--full-information (full_information, with Objective::poses) uses them");

@@ -69,7 +69,9 @@ class Judge {
         is_trajectory(ids_follow_trajectory(graph)),
         usual_motion(graph),
         redundancy_(static_cast<double>(redundancy(problem, estimate, matrices))) {
-    const double extent = extent_of(estimate);
+    // False closures crumple the estimate and so shrink it, which rightly makes a closure that fits
+    // the crumpled map less of a coincidence.
+    const double extent = estimate.extent(graph.poses());
     for (Index e = 0; e < candidates.size(); ++e) {
       const Edge<d>& edge = graph.edges[e];
       candidates[e] = {};
@@ -231,20 +233,6 @@ class Judge {
   }
 
  private:
-  /// The side of a cube with the poses' spread. False closures crumple the estimate and so shrink
-  /// it, which rightly makes a closure that fits the crumpled map less of a coincidence.
-  SPECSYNC_DETAIL_COLD double extent_of(const Values<d>& estimate) const {
-    const double poses = std::max(graph.poses(), 1);
-    Small<d> mean{};
-    for (int i = 0; i < graph.poses(); ++i) mean += 1 / poses * estimate.translation(i);
-    double variance = 0;
-    for (int i = 0; i < graph.poses(); ++i) {
-      variance += (estimate.translation(i) - mean).squared_norm() / (d * poses);
-    }
-    constexpr double of_uniform = 12;  // the squared side, over the variance
-    return std::sqrt(of_uniform * variance);
-  }
-
   /// Over the edge's axes. A false measurement may be off across the map, and by any angle.
   SPECSYNC_DETAIL_COLD double mean_log_range(const Edge<d>& edge, double extent) {
     double sum = 0;

@@ -50,12 +50,18 @@ SPECSYNC_DETAIL_COLD Descent descend_by_continuation(Problem<d>& problem, const 
 /// else tear open. Made-up weights have none.
 template <int d>
 SPECSYNC_DETAIL_COLD IndexedGraph<d> with_left_out_weighted(IndexedGraph<d> graph,
-                                                            const ChiSquared<d>& chi2) {
+                                                            const ChiSquared<d>& chi2,
+                                                            const Values<d>& at) {
   constexpr double range_share = 0.1;  // it says less than a step does, and that in one direction
-  const double of_range = graph.residuals ? range_share * typical_weight(graph, &Weights::tau) : 0;
+  constexpr double longest_arm = 4;    // extents; beyond, a pose's least turn would shift the pose
+  const bool has_ranges = has_rangelike(graph);
+  const double of_range = has_ranges ? range_share * typical_weight(graph, &Weights::tau) : 0;
+  const double reach = has_ranges ? longest_arm * at.extent(graph.poses()) : 0;
   for (Edge<d>& edge : graph.edges) {
-    if (edge.origin == Origin::loose_proxy)
-      edge.weights = {0, is_rangelike(graph, edge) ? chi2.switch_of(edge) * of_range : 0};
+    if (edge.origin == Origin::loose_proxy) {
+      const bool counts = is_rangelike(graph, edge) && length_of_sight(graph, edge, at) < reach;
+      edge.weights = {0, counts ? chi2.switch_of(edge) * of_range : 0};
+    }
     if (edge.weighting != Weighting::left_out) continue;
     const auto [kappa, tau] = weights_of_informed(graph, edge);
     edge.weights = {chi2.switch_of(edge) * kappa, chi2.switch_of(edge) * tau};
@@ -90,7 +96,7 @@ SPECSYNC_DETAIL_COLD Descent descend_on_chi2(Problem<d>& problem, ChiSquared<d>&
   const IndexedGraph<d>& graph = problem.graph();
   const bool reweighs = problem.scales().left_out > 0 || graph.residuals;
   const IndexedGraph<d> weighted =
-      reweighs ? with_left_out_weighted(graph, chi2) : IndexedGraph<d>();
+      reweighs ? with_left_out_weighted(graph, chi2, values) : IndexedGraph<d>();
   std::unique_ptr<Problem<d>> stand_in;
   if (reweighs) {
     stand_in = std::make_unique<Problem<d>>(weighted, problem.pattern(), problem.settings());

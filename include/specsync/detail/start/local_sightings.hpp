@@ -81,8 +81,7 @@ class LocalSightings {
   SPECSYNC_DETAIL_COLD void add_of_landmark(Index first, Index last, IndexedGraph<d>& sighted) {
     constexpr double long_gap = 10;  // times the usual one
     constexpr Index shortest = 4 * d;
-    constexpr Index most_stretches =
-        128;  // for a beacon that is seen all along, which bounds the time
+    constexpr Index most_stretches = 128;  // which bounds the time for a beacon seen all along
     const Index stride = (last - first) / most_stretches;
     Vector gaps;
     for (Index k = first + 1; k < last; ++k) gaps.push_back(views_[k].pose - views_[k - 1].pose);

@@ -50,6 +50,7 @@ struct Places {
   double firmness = 0;        ///< the least that it costs to move by its distance, or a radian
   bool ignores_turn = false;  ///< as a landmark does
   double lead = 0;            ///< of the best, over the minimum that a descent leads to
+  double far_cost = huge;     ///< of a landmark on the horizon
 
   /// As the errors show it. Drift adds to the noise, and a few errors cannot show that it is less.
   double variance() const {
@@ -57,7 +58,13 @@ struct Places {
     return (cost + prior_rows) / (static_cast<double>(rows) + 1);
   }
 
-  bool is_loose(double variance) const { return firmness < variance * decisive_excess(rows); }
+  /// Near its poses a landmark can pass the noise of its bearings off as parallax. So the horizon
+  /// need not fit as well as the best place, but only as well as the noise allows.
+  bool is_loose(double variance) const {
+    return std::min(firmness, far_cost - variance * static_cast<double>(rows)) <
+           variance * decisive_excess(rows);
+  }
+
   bool is_determined(double variance) const {
     return !is_loose(variance) && (!rival || excess > variance * decisive_excess(rows));
   }
@@ -130,6 +137,7 @@ class RigidFit {
     places.firmness = firmness_of(least, ignores_turn);
     places.ignores_turn = ignores_turn;
     places.lead = is_defined_here ? minima_[0].chi2 - least.chi2 : huge;
+    if (!has_pose_ && !sights_.empty()) places.far_cost = cost_on_horizon(least.value);
     if (!places.rival) seek_along_valley(least, glimpses, places);
     return places;
   }
@@ -304,16 +312,33 @@ class RigidFit {
     return ascending_order(costs);
   }
 
-  /// The noise of the poses may feign all the firmness along a valley: round the circle of a range,
-  /// or out along the ray of a bearing. A far point of it is then the rival.
+  /// In the best direction, from that place outwards.
+  SPECSYNC_DETAIL_COLD double cost_on_horizon(Frame<d> value) {
+    constexpr double far_depth = 1e4;  // times its own
+    const Small<d> mean = mean_of_seen();
+    const double depth = far_depth * (value.translation - mean).norm();
+    for (int round = 0;; ++round) {
+      const Small<d> ray = value.translation - mean;
+      value.translation = mean + depth / (ray.norm() + tiny) * ray;
+      if (round == 2) break;
+      value = descend(value, sample_, Accuracy::glimpse).value;
+    }
+    ArgumentFit<d> sum{value, 0};
+    try {
+      for (const Pick& pick : all_) add_to(sum, pick);
+    } catch (const ResidualError&) {
+      return huge;
+    }
+    return sum.chi2;
+  }
+
+  /// The noise of the poses may feign all the firmness along a valley, as round the circle of a
+  /// range. A far point of it is then the rival.
   SPECSYNC_DETAIL_COLD void seek_along_valley(const ArgumentFit<d>& least,
-                                              Buffer<ArgumentFit<d>> points, Places<d>& places) {
+                                              const Buffer<ArgumentFit<d>>& points,
+                                              Places<d>& places) {
     constexpr double most_feigned = 100;  // times the decisive excess
-    constexpr double far_depth = 1000;    // times its own
-    if (sights_.empty() || !places.is_loose(most_feigned * places.variance())) return;
-    Frame<d> deep = least.value;
-    deep.translation += far_depth * (least.value.translation - mean_of_seen());
-    points.push_back(descend(deep, sample_, Accuracy::glimpse));
+    if (places.firmness >= most_feigned * places.variance() * decisive_excess(rows_)) return;
     const double most_excess = feigned_room * places.variance() * decisive_excess(rows_);
     double farthest = most_feigned * places.firmness;
     for (const ArgumentFit<d>& point : points) {
@@ -349,8 +374,7 @@ class RigidFit {
   }
 
   SPECSYNC_DETAIL_COLD bool is_new(const ArgumentFit<d>& fit) const {
-    constexpr double unconverged =
-        0.1;  // of the cost: far more than two descents leave between them
+    constexpr double unconverged = 0.1;  // of the cost: more than two descents leave between them
     constexpr double roundoff = 1e-6;
     for (const ArgumentFit<d>& known : minima_) {
       const double slack = unconverged * std::min(known.chi2, fit.chi2) + roundoff;

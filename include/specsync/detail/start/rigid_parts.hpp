@@ -10,17 +10,6 @@
 
 namespace specsync::detail {
 
-/// Between the two places of a rangelike residual.
-template <int d>
-SPECSYNC_DETAIL_COLD double length_of_sight(const IndexedGraph<d>& graph, const Edge<d>& edge,
-                                            const Values<d>& at) {
-  Small<d> span{};
-  for (const int node : graph.residuals->nodes_of(edge)) {
-    if (node < graph.first_variable()) span = graph.residuals->place_of(node, at) - span;
-  }
-  return span.norm();
-}
-
 /// For a node as the ResidualTable has it.
 template <int d>
 SPECSYNC_DETAIL_APART FittedEnd<d> held_end(const IndexedGraph<d>& graph, const Values<d>& at,
