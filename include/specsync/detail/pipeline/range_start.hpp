@@ -15,6 +15,9 @@
 
 namespace specsync::detail {
 
+/// In radians. A descent that turns no pose further keeps to its valley.
+inline constexpr double safe_bend = 0.25;
+
 template <int d>
 struct RangeMinimum {
   Values<d> values;
@@ -68,7 +71,6 @@ class RangeDescents {
   /// short that its drift turns it little.
   SPECSYNC_DETAIL_COLD RangeMinimum<d> descend_by_stretches(Values<d> values) {
     constexpr double shortest = 1.0 / 128;       // of the whole, which bounds the time
-    constexpr double safe_bend = 0.25;           // radians
     constexpr double lost_bend = 3 * safe_bend;  // such a stretch is tried again, and shorter
     const Vector progress = progress_of_edges();
     std::optional<Assembly<d>> assembly(std::in_place, graph_, parts_);
@@ -102,7 +104,23 @@ class RangeDescents {
     return {std::move(values), cost};
   }
 
+  /// Where the beacons lie near a plane, a stretch that bends may settle at its mirror image. With
+  /// the ranges softened it can cross back, and its odometry takes it there.
+  SPECSYNC_DETAIL_COLD RangeMinimum<d> descend_softened(Values<d> values) {
+    constexpr double softened = 1e-2;  // of the information: ten times the deviation
+    Vector switches(graph_.edges.size());
+    for (int e = 0; e < switches.size(); ++e) {
+      switches[e] = is_rangelike(graph_, graph_.edges[e]) ? softened : 1;
+    }
+    descend(switches, values, {approach.max_iterations, rough.tolerance});
+    Assembly<d> assembly(graph_, parts_);
+    assembly.extend(values, [](int /*e*/) { return true; });
+    const double cost = descend_and_revise(assembly, values);
+    return {std::move(values), cost};
+  }
+
  private:
+  static constexpr DescentLimits rough{15, 1e-3};  ///< in the right valley it takes fewer steps
   static constexpr DescentLimits approach{8, 1e-2};  ///< for a descent that another follows
 
   /// A trajectory that drift has put on the wrong side of a beacon nearby cannot cross over. So of
@@ -131,7 +149,6 @@ class RangeDescents {
   /// Once the trajectories have their shape, a part may fit better elsewhere.
   SPECSYNC_DETAIL_COLD double descend_and_revise(Assembly<d>& assembly, Values<d>& values) {
     constexpr int most_rounds = 4;
-    constexpr DescentLimits rough{15, 1e-3};  // in the right valley it takes fewer steps
     const auto all = Vector::filled(graph_.edges.size(), 1);
     double cost = descend(all, values, rough);
     for (int round = 1; round < most_rounds; ++round) {
@@ -229,9 +246,9 @@ SPECSYNC_DETAIL_COLD LocalMinimum<d> start_on_ranges(Problem<d>& problem, const 
   const auto is_sound = [&](const RangeMinimum<d>& one) {
     return one.cost <= plausible && one.bend <= far_bend;
   };
+  const bool is_safe = is_sound(best) && best.bend <= safe_bend;
   bool is_done = is_sound(best);
   const auto try_next = [&](Callback<RangeMinimum<d>()> descend) {
-    if (is_done) return;
     try {
       RangeMinimum<d> other = descend();
       constexpr double same_cost = 0.01;  // two starts that agree on it have both found their way
@@ -243,11 +260,14 @@ SPECSYNC_DETAIL_COLD LocalMinimum<d> start_on_ranges(Problem<d>& problem, const 
       return;
     }
   };
-  try_next([&] {
-    Values<d> sighted = start_on_local_sightings(problem, parts, result.values, options);
-    return sighted.empty() ? RangeMinimum<d>{} : descents.descend_at_once(std::move(sighted));
-  });
-  try_next([&] { return descents.descend_by_stretches(result.values); });
+  if (!is_done) {
+    try_next([&] {
+      Values<d> sighted = start_on_local_sightings(problem, parts, result.values, options);
+      return sighted.empty() ? RangeMinimum<d>{} : descents.descend_at_once(std::move(sighted));
+    });
+  }
+  if (!is_done) try_next([&] { return descents.descend_by_stretches(result.values); });
+  if (!is_safe) try_next([&] { return descents.descend_softened(best.values); });
   result.values = std::move(best.values);
   follow_convention(graph, result.values);
   result.descent.iterations += descents.iterations;
