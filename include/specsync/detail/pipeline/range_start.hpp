@@ -120,7 +120,7 @@ class RangeDescents {
   }
 
  private:
-  static constexpr DescentLimits rough{15, 1e-3};  ///< in the right valley it takes fewer steps
+  static constexpr DescentLimits rough{15, 1e-3};    ///< in the right valley it takes fewer steps
   static constexpr DescentLimits approach{8, 1e-2};  ///< for a descent that another follows
 
   /// A trajectory that drift has put on the wrong side of a beacon nearby cannot cross over. So of

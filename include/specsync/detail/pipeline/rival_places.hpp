@@ -32,6 +32,7 @@ class RivalPlaces {
         redundancy_(static_cast<double>(redundancy(problem, at, Matrices::whole))) {
     fit_.chi2().set_kernels(graph_.kernels);
     costs_ = fit_.costs_at(values_);
+    origin_ = is_grounded() ? absent : 0;
   }
 
   SPECSYNC_DETAIL_COLD ~RivalPlaces() = default;
@@ -73,11 +74,18 @@ class RivalPlaces {
     return sum;
   }
 
-  /// As the errors show it, if they are enough.
-  double variance() const {
+  /// As the errors show it, if they are enough. Each counts with its kernel's weight.
+  SPECSYNC_DETAIL_COLD double variance() const {
     constexpr double least_redundancy = 30;
     constexpr double least = 1e-4;  // exact data must not leave the verdict to roundoff
-    const double shown = sum_of(costs_) / std::max(redundancy_, 1.0);
+    Vector squares = costs_;
+    if (graph_.kernels != nullptr) {
+      ChiSquared<d>(graph_).cost(graph_.edges, values_, squares.data());
+      for (Index e = 0; e < squares.size(); ++e) {
+        squares[e] *= graph_.kernels[graph_.edges[e].source].weight(squares[e]);
+      }
+    }
+    const double shown = sum_of(squares) / std::max(redundancy_, 1.0);
     return std::max(shown, redundancy_ < least_redundancy ? 1 : least);
   }
 
@@ -109,15 +117,23 @@ class RivalPlaces {
            });
   }
 
+  /// The origin stays where it is, so a doubt about its place is one about all else.
   SPECSYNC_DETAIL_COLD void report(int part, Determination<d>& result) const {
-    for (const int node : parts_.members(part)) result.undetermined.push_back(node);
-    for (const int node : parts_.followers(part)) result.undetermined.push_back(node);
+    if (part != origin_) {
+      for (const int node : parts_.members(part)) result.undetermined.push_back(node);
+      for (const int node : parts_.followers(part)) result.undetermined.push_back(node);
+      return;
+    }
+    for (const int other : parts_.movable) {
+      if (other != origin_ && !parts_.follows(other, origin_)) report(other, result);
+    }
   }
 
   /// What is loose needs no rival, and is reported at once.
   SPECSYNC_DETAIL_COLD Buffer<Rival> list_rivals(Determination<d>& result) const {
     const double noise = variance();
-    const int origin = is_grounded() ? absent : 0;
+    // Of two trajectories, the first one's other place would be the second's again.
+    const bool has_third = parts_.movable.size() > 2 && !parts_.is_landmark(parts_.movable[2]);
     Buffer<Rival> rivals;
     for (const int part : parts_.movable) {
       Link poses{graph_.poses(), absent};
@@ -131,11 +147,12 @@ class RivalPlaces {
           if (node >= 0 && node < graph_.poses() && parts_.of(node) != part) witness = node;
         });
       }
-      if (part == origin || poses.to == absent || is_summarized(part)) continue;
+      if ((part == origin_ && !has_third) || poses.to == absent || is_summarized(part)) continue;
       const std::optional<Places<d>> places =
           parts_.search(part, values_, [](int /*e*/) { return true; }, graph_.kernels, {});
       if (!places) continue;
-      if (places->ignores_turn && !parts_.is_landmark(part)) result.unturned.push_back(part);
+      if (places->ignores_turn && !parts_.is_landmark(part) && part != origin_)
+        result.unturned.push_back(part);
       if (places->is_loose(noise)) {
         report(part, result);
       } else if (places->is_elsewhere || places->rival) {
@@ -242,6 +259,7 @@ class RivalPlaces {
 
   const IndexedGraph<d>& graph_;
   RigidParts<d> parts_;
+  int origin_ = absent;  ///< the trajectory that gives the map its frame
   BetterPlace better_;
   Monitor monitor_;
   WeightedFit<d> fit_;

@@ -37,8 +37,9 @@ SPECSYNC_DETAIL_COLD Reweighted<d> reweighted_at(const Values<d>& values, const 
   // The scalar weights only guide the descent, and a wider spread would pass for stiffness.
   constexpr double least_switch = 1e-6;
   for (Index e = 0; e < count; ++e) switches[e] *= std::max(-negated_weights[e], least_switch);
-  Reweighted<d> result{
-      with_switches(with_left_out_weighted(graph, robust, values), switches), problem.pattern(), {}};
+  Reweighted<d> result{with_switches(with_left_out_weighted(graph, robust, values), switches),
+                       problem.pattern(),
+                       {}};
   if (result.graph.edges.size() < count) result.pattern = analyse(result.graph);
   result.all_edges = result.graph.edges;
   for (Index e = 0; e < count; ++e) {

@@ -61,8 +61,8 @@ struct Places {
   /// Near its poses a landmark can pass the noise of its bearings off as parallax. So the horizon
   /// need not fit as well as the best place, but only as well as the noise allows.
   bool is_loose(double variance) const {
-    return std::min(firmness, far_cost - variance * static_cast<double>(rows)) <
-           variance * decisive_excess(rows);
+    const double allowed = std::max(cost, variance * static_cast<double>(rows));
+    return std::min(firmness, far_cost - allowed) < variance * decisive_excess(rows);
   }
 
   bool is_determined(double variance) const {
