@@ -102,6 +102,32 @@ TEST(RangesAndBearings, MendOdometryThatHasDriftedByWholeTurns) {
   expect_minimum_of_truth<2>(recipe);
 }
 
+TEST(RangesAndBearings, CloseLoopsAfterALongDriftThoughEachLandmarkIsSeenOnlyNearby) {
+  BeaconRecipe recipe = drive_of(800, 2);
+  recipe.beacons = 14;
+  recipe.extent = 70;
+  recipe.reach = 11;
+  recipe.turn_noise = 0.03;
+  recipe.gyro_bias = 0.01;
+  const BeaconScene<2> scene(recipe, 5);
+  const double least = *scene.from_truth().chi2;
+  EXPECT_NEAR(*spectral_init<2>(scene.graph()).chi2, least, 1e-3 * least);
+}
+
+TEST(RangesAndBearings, LeaveNoStretchAtItsMirrorImageInThePlaneOfTheBeacons) {
+  BeaconRecipe recipe = drive_of(1000, 3);
+  recipe.turn_noise = 0.03;
+  expect_minimum_of_truth<3>(recipe, 2);
+}
+
+TEST(RangesAndBearings, TryTheMirrorImageOfTheFirstRobotToo) {
+  BeaconRecipe recipe = drive_of(150, 1);
+  recipe.robots = 3;
+  recipe.beacons = 0;
+  const BeaconScene<3> scene(recipe, 5);
+  EXPECT_LT(scene.error_of(spectral_init<3>(scene.graph()).poses()), 0.6);
+}
+
 TEST(RangesAndBearings, TakeARobotPastAnotherOnTheRightSide) {
   BeaconRecipe recipe = drive_of(300, 3);
   recipe.robots = 4;
@@ -146,6 +172,28 @@ TEST(RangesAndBearings, ReportLandmarksThatAStraightDriveOrAParkedRobotLeavesOpe
       EXPECT_TRUE(planar.converged() && spatial.converged());
     }
   }
+}
+
+TEST(RangesAndBearings, TakeNoNoiseOfAParkedRobotForParallax) {
+  BeaconRecipe recipe = drive_of(100, 1, Course::parked);
+  recipe.bearings = true;
+  recipe.beacons = 8;
+  for (const unsigned seed : {0, 2}) {
+    const Result<2> result = spectral_init<2>(BeaconScene<2>(recipe, seed).graph());
+    EXPECT_TRUE(result.converged());
+    EXPECT_LT(*result.chi2_per_degree_of_freedom(), 1.2);
+    EXPECT_EQ(result.undetermined_landmarks.size(), 8U);
+  }
+}
+
+TEST(RangesAndBearings, DoNotDoubtALandmarkForTheReflectionsThatAKernelDiscounts) {
+  BeaconRecipe recipe = drive_of(200, 2, Course::exploring);
+  recipe.reach = 20;
+  recipe.too_long = 0.2;
+  const BeaconScene<2> scene(recipe, 1);
+  Options<2> options;
+  options.kernel = Kernel::cauchy(2);
+  EXPECT_THAT(spectral_init<2>(scene.graph(), options).undetermined_landmarks, IsEmpty());
 }
 
 TEST(RangesAndBearings, LetNoUndeterminedLandmarkBendTheMap) {

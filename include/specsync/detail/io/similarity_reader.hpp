@@ -58,8 +58,8 @@ class SimilarityReader {
   [[noreturn]] void refuse_mixture(std::size_t line) const {
     refuse_line(name_, line,
                 "a rigid edge, pose, sighting, range or bearing cannot stand among similarities, "
-                "since the file "
-                "does not say in which unit it is; write it as a similarity, or as a prior");
+                "since the file does not say in which unit it is; write it as a similarity, or as "
+                "a prior");
   }
 
   SPECSYNC_DETAIL_COLD void take(const Record& line) {
