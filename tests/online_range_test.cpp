@@ -55,6 +55,13 @@ TEST(OnlineRanges, PutBeaconsRightOnceTheRobotTurns) {
   expect_beacons_to_come_right_at_the_turn<3>(1);
 }
 
+TEST(OnlineRanges, ReviewThePosesThatWerePlacedWhileTheBeaconsWereInDoubt) {
+  const BeaconScene<3> scene({}, 2);  // its first stretch settles at its mirror image
+  OnlineSolver<3> solver;
+  EXPECT_LE(drive_among_beacons(solver, scene, 0, 300), 6);
+  expect_least_chi2(solver, scene);
+}
+
 TEST(OnlineRanges, NeedNoBatchSolvesWhileTheRobotIsParked) {
   BeaconRecipe recipe;
   recipe.poses = 100;
@@ -132,6 +139,23 @@ TEST(OnlineRanges, GoOnFromASavedState) {
   load(loaded, state, with_ranges_and_bearings);
   EXPECT_EQ(loaded.chi2(), solver.chi2());
   drive_among_beacons(loaded, scene, 40, 100);
+  expect_least_chi2(loaded, scene);
+}
+
+TEST(OnlineRanges, ReviewAnUndeterminedTrajectoryAfterALoadToo) {
+  BeaconRecipe recipe;
+  recipe.poses = 200;
+  recipe.robots = 2;
+  recipe.beacons = 0;
+  recipe.course = Course::straight_then_turning;
+  const BeaconScene<2> scene(recipe, 0);
+  OnlineSolver<2> solver;
+  drive_among_beacons(solver, scene, 0, 90);
+  std::stringstream state;
+  save(solver, state);
+  OnlineSolver<2> loaded;
+  load(loaded, state, with_ranges_and_bearings);
+  EXPECT_EQ(drive_among_beacons(loaded, scene, 90, 200), 1);
   expect_least_chi2(loaded, scene);
 }
 

@@ -2,7 +2,6 @@
 
 #include <algorithm>
 #include <cstdint>
-#include <optional>
 
 #include "specsync/detail/online/appeals.hpp"
 #include "specsync/detail/online/first_guess.hpp"
@@ -37,14 +36,14 @@ struct History {
   Span span;
   double strain = 0;  ///< since the last review; see test_strain()
   /// If that has left a trajectory undetermined: the serial by which as many measurements again
-  /// will have come.
-  std::optional<std::uint64_t> next_look;
+  /// will have come. Else 0.
+  std::uint64_t next_look = 0;
 
   void begin_after_review(const std::vector<Warning>& warnings, const FactorStore<d>& store) {
     constexpr std::size_t least = 16;  // fewer would tell no more
     span = {};
     strain = 0;
-    next_look.reset();
+    next_look = 0;
     for (const Warning& warning : warnings) {
       if (warning.kind != WarningKind::undetermined_trajectory) continue;
       next_look = store.next_serial() + std::max(store.size(), least);
@@ -107,7 +106,9 @@ class LocalUpdate {
     FirstGuesses<d>(smoother_, history_.newest).run(changes);
     const std::vector<int> sighted = sighted_landmarks(graph_, changes);
     for (const int landmark : sighted) {
-      if (pace_ == Pace::stepping) retriangulate(smoother_, landmark);
+      if (pace_ == Pace::stepping && retriangulate(smoother_, landmark)) {
+        note_determined(landmark);
+      }
     }
     restrain(sighted);
     for (const int e : changes.arriving) {
@@ -125,7 +126,7 @@ class LocalUpdate {
         verdicts_.has_outgrown_review(static_cast<double>(graph_.store.size()))) {
       call_for(ReviewCause::growth);
     }
-    if (history_.next_look && graph_.store.next_serial() >= *history_.next_look) {
+    if (history_.next_look > 0 && graph_.store.next_serial() >= history_.next_look) {
       call_for(ReviewCause::growth);
     }
     constexpr int most_unfinished = 5;  // updates in a row, by which the steps should catch up
@@ -144,6 +145,15 @@ class LocalUpdate {
     if (cause == ReviewCause::none) return;
     if (findings_.cause == ReviewCause::none) findings_.cause = cause;
     if (!options_.defer_reviews) throw BrokenOff{};
+  }
+
+  /// While it was in doubt, the poses may have adapted to a wrong place of it or of others. If that
+  /// was for much of the map's life, a review is worth its time.
+  void note_determined(int landmark) {
+    constexpr std::size_t one_in = 16;  // of all measurements so far; with more beacons none leads
+    if (one_in * graph_.nodes[landmark].edges.size() >= graph_.store.next_serial()) {
+      call_for(ReviewCause::growth);
+    }
   }
 
   void restrain(const std::vector<int>& landmarks) {

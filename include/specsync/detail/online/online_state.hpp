@@ -195,7 +195,7 @@ class OnlineState {
                  {counted(misfits, "measurement"), " whose residual noise does not explain"});
     warnings.add(WarningKind::undetermined_landmark, forgotten, "marginalization forgets ",
                  {counted(forgotten, "measurement"), " of landmarks that are not determined yet"});
-    warnings.add(WarningKind::undetermined_trajectory, memory.history.next_look ? ranges : 0,
+    warnings.add(WarningKind::undetermined_trajectory, memory.history.next_look > 0 ? ranges : 0,
                  "marginalization keeps for good the place of a trajectory that its ranges or "
                  "bearings had not determined at the last review");
     for (const Warning& warning : warnings.list()) merge_into(report.warnings, warning);

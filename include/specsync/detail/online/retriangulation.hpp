@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <limits>
 #include <optional>
+#include <utility>
 #include <vector>
 
 #include "specsync/detail/online/landmark_places.hpp"
@@ -29,34 +30,39 @@ SPECSYNC_DETAIL_APART std::vector<int> sighted_landmarks(const OnlineGraph<d>& g
   return landmarks;
 }
 
-/// Before its new edges go in, since the poses would adapt to the place that it has.
+/// Before its new edges go in, since the poses would adapt to the place that it has. True if
+/// they end a doubt about it.
 template <int d>
-SPECSYNC_DETAIL_COLD void retriangulate(Smoother<d>& smoother, int landmark) {
+SPECSYNC_DETAIL_COLD bool retriangulate(Smoother<d>& smoother, int landmark) {
   constexpr std::size_t never = std::numeric_limits<std::size_t>::max();
   constexpr std::size_t one_in = 8;  // by so much its edges grow between two searches
   const OnlineGraph<d>& graph = smoother.graph();
   const OnlineNode<d>& node = graph.nodes[landmark];
-  if (!smoother.system().is_free(landmark)) return;
-  std::size_t& next = smoother.next_search(landmark);
-  if (node.is_touched) next = 0;  // it is new, or has lost an edge
-  const bool is_due = node.edges.size() >= next;
+  if (!smoother.system().is_free(landmark)) return false;
+  Triangulation& state = smoother.triangulation_of(landmark);
+  if (node.is_touched) state.next = 0;  // it is new, or has lost an edge
+  const bool is_due = node.edges.size() >= state.next;
   const OnlineEdge<d>& newest = graph.edges[node.edges.back()];
-  if (!is_due && (next == never || smoother.chi2_of(newest) <= newest.plausible)) return;
-  next = never;
-  if (!rests_on_ranges(graph, landmark)) return;
+  if (!is_due && (state.next == never || smoother.chi2_of(newest) <= newest.plausible))
+    return false;
+  state.next = never;
+  if (!rests_on_ranges(graph, landmark)) return false;
   const std::optional<Places<d>> places = search_places<d>(
       graph, landmark, [&](int end) { return smoother.values().frame(end); },
       [&](const OnlineEdge<d>& edge) { return !edge.is_leaving && smoother.has_all_ends(edge); });
-  if (!places || places->rival || !places->is_beyond_doubt()) {
-    next = node.edges.size() + node.edges.size() / one_in + 1;
+  const bool was_in_doubt = std::exchange(state.is_in_doubt, !places || !places->is_beyond_doubt());
+  if (state.is_in_doubt || places->rival) {
+    state.next = node.edges.size() + node.edges.size() / one_in + 1;
   }
-  if (!places) return;
+  if (!places) return false;
   const bool is_loose = smoother.system().restraint(landmark).weight > 0 || node.edges.size() <= d;
   const bool is_better = places->lead > worthwhile_gain(places->rows, places->variance());
-  if (!is_better && !(is_loose && is_due)) return;
-  Frame<d> value = smoother.values().frame(landmark);
-  value.translation += places->best.translation;
-  smoother.set_node(landmark, value, true);
+  if (is_better || (is_loose && is_due)) {
+    Frame<d> value = smoother.values().frame(landmark);
+    value.translation += places->best.translation;
+    smoother.set_node(landmark, value, true);
+  }
+  return was_in_doubt && !state.is_in_doubt;
 }
 
 }  // namespace specsync::detail

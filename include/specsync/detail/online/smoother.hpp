@@ -11,6 +11,12 @@
 
 namespace specsync::detail {
 
+/// How the searches for a landmark's place stand.
+struct Triangulation {
+  std::size_t next = 0;  ///< how many edges it is to have at the next
+  bool is_in_doubt = false;
+};
+
 /// How a smoother's steps have ended.
 enum class Settling {
   at_minimum,
@@ -156,10 +162,9 @@ class Smoother {
     --edge_count_;
   }
 
-  /// How many edges a landmark is to have at the next search for a better place.
-  std::size_t& next_search(int landmark) {
-    while (next_searches_.size() <= landmark) next_searches_.push_back(0);
-    return next_searches_[landmark];
+  Triangulation& triangulation_of(int landmark) {
+    while (triangulations_.size() <= landmark) triangulations_.push_back({});
+    return triangulations_[landmark];
   }
 
   /// Takes the values as the minimum that they are.
@@ -538,7 +543,7 @@ class Smoother {
   bool closes_loop_ = false;  ///< whether one of those does
   double highest_cost_ = 0;   ///< since all nodes were last linearized
   Vector errors_;             ///< of the residual in hand
-  Buffer<std::size_t> next_searches_;
+  Buffer<Triangulation> triangulations_;  ///< by node
   Buffer<int> moved_;
   Buffer<int> changed_;  ///< nodes whose steps are yet to be taken
   Buffer<int> unchecked_;

@@ -169,6 +169,9 @@ SPECSYNC_DETAIL_COLD void transfer(Archive& archive, Memory<d>& memory) {
   if (archive.is_reading()) span.unjudged = Buffer<Handle>::filled(unjudged, {});
   for (Handle& handle : span.unjudged) archive(handle.serial, handle.slot);
   archive(history.appeals, history.verdicts);
+  const bool has_more =
+      archive.is_reading() ? !archive.is_at_end() : history.strain > 0 || history.next_look > 0;
+  if (has_more) archive(history.strain, history.next_look);
   static_assert(sensors == 8, "the lists by sensor have that length in version 1");
 }
 

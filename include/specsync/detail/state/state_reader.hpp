@@ -313,7 +313,7 @@ class StateReader {
                span.unfinished >= 0 && span.unfinished < std::numeric_limits<int>::max() / 2 &&
                history.verdicts.is_sound(graph().edge_slots()) &&
                history.appeals.is_sound(graph().edge_slots()) &&
-               is_finite(memory.cost + memory.chi2 + history.usual_cost),
+               is_finite(memory.cost + memory.chi2 + history.usual_cost + history.strain),
            "its history");
   }
 
