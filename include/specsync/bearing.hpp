@@ -4,6 +4,7 @@
 
 #include <cmath>
 
+#include "specsync/detail/factors/line_of_sight.hpp"
 #include "specsync/detail/factors/measurement_checks.hpp"
 #include "specsync/variable.hpp"
 
@@ -27,25 +28,24 @@ struct Bearing {
     using Errors = Eigen::Matrix<T, size, 1>;
     using std::atan2;
     using std::sqrt;
-    const Eigen::Matrix<T, d, 1> offset = landmark - pose.translation() - pose.linear() * sensor;
-    const auto on = [&](const Translation<d>& axis) -> T {
-      return offset.dot(pose.linear() * axis);
-    };
+    const detail::LineOfSight<T, d> sight(pose, sensor, landmark);
     const double weight = std::sqrt(information);
     const Translation<d> ray = direction.normalized();
     const Translation<d> side = ray.unitOrthogonal();  // in the plane, it is to the left
-    const T along = on(ray);
+    const T ahead = sight.along(ray);
+    const T left = sight.along(side);
     if constexpr (d == 2) {
-      return Errors(weight * atan2(on(side), along));
+      return Errors(weight * atan2(left, ahead));
     } else {
-      const Errors across(on(side), on(ray.cross(side)));
-      const T squared = across.squaredNorm();
+      const T up = sight.along(ray.cross(side));
+      const T squared = left * left + up * up;
       constexpr double linear = 1e-16;  // below it, an angle equals its tangent in doubles
-      if (squared > linear * along * along) {
-        return weight * atan2(sqrt(squared), along) / sqrt(squared) * across;
+      if (squared > linear * ahead * ahead) {
+        const T factor = weight * atan2(sqrt(squared), ahead) / sqrt(squared);
+        return Errors(factor * left, factor * up);
       }
       // Straight behind, any way round is as good.
-      return weight * Errors(across[0] / along + (along < 0 ? detail::pi : 0), across[1] / along);
+      return Errors(weight * (left / ahead + (ahead < 0 ? detail::pi : 0)), weight * up / ahead);
     }
   }
 

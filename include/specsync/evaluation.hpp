@@ -79,6 +79,11 @@ MeasurementFit evaluate(const PoseGraph<d>& graph, const Result<d>& result, Hand
   return fit;
 }
 
+#ifdef SPECSYNC_DETAIL_EXTERN_FILES  // the tests and examples share one compiled copy
+extern template MeasurementFit evaluate(const PoseGraph<2>&, const Result<2>&, Handle);
+extern template MeasurementFit evaluate(const PoseGraph<3>&, const Result<3>&, Handle);
+#endif
+
 }  // namespace specsync
 
 #include "specsync/detail/base/pop_macros.hpp"

@@ -249,8 +249,9 @@ std::vector<Warning> output_warnings(const GraphFile<d>& file,
 /// of its covariance. Those in the world's axes are in the written graph's. The result must have
 /// covariances.
 template <int d>
-std::string format_covariances(const GraphFile<d>& file, const Result<d>& result,
-                               const WriteOptions& options = {}) {
+SPECSYNC_DETAIL_COLD std::string format_covariances(const GraphFile<d>& file,
+                                                    const Result<d>& result,
+                                                    const WriteOptions& options = {}) {
   if (!result.covariances) {
     throw InputError("the result has no covariances; set Options::covariances");
   }
@@ -330,6 +331,9 @@ auto write_graph(const std::filesystem::path& path, const Graph& graph, Argument
 #define SPECSYNC_DETAIL_FILE_TEMPLATES(declare, d)                                                 \
   declare GraphFile<d> detail::read_records(std::string, const std::string&, const ReadOptions&,   \
                                             detail::Source);                                       \
+  declare class detail::TypedResidual<d, Range<d>>;                                                \
+  declare class detail::TypedResidual<d, PoseRange<d>>;                                            \
+  declare class detail::TypedResidual<d, Bearing<d>>;                                              \
   declare PoseMap<d> vertices(const GraphFile<d>&);                                                \
   declare PoseMap<d> read_poses<d>(const std::filesystem::path&);                                  \
   declare PoseMap<d> in_file_frame(const GraphFile<d>&, PoseMap<d>, const WriteOptions&);          \

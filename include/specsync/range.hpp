@@ -4,23 +4,13 @@
 
 #include <cmath>
 
+#include "specsync/detail/factors/line_of_sight.hpp"
 #include "specsync/detail/factors/measurement_checks.hpp"
 #include "specsync/variable.hpp"
 
 // Ranges, as from UWB radios or acoustic beacons. They are residuals like a caller's own.
 
 namespace specsync {
-namespace detail {
-
-/// Unlike norm(), it has a derivative at zero, and so leads two points that coincide apart.
-template <class T, int d>
-T length_of(const Eigen::Matrix<T, d, 1>& offset) {
-  using std::sqrt;
-  const T squared = offset.squaredNorm();
-  return squared > 0 ? sqrt(squared) : offset[0];
-}
-
-}  // namespace detail
 
 /// The distance from a pose's antenna to a landmark.
 template <int d>
@@ -36,8 +26,12 @@ struct Range {
   template <class T>
   T operator()(const Eigen::Transform<T, d, Eigen::Isometry>& pose,
                const Eigen::Matrix<T, d, 1>& landmark) const {
-    const Eigen::Matrix<T, d, 1> offset = landmark - pose.translation() - pose.linear() * antenna;
-    return std::sqrt(information) * (detail::length_of(offset) - range);
+    return error_of(detail::LineOfSight<T, d>(pose, antenna, landmark).length());
+  }
+
+  template <class T>
+  T error_of(const T& distance) const {
+    return std::sqrt(information) * (distance - range);
   }
 
   void validate() const {
@@ -66,7 +60,8 @@ struct PoseRange {
   template <class T>
   T operator()(const Eigen::Transform<T, d, Eigen::Isometry>& first,
                const Eigen::Transform<T, d, Eigen::Isometry>& second) const {
-    return from(first, Eigen::Matrix<T, d, 1>(second.translation() + second.linear() * to_antenna));
+    return from.error_of(
+        detail::LineOfSight<T, d>(first, from.antenna, second, to_antenna).length());
   }
 
   void validate() const {

@@ -47,7 +47,7 @@ class FileFrame {
     }
     move_poses();
     for (const auto& [id, pose] : file.graph.fixed_poses()) poses[id] = pose;
-    place_landmarks(file.graph, estimated_landmarks);
+    if (components.landmarks.size() > 0) place_landmarks(file.graph, estimated_landmarks);
   }
 
   Id written_id(Id landmark) const {
@@ -96,7 +96,8 @@ class FileFrame {
 
   /// One that is not estimated goes to the weighted mean of where it is seen. With only ranges or
   /// bearings it keeps its vertex, if it has one.
-  void place_landmarks(const PoseGraph<d>& graph, const LandmarkMap<d>& estimated) {
+  SPECSYNC_DETAIL_COLD void place_landmarks(const PoseGraph<d>& graph,
+                                            const LandmarkMap<d>& estimated) {
     std::map<Id, double> totals;
     for (std::size_t k = 0; k < graph.observations().size(); ++k) {
       const Observation<d>& seen = graph.observations()[k];

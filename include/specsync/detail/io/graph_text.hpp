@@ -24,7 +24,7 @@ class GraphText {
                                             index_landmarks(factors_of(graph)),
                                             {poses, {}, {}, {}})) {}
 
-  std::string run() {
+  SPECSYNC_DETAIL_COLD std::string run() {
     for (const auto& [id, pose] : poses_) append_vertex(out_, id, pose);
     for (const auto& fixed : graph_.fixed_poses()) out_ += text("FIX ", fixed.first, '\n');
     for (const auto& [id, position] : graph_.fixed_landmarks()) {
@@ -84,7 +84,7 @@ class GraphText {
     return id;
   }
 
-  void append_of_landmark(const Observation<d>& seen) {
+  SPECSYNC_DETAIL_COLD void append_of_landmark(const Observation<d>& seen) {
     const Id id = declared(seen.to, is_prior(seen.kind) ? std::nullopt : std::optional(seen.from),
                            seen.translation);
     if (is_prior(seen.kind)) {
@@ -142,7 +142,7 @@ class GraphText {
     return prior;
   }
 
-  void append_of_pose(const Observation<d>& seen) {
+  SPECSYNC_DETAIL_COLD void append_of_pose(const Observation<d>& seen) {
     if (!is_prior(seen.kind)) {
       const Id from = offset(Translation<d>::Zero());
       const Id to = offset(seen.lever);

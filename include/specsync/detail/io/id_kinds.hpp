@@ -19,8 +19,8 @@ struct Declaration {
 class IdKinds {
  public:
   template <int d>
-  IdKinds(const PoseGraph<d>& graph, const std::vector<Declaration>& poses,
-          const std::vector<Declaration>& landmarks)
+  SPECSYNC_DETAIL_COLD IdKinds(const PoseGraph<d>& graph, const std::vector<Declaration>& poses,
+                               const std::vector<Declaration>& landmarks)
       : poses_(with_ends_of_edges(ids_of(poses), graph)),
         landmarks_(ids_of(landmarks)),
         sighted_(sighted_in(graph)) {}

@@ -30,7 +30,7 @@ class Open3dText {
     for (const auto& entry : poses) ids_.push_back(entry.first);
   }
 
-  std::string run() {
+  SPECSYNC_DETAIL_COLD std::string run() {
     out_ = "{\n  \"class_name\": \"PoseGraph\",\n  \"edges\": [";
     for (int source = 0; source < factors_.edges(); ++source) {
       const Edge<d> edge = factors_.edge(source);

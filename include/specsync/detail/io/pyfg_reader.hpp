@@ -133,7 +133,7 @@ inline bool is_pyfg(std::string_view text, const std::string& name) {
 /// Turns it into g2o's records line for line. They still have covariances.
 class PyfgConverter {
  public:
-  PyfgConverter(std::string_view text, const std::string& name) : name_(name) {
+  SPECSYNC_DETAIL_COLD PyfgConverter(std::string_view text, const std::string& name) : name_(name) {
     for (PyfgScanner scanner(text, name); scanner.next();) {
       if (scanner.tag != nullptr) {
         survey(scanner);

@@ -21,7 +21,7 @@ std::set<std::size_t> rejected_lines(const GraphFile<d>& file, const WriteOption
 
 /// A PyFactorGraph file again, with new vertices. Those that it lacks come first, at the time 0.
 template <int d>
-std::string pyfg_text(const GraphFile<d>& file, const FileFrame<d>& frame) {
+SPECSYNC_DETAIL_COLD std::string pyfg_text(const GraphFile<d>& file, const FileFrame<d>& frame) {
   if (file.pyfg_text.empty()) throw InputError(file.name + ": is not in PyFactorGraph's format");
   std::string out;
   const auto append_vertex = [&](Id id, bool is_pose, std::string_view time) {

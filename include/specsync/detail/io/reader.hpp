@@ -76,7 +76,7 @@ class GraphReader {
       take(scanner.record());
     }
     if (source == Source::open3d && !vertices_.empty()) warnings_.first_node = vertices_[0].line;
-    repair_damaged();
+    if (!damage_.empty()) repair_damaged();
     if (!file_.graph.observations().empty()) follow_declarations();
     for (const RangeOrBearing<d>& residual : residuals_) residual.add_to(file_.graph);
     if (file_.graph.size() < store_of(file_.graph).size() || !landmarks_.empty()) {
@@ -229,7 +229,7 @@ class GraphReader {
   }
 
   /// Gives each observation the kind that its vertices call for.
-  void follow_declarations() {
+  SPECSYNC_DETAIL_COLD void follow_declarations() {
     const IdKinds kinds(file_.graph, vertices_, landmarks_);
     const auto fits = [&](const Observation<d>& seen) { return kinds.kind_of(seen) == seen.kind; };
     if (!std::all_of(file_.graph.observations().begin(), file_.graph.observations().end(), fits)) {
@@ -252,7 +252,7 @@ class GraphReader {
     }
   }
 
-  void note_shared_ids() {
+  SPECSYNC_DETAIL_COLD void note_shared_ids() {
     const IdKinds kinds(file_.graph, vertices_, landmarks_);
     const IdIndex used = index_poses(factors_of(file_.graph));
     const auto note_if_pose = [&](Id id, std::size_t line) {
@@ -280,8 +280,7 @@ class GraphReader {
                                     : (*upper + *std::max_element(positive.begin(), upper)) / 2;
   }
 
-  void repair_damaged() {
-    if (damage_.empty()) return;
+  SPECSYNC_DETAIL_COLD void repair_damaged() {
     const Weights typical{median(&Weights::kappa), median(&Weights::tau)};
     const PoseGraph<d> graph = std::exchange(file_.graph, {});
     const std::vector<std::size_t> lines = std::exchange(file_.lines, {});
@@ -331,7 +330,7 @@ class GraphReader {
   }
 
   /// The only FIX of a component without priors constrains nothing, so it is left to the writer.
-  void fix_vertices() {
+  SPECSYNC_DETAIL_COLD void fix_vertices() {
     FileComponents<d> components(file_.graph, {});
     std::map<int, std::size_t> holds{{components.of_world(), 1}};  // by component
     PoseMap<d> poses;

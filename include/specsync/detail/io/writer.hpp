@@ -154,7 +154,7 @@ class GraphRewriter {
     write_vertex(vertex.ids[0], *pose);
   }
 
-  void rewrite_fix(const Record& fix) {
+  SPECSYNC_DETAIL_COLD void rewrite_fix(const Record& fix) {
     std::vector<Id> ids;
     for (const Id id : fix.ids) {
       const bool is_landmark = components_.landmarks[id] != absent;

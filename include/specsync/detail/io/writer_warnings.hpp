@@ -75,7 +75,8 @@ std::size_t count_ranges_and_bearings(const PoseGraph<d>& graph) {
 
 /// Of what the format has no place for. `skipped` is how many records of a file the graph lacks.
 template <int d>
-Warning losses_of(const PoseGraph<d>& graph, GraphFormat format, std::size_t skipped = 0) {
+SPECSYNC_DETAIL_COLD Warning losses_of(const PoseGraph<d>& graph, GraphFormat format,
+                                       std::size_t skipped = 0) {
   const FactorStore<d>& store = store_of(graph);
   std::size_t variables = 0;
   std::size_t kernels = 0;
@@ -146,7 +147,7 @@ inline std::vector<Warning> those_that_apply(std::vector<Warning> warnings) {
 }
 
 template <int d>
-std::vector<Warning> warnings_on_writing_open3d(const GraphFile<d>& file) {
+SPECSYNC_DETAIL_COLD std::vector<Warning> warnings_on_writing_open3d(const GraphFile<d>& file) {
   std::size_t skipped = 0;
   for (const Warning& warning : file.warnings) {
     for (const WarningKind kind :
@@ -161,7 +162,7 @@ std::vector<Warning> warnings_on_writing_open3d(const GraphFile<d>& file) {
 }
 
 template <int d>
-std::vector<Warning> warnings_on_writing(const GraphFile<d>& file) {
+SPECSYNC_DETAIL_COLD std::vector<Warning> warnings_on_writing(const GraphFile<d>& file) {
   Warning euler{
       WarningKind::euler_information, 0, 0,
       "the information of edges with Euler angles is written as it stands, for the "
