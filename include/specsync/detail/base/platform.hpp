@@ -103,7 +103,7 @@ inline const double* opaque(const double* pointer) {
   return pointer;
 }
 
-SPECSYNC_DETAIL_INLINE void prefetch([[maybe_unused]] const double* address) {
+SPECSYNC_DETAIL_INLINE void prefetch([[maybe_unused]] const void* address) {
 #ifdef __GNUC__
   __builtin_prefetch(address);
 #endif

@@ -14,6 +14,10 @@ template <int d>
 struct OnlineEdge : Edge<d> {
   static constexpr int size = pose_freedom<d>;
 
+  /// One of the caller's, on `arguments`. Of the Edge, only its source and its origin then count.
+  const Residual<d>* residual = nullptr;
+  std::array<int, 2> pair{};  ///< else `from` and `to` once more
+
   Standing standing = Standing::waiting;  ///< after the last update
   bool is_leaving = false;
   bool is_exchanged = false;  ///< it arrives or leaves by a marginalization
@@ -26,18 +30,15 @@ struct OnlineEdge : Edge<d> {
   Kernel kernel;              ///< the one in force
   PoseMatrix<d> whitening{};
 
-  /// One of the caller's, on `arguments`. Of the Edge, only its source and its origin then count.
-  const Residual<d>* residual = nullptr;
-  const MeasuredSimilarity<d>* similarity = nullptr;  ///< if that is a relative one
+  const MeasuredSimilarity<d>* similarity = nullptr;  ///< if its residual is a relative one
   Buffer<int> arguments;
-  std::array<int, 2> pair{};  ///< else `from` and `to` once more
 
   OnlineEdge() = default;
 
   OnlineEdge(const Residual<d>& own, int slot)
       : Edge<d>{absent, absent, {0, 0}, nullptr, slot},
-        axes(own.axes()),
         residual(&own),
+        axes(own.axes()),
         similarity(own.relative_similarity()) {
     this->origin = Origin::proxy;
   }

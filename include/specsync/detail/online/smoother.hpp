@@ -399,6 +399,20 @@ class Smoother {
     note_fit(e, chi2, mean_cost, departure);
   }
 
+  /// An edge comes into the cache first, and then the measurement that it points to.
+  SPECSYNC_DETAIL_INLINE void prefetch_checks_after(Index k) const {
+    constexpr Index distance = 3;  // edges, whose checks hide the latency of memory
+    if (k + 2 * distance >= checked_.size()) return;
+    const OnlineEdge<d>& later = graph().edges[checked_[k + 2 * distance]];
+    prefetch(&later.measurement);
+    prefetch(&later.kernel);
+    prefetch(&later.whitening.values[size * size - 1]);
+    const Measurement<d>* measurement = graph().edges[checked_[k + distance]].measurement;
+    if (measurement == nullptr) return;
+    prefetch(measurement->rotation.data());
+    prefetch(&measurement->translation[d - 1]);
+  }
+
   /// Evaluates the edges of the nodes that have changed, and any others that wait for it.
   void check_edges(double mean_cost) {
     ++mark_;
@@ -414,7 +428,9 @@ class Smoother {
       for (const int e : graph().nodes[node].edges) list(e);
     }
     vectorized_if<d == 3>([&] {
-      for (const int e : checked_) {
+      for (Index k = 0; k < checked_.size(); ++k) {
+        prefetch_checks_after(k);
+        const int e = checked_[k];
         const OnlineEdge<d>& edge = graph().edges[e];
         if (edge.residual != nullptr) {
           check_residual(e, mean_cost);
