@@ -31,21 +31,21 @@ class LineOfSight {
   /// Unlike a norm, it has a derivative at zero, and so leads two points that coincide apart.
   T length() const {
     using std::sqrt;
-    T squared = 0;
+    T squared(0);
     for (const T& entry : offset_) squared += entry * entry;
     return squared > 0 ? sqrt(squared) : offset_[0];
   }
 
   /// Its part along an axis of the body.
   T along(const Axis& axis) const {
-    T sum = 0;
+    T sum(0);
     for (int k = 0; k < d; ++k) sum += offset_[k] * turned(pose_, axis, k);
     return sum;
   }
 
  private:
   static T turned(const Pose& pose, const Axis& axis, int row) {
-    T sum = 0;
+    T sum(0);
     for (int k = 0; k < d; ++k) sum += pose(row, k) * axis[k];
     return sum;
   }
