@@ -142,6 +142,19 @@ TEST(OnlineRanges, GoOnFromASavedState) {
   expect_least_chi2(loaded, scene);
 }
 
+TEST(OnlineRanges, TheSampleOfVersion1OpensWhole) {
+  OnlineSolver<3> solver;
+  load(solver, SPECSYNC_SOURCES "/tests/samples/state_1_ranges.bin", with_ranges_and_bearings);
+  const PoseGraph<3> graph = solver.graph();
+  std::array<int, 3> by_type{};
+  for (std::size_t k = 0; k < graph.residual_count(); ++k) {
+    ++by_type.at(range_or_bearing(graph, k)->residual.index());
+  }
+  EXPECT_THAT(by_type, ::testing::ElementsAre(4, 8, 4));
+  EXPECT_NEAR(*solver.result().chi2, solver.chi2(), 1e-6);  // so each has its values
+  EXPECT_LT((solver.pose(0).inverse() * solver.landmark(5) - Eigen::Vector3d(2, 3, 1)).norm(), 0.2);
+}
+
 TEST(OnlineRanges, ReviewAnUndeterminedTrajectoryAfterALoadToo) {
   BeaconRecipe recipe;
   recipe.poses = 200;

@@ -102,16 +102,18 @@ inline const std::map<std::string, specsync::EigensolverUsed>& eigensolvers_used
 
 inline void declare_flags(CLI::App& app, Arguments& to) {
   using namespace specsync;
-  app.add_option("graph", to.graph,
-                 "A g2o, TORO, iSAM, Vertigo, 1DSfM or Open3D file; - reads standard input")
+  app.add_option(
+         "graph", to.graph,
+         "A g2o, TORO, iSAM, Vertigo, 1DSfM, Open3D or PyFactorGraph file; - reads standard input")
       ->required()
       ->type_name("FILE");
 
   app.option_defaults()->group("Output");
-  CLI::Option* output = app.add_option("-o,--output", to.output,
-                                       "Write the graph with the estimated poses, as g2o or as "
-                                       "Open3D's .json; - is standard output")
-                            ->type_name("FILE");
+  CLI::Option* output =
+      app.add_option("-o,--output", to.output,
+                     "Write the graph with the estimated poses, as g2o or as "
+                     "Open3D's .json, or as .pyfg if the input is; - is standard output")
+          ->type_name("FILE");
   app.add_flag("--bare", to.bare, "Write no comments or unknown records, which some readers refuse")
       ->needs(output);
   app.add_option("--keep-every", to.keep_every,
@@ -230,7 +232,7 @@ inline void declare_flags(CLI::App& app, Arguments& to) {
 
   app.option_defaults()->group("Reading");
   app.add_flag("--poses-only", to.reading.poses_only,
-               "Skip landmarks and priors; FIX only sets the frame");
+               "Skip landmarks, priors, ranges and bearings; FIX only sets the frame");
   add_choice(app, "--noise", to.reading.noise,
              {{"information", Noise::information},
               {"covariance", Noise::covariance},
