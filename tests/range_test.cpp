@@ -208,8 +208,9 @@ TEST(RangesAndBearings, LetNoUndeterminedLandmarkBendTheMap) {
   }
   const Result<2> after = spectral_init<2>(graph);
   EXPECT_THAT(after.undetermined_landmarks, ::testing::IsSupersetOf({10, 12, 13}));
-  for (const Id id : before.ids)
+  for (const Id id : before.ids) {
     EXPECT_LT((after.pose(id).matrix() - before.pose(id).matrix()).norm(), 1e-3);
+  }
 }
 
 TEST(RangesAndBearings, ReportARobotThatOneRangeJoinsEvenIfItHasBeaconsOfItsOwn) {

@@ -86,8 +86,9 @@ struct Values {
     Small<d> mean{};
     for (int i = 0; i < nodes; ++i) mean += 1 / count * translation(i);
     double variance = 0;
-    for (int i = 0; i < nodes; ++i)
+    for (int i = 0; i < nodes; ++i) {
       variance += (translation(i) - mean).squared_norm() / (d * count);
+    }
     constexpr double of_uniform = 12;  // the squared side, over the variance
     return std::sqrt(of_uniform * variance);
   }

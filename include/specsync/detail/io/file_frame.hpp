@@ -41,8 +41,9 @@ class FileFrame {
         renumbered(renumbered_landmarks(components.poses, components.landmarks, given)) {
     for (const Id id : components.poses.ids()) {
       // Rotation averaging knows nothing of a pose that has only ranges or bearings.
-      if (options.keep_positions && file.graph.residual_count() > 0)
+      if (options.keep_positions && file.graph.residual_count() > 0) {
         poses.emplace(id, given_pose(id));
+      }
       if (poses.count(id) == 0) throw InputError(text("the poses to write lack id ", id));
     }
     move_poses();

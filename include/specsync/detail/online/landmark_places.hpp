@@ -18,8 +18,9 @@ SPECSYNC_DETAIL_COLD bool rests_on_ranges(const OnlineGraph<d>& graph, int landm
   for (const int e : graph.nodes[landmark].edges) {
     const OnlineEdge<d>& edge = graph.edges[e];
     if (edge.is_leaving) continue;
-    if (graph.store.is_summary(e) || (edge.determines(landmark) && edge.from != graph.world))
+    if (graph.store.is_summary(e) || (edge.determines(landmark) && edge.from != graph.world)) {
       return false;
+    }
     has_range = has_range || edge.is_rangelike();
   }
   return has_range;

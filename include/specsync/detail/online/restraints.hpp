@@ -87,8 +87,9 @@ class Restraints {
         information.template part<d, d>(0, 0) - Small<d, d>::identity(outweighed * weight);
     if (factor_in_place(spare.values, d)) weight = 0;
     const double present = system_.restraint(landmark).weight;
-    if (weight > 2 * present || 2 * weight < present)
+    if (weight > 2 * present || 2 * weight < present) {
       system_.set_restraint(landmark, {weight, newest});
+    }
   }
 
   RotationVector<d> turn_of(int node) const {

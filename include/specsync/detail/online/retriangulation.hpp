@@ -43,8 +43,9 @@ SPECSYNC_DETAIL_COLD bool retriangulate(Smoother<d>& smoother, int landmark) {
   if (node.is_touched) state.next = 0;  // it is new, or has lost an edge
   const bool is_due = node.edges.size() >= state.next;
   const OnlineEdge<d>& newest = graph.edges[node.edges.back()];
-  if (!is_due && (state.next == never || smoother.chi2_of(newest) <= newest.plausible))
+  if (!is_due && (state.next == never || smoother.chi2_of(newest) <= newest.plausible)) {
     return false;
+  }
   state.next = never;
   if (!rests_on_ranges(graph, landmark)) return false;
   const std::optional<Places<d>> places = search_places<d>(

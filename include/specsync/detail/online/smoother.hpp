@@ -404,7 +404,7 @@ class Smoother {
     constexpr Index distance = 3;  // edges, whose checks hide the latency of memory
     if (k + 2 * distance >= checked_.size()) return;
     const OnlineEdge<d>& later = graph().edges[checked_[k + 2 * distance]];
-    prefetch(&later.measurement);
+    prefetch(&later.source);
     prefetch(&later.kernel);
     prefetch(&later.whitening.values[size * size - 1]);
     const Measurement<d>* measurement = graph().edges[checked_[k + distance]].measurement;

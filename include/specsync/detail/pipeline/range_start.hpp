@@ -53,7 +53,7 @@ class RangeDescents {
   /// With the trajectories taken as rigid at first.
   SPECSYNC_DETAIL_COLD RangeMinimum<d> descend_at_once(Values<d> values) {
     Assembly<d> assembly(graph_, parts_);
-    assembly.extend(values, [](int /*e*/) { return true; });
+    assembly.extend(values, EveryEdge{});
     const Values<d> rigid = values;
     Buffer<int> admitted;
     for (int e = 0; e < graph_.edges.size(); ++e) {
@@ -114,7 +114,7 @@ class RangeDescents {
     }
     descend(switches, values, {approach.max_iterations, rough.tolerance});
     Assembly<d> assembly(graph_, parts_);
-    assembly.extend(values, [](int /*e*/) { return true; });
+    assembly.extend(values, EveryEdge{});
     const double cost = descend_and_revise(assembly, values);
     return {std::move(values), cost};
   }
@@ -153,9 +153,7 @@ class RangeDescents {
     double cost = descend(all, values, rough);
     for (int round = 1; round < most_rounds; ++round) {
       Values<d> revised = values;
-      if (!assembly.revise(
-              revised, [](int /*e*/) { return true; }, true))
-        break;
+      if (!assembly.revise(revised, EveryEdge{}, true)) break;
       values = std::move(revised);
       cost = descend(all, values, rough);
     }
@@ -178,8 +176,9 @@ class RangeDescents {
     for (int e = 0; e < progress.size(); ++e) {
       if (!is_rangelike(graph_, graph_.edges[e])) continue;
       parts_.for_each_end(e, [&](int node) {
-        if (node >= 0 && node < graph_.poses())
+        if (node >= 0 && node < graph_.poses()) {
           progress[e] = std::max(progress[e], progress_of(node));
+        }
       });
     }
     return progress;

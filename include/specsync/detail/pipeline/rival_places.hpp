@@ -101,8 +101,9 @@ class RivalPlaces {
     for (const int part : parts_.movable) {
       for (const int e : parts_.border(part)) {
         const Edge<d>& edge = graph_.edges[e];
-        if (graph_.touches_world(edge) && (edge.weights.tau > 0 || is_rangelike(graph_, edge)))
+        if (graph_.touches_world(edge) && (edge.weights.tau > 0 || is_rangelike(graph_, edge))) {
           return true;
+        }
       }
     }
     return false;
@@ -141,18 +142,20 @@ class RivalPlaces {
       for (const int e : parts_.border(part)) {
         if (!is_rangelike(graph_, graph_.edges[e])) continue;
         parts_.for_each_end(e, [&](int node) {
-          if (node >= 0 && node < graph_.poses())
+          if (node >= 0 && node < graph_.poses()) {
             poses = {std::min(poses.from, node), std::max(poses.to, node)};
+          }
           if (node < 0) poses.to = std::max(poses.to, 0);
           if (node >= 0 && node < graph_.poses() && parts_.of(node) != part) witness = node;
         });
       }
       if ((part == origin_ && !has_third) || poses.to == absent || is_summarized(part)) continue;
       const std::optional<Places<d>> places =
-          parts_.search(part, values_, [](int /*e*/) { return true; }, graph_.kernels, {});
+          parts_.search(part, values_, EveryEdge{}, graph_.kernels, {});
       if (!places) continue;
-      if (places->ignores_turn && !parts_.is_landmark(part) && part != origin_)
+      if (places->ignores_turn && !parts_.is_landmark(part) && part != origin_) {
         result.unturned.push_back(part);
+      }
       if (places->is_loose(noise)) {
         report(part, result);
       } else if (places->is_elsewhere || places->rival) {
@@ -242,8 +245,9 @@ class RivalPlaces {
       Buffer<Rival> winners;
       for (const Rival& rival : rivals) {
         if (rival.excess < rival.margin) report(rival.part, result);
-        if (rival.excess < -rival.least_gain && better_ == BetterPlace::take)
+        if (rival.excess < -rival.least_gain && better_ == BetterPlace::take) {
           winners.push_back(rival);
+        }
       }
       if (winners.empty()) continue;
       if (winners.size() < rivals.size()) trial = try_together(winners);

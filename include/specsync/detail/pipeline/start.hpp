@@ -140,8 +140,9 @@ template <int d>
 SPECSYNC_DETAIL_COLD void copy_poses(const IndexedGraph<d>& part, Values<d>& own,
                                      const IndexedGraph<d>& whole, Values<d>& all) {
   move_to_reference(part, own);
-  for (int i = 0; i < part.poses(); ++i)
+  for (int i = 0; i < part.poses(); ++i) {
     all.set_frame(whole.node_of_pose(part.ids()[i]), own.frame(i));
+  }
 }
 
 /// Each part that the weights join gets the start that it would have as a graph of its own.

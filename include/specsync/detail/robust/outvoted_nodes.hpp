@@ -16,12 +16,14 @@ SPECSYNC_DETAIL_COLD Frame<d> placed_by_views(const IndexedGraph<d>& graph, int 
   RigidFit<d> fit;
   for (int k = 0; k < d; ++k) {
     const Edge<d>& edge = graph.edges[edges.first[(first + k * edges.size() / d) % edges.size()]];
-    if (edge.is_proxy())
+    if (edge.is_proxy()) {
       add_term(fit, graph, edge, values, [&](int node) { return node == landmark; });
+    }
   }
   Frame<d> place = values.value(landmark);
-  if (const std::optional<Places<d>> places = fit.search())
+  if (const std::optional<Places<d>> places = fit.search()) {
     place.translation += places->best.translation;
+  }
   return place;
 }
 

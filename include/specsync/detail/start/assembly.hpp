@@ -35,8 +35,9 @@ class Assembly {
       if (doubtful.empty() && !seed(counts)) break;
       // A landmark is of little use to others while it is in doubt, so it waits for them.
       const bool has_trajectory = !doubtful.empty() && !parts_.is_landmark(doubtful[0]);
-      for (const int part : doubtful)
+      for (const int part : doubtful) {
         states_[part].is_placed = !has_trajectory || !parts_.is_landmark(part);
+      }
     }
     constexpr int most_sweeps = 3;
     for (int k = 0; k < most_sweeps && revise(values, counts, k > 0); ++k) {
@@ -51,8 +52,9 @@ class Assembly {
       State& state = states_[part];
       const int edges = count_edges(part, counts);
       if (!state.is_placed || part == origin_ ||
-          ((!all || state.is_beyond_doubt) && edges == state.edges))
+          ((!all || state.is_beyond_doubt) && edges == state.edges)) {
         continue;
+      }
       state.edges = edges;
       const bool was_determined = state.is_determined;
       const std::optional<Places<d>> places = search(part, values, counts);
@@ -163,7 +165,7 @@ SPECSYNC_DETAIL_COLD void assemble_parts(const IndexedGraph<d>& graph, Values<d>
   };
   Buffer<int>& movable = parts.movable;
   movable.shrink_to(std::remove_if(movable.begin(), movable.end(), is_given) - movable.begin());
-  Assembly<d>(graph, parts).extend(values, [](int /*e*/) { return true; });
+  Assembly<d>(graph, parts).extend(values, EveryEdge{});
 }
 
 }  // namespace specsync::detail

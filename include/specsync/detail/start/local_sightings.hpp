@@ -70,8 +70,9 @@ class LocalSightings {
   SPECSYNC_DETAIL_COLD void sort_views() {
     for (const bool by_landmark : {false, true}) {
       Buffer<Id> keys;
-      for (const View& view : views_)
+      for (const View& view : views_) {
         keys.push_back(by_landmark ? view.id : static_cast<Id>(view.pose));
+      }
       const Buffer<View> before = std::exchange(views_, {});
       for (const int k : ascending_order(keys)) views_.push_back(before[k]);
     }
@@ -119,8 +120,9 @@ class LocalSightings {
       const Edge<d>& edge = graph_.edges[views_[k].edge];
       const Residual<d>& residual = *table_[edge].residual;
       const auto end_at = [&](int end) {
-        if (residual[end].kind == NodeKind::landmark)
+        if (residual[end].kind == NodeKind::landmark) {
           return FittedEnd<d>{start, NodeKind::landmark, true};
+        }
         return held_end(graph_, at_, table_.nodes_of(edge).first[end], residual[end].kind);
       };
       fit.add(residual, end_at, tolerant_kernel);

@@ -165,8 +165,9 @@ class RigidFit {
     for (int k = 0; k < term.ends; ++k) {
       const FittedEnd<d> end = ends(k);
       if (end.moves) term.moving = ends_.size();
-      if (!end.moves && !is_variable(end.kind) && term.residual != nullptr)
+      if (!end.moves && !is_variable(end.kind) && term.residual != nullptr) {
         term.seen = ends_.size();
+      }
       has_pose_ = has_pose_ || (end.moves && end.kind == NodeKind::pose);
       ends_.push_back(end);
     }
@@ -292,8 +293,9 @@ class RigidFit {
     constexpr double regular = 1e-4;  // of the spread, for points that span less than that
     const Small<d> mean = mean_of_seen();
     Small<d, d> spread{};
-    for (const Index sight : sights_)
+    for (const Index sight : sights_) {
       spread += times_transposed(point_seen(sight) - mean, point_seen(sight) - mean);
+    }
     const Small<d> offset = value.translation - mean;
     const Small<d, d> closeness =
         inverse(1 / (spread.trace() + tiny) * spread + Small<d, d>::identity(regular));
@@ -343,8 +345,9 @@ class RigidFit {
     double farthest = most_feigned * places.firmness;
     for (const ArgumentFit<d>& point : points) {
       const double excess = point.chi2 - least.chi2;
-      if (separation(least, point) < farthest || excess > most_excess || !is_rival(least, point))
+      if (separation(least, point) < farthest || excess > most_excess || !is_rival(least, point)) {
         continue;
+      }
       farthest = separation(least, point);
       places.rival = point.value * Frame<d>{Small<d, d>::identity(), centre_}.inverse();
       places.excess = excess;
@@ -355,8 +358,9 @@ class RigidFit {
 
   Small<d> mean_of_seen() const {
     Small<d> mean{};
-    for (const Index sight : sights_)
+    for (const Index sight : sights_) {
       mean += 1 / static_cast<double>(sights_.size()) * point_seen(sight);
+    }
     return mean;
   }
 
@@ -396,8 +400,9 @@ class RigidFit {
     note(descend(found[0].value, all_));
     for (Index k = 0; k < std::min(most, order.size()); ++k) {
       const ArgumentFit<d>& fit = found[order[k]];
-      if (order[k] > 0 && (k == 0 || is_rival(found[order[0]], fit)))
+      if (order[k] > 0 && (k == 0 || is_rival(found[order[0]], fit))) {
         note(descend(fit.value, all_));
+      }
     }
     if (minima_.empty()) minima_ = found;
   }

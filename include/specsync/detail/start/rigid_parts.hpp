@@ -43,6 +43,10 @@ SPECSYNC_DETAIL_COLD void add_term(RigidFit<d>& fit, const IndexedGraph<d>& grap
   }
 }
 
+struct EveryEdge {
+  bool operator()(int /*e*/) const { return true; }
+};
+
 /// The parts of a graph with residuals that the quadratic cost gives a shape: trajectories with the
 /// landmarks that they sight, and each other landmark alone. A part is named by its lowest node.
 template <int d>
@@ -73,8 +77,9 @@ class RigidParts {
   SPECSYNC_DETAIL_COLD Buffer<int> border(int part) const {
     Buffer<int> edges;
     for (const int link : borders_[part]) {
-      if (edges.empty() || edges.back() != edge_of_link_[link])
+      if (edges.empty() || edges.back() != edge_of_link_[link]) {
         edges.push_back(edge_of_link_[link]);
+      }
     }
     return edges;
   }
