@@ -44,7 +44,7 @@ target_link_libraries(specsync_prebuilt PRIVATE specsync_development)
 target_link_libraries(specsync_extras PRIVATE specsync_development)
 if(SPECSYNC_SANITIZE)  # whatever the build type
   set_source_files_properties(${prebuilt}/solvers_3d.cpp ${prebuilt}/solvers_2d.cpp
-                              PROPERTIES COMPILE_OPTIONS -O1)
+                              ${prebuilt}/files.cpp PROPERTIES COMPILE_OPTIONS -O1)
 endif()
 
 # specsync_add_program(TARGET [EXCLUDE_FROM_ALL] [NO_EXTRAS] SOURCE...): its sources are the object

@@ -1,4 +1,4 @@
-// The reader and the writer, compiled once for the tests and examples.
+// The reader, the writer, and the ranges and bearings, compiled once for the tests and examples.
 
 #include <specsync/io.hpp>
 
