@@ -26,12 +26,8 @@ struct Range {
   template <class T>
   T operator()(const Eigen::Transform<T, d, Eigen::Isometry>& pose,
                const Eigen::Matrix<T, d, 1>& landmark) const {
-    return error_of(detail::LineOfSight<T, d>(pose, antenna, landmark).length());
-  }
-
-  template <class T>
-  T error_of(const T& distance) const {
-    return std::sqrt(information) * (distance - range);
+    const detail::LineOfSight<T, d> sight(pose, antenna, landmark);
+    return std::sqrt(information) * (sight.length() - range);
   }
 
   void validate() const {
@@ -60,8 +56,8 @@ struct PoseRange {
   template <class T>
   T operator()(const Eigen::Transform<T, d, Eigen::Isometry>& first,
                const Eigen::Transform<T, d, Eigen::Isometry>& second) const {
-    return from.error_of(
-        detail::LineOfSight<T, d>(first, from.antenna, second, to_antenna).length());
+    const detail::LineOfSight<T, d> sight(first, from.antenna, second, to_antenna);
+    return std::sqrt(from.information) * (sight.length() - from.range);
   }
 
   void validate() const {

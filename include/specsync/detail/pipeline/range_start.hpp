@@ -245,8 +245,8 @@ SPECSYNC_DETAIL_COLD LocalMinimum<d> start_on_ranges(Problem<d>& problem, const 
   const auto is_sound = [&](const RangeMinimum<d>& one) {
     return one.cost <= plausible && one.bend <= far_bend;
   };
-  const bool is_safe = is_sound(best) && best.bend <= safe_bend;
   bool is_done = is_sound(best);
+  const bool is_safe = is_done && best.bend <= safe_bend;
   const auto try_next = [&](Callback<RangeMinimum<d>()> descend) {
     try {
       RangeMinimum<d> other = descend();

@@ -82,7 +82,7 @@ class RivalPlaces {
     if (graph_.kernels != nullptr) {
       ChiSquared<d>(graph_).cost(graph_.edges, values_, squares.data());
       for (Index e = 0; e < squares.size(); ++e) {
-        squares[e] *= graph_.kernels[graph_.edges[e].source].weight(squares[e]);
+        squares[e] *= graph_.kernel(graph_.edges[e]).weight(squares[e]);
       }
     }
     const double shown = sum_of(squares) / std::max(redundancy_, 1.0);
